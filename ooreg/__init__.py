@@ -1,0 +1,52 @@
+"""R's `lm` and `glm` for data that does not fit in memory.
+
+>>> fit = ooreg.lm("arr_delay ~ dep_delay + carrier", "flights/")
+>>> print(fit.summary())
+"""
+
+from __future__ import annotations
+
+import importlib
+import typing
+
+from ooreg.errors import AccuracyWarning, ConvergenceWarning, OoregError, OoregWarning, SeparationWarning
+
+if typing.TYPE_CHECKING:
+    from ooreg.api import elastic_net, elastic_net_fit, glm, glm_fit, lm, lm_fit, load, merge
+    from ooreg.fits.glm import GLMFit
+    from ooreg.fits.linear import LinearFit
+    from ooreg.fits.path import PenaltyPath
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceWarning",
+    "GLMFit",
+    "LinearFit",
+    "OoregError",
+    "OoregWarning",
+    "PenaltyPath",
+    "SeparationWarning",
+    "elastic_net",
+    "elastic_net_fit",
+    "glm",
+    "glm_fit",
+    "lm",
+    "lm_fit",
+    "load",
+    "merge",
+]
+
+if not typing.TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        """NumPy, SciPy and PyArrow load with the first name that needs them, not with `import ooreg`."""
+        if name in ("plot", "sklearn"):
+            return importlib.import_module(f"ooreg.{name}")
+        if name not in __all__:
+            raise AttributeError(f"module 'ooreg' has no attribute {name!r}")
+        return getattr(importlib.import_module("ooreg.api"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

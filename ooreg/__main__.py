@@ -1,0 +1,5 @@
+import sys
+
+from ooreg.cli import main
+
+sys.exit(main())

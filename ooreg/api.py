@@ -1,0 +1,159 @@
+"""The functions that `ooreg` exports."""
+
+from __future__ import annotations
+
+import numbers
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from ooreg.errors import OptionError
+from ooreg.families.family import family_named
+from ooreg.fits.base import Fit, Path
+from ooreg.fits.glm import GLMFit
+from ooreg.fits.linear import LinearFit
+from ooreg.fits.path import PenaltyPath
+from ooreg.fitting import fit_glm, fit_linear, fit_path
+from ooreg.inputs import formula_input, matrix_input
+from ooreg.options import (
+    GLM_SOLVERS,
+    FitKeywords,
+    Options,
+    RowKeywords,
+    check_integer,
+    check_number,
+    check_options,
+    check_path,
+)
+from ooreg.results.path import PathRecord
+from ooreg.results.pooling import merge_records
+from ooreg.results.saving import load_model
+
+
+def lm(formula: str, data: Any, **options: Unpack[FitKeywords]) -> LinearFit:
+    """Fit a linear model, with R's numbers, in bounded memory.
+
+    `formula` is R's, as in `"y ~ x + C(month) + log(z):g"`; factors after `|` are absorbed. `data` is a file, folder,
+    glob or URL (Parquet, CSV or Arrow) or a list of them; a pandas, Polars, Dask or Arrow frame; a dict of columns; a
+    list or iterator of frames; or a function that returns such an iterator.
+
+    The main options are `weights`, `offset` and `cluster` (column names), `weight_type`, `ridge`, `vcov`, `solver`,
+    `missing`, `memory`, `threads`, `client`, `checkpoint` and `progress`.
+    """
+    checked = check_options(options)
+    return LinearFit(fit_linear(*formula_input(formula, data, checked), checked))
+
+
+def lm_fit(X: Any, y: Any = None, *, intercept: bool = True, **options: Unpack[FitKeywords]) -> LinearFit:
+    """Fit a linear model to a matrix. The options are `lm`'s, with arrays in place of column names.
+
+    `X` is a NumPy array or memmap, a frame of numbers, any SciPy sparse container, a Dask array, or the path of
+    svmlight, `.npz` or Matrix Market files. With `y` left out, it may be an iterator of `(X, y)` or `(X, y, weights)`
+    blocks, or a function that returns one.
+    """
+    checked = check_options(options)
+    return LinearFit(fit_linear(*matrix_input(X, y, intercept, checked), checked))
+
+
+def glm(
+    formula: str,
+    data: Any,
+    *,
+    family: str = "gaussian",
+    link: str | None = None,
+    trials: str | None = None,
+    **options: Unpack[FitKeywords],
+) -> GLMFit:
+    """Fit a generalised linear model. The formula, data and options are `lm`'s.
+
+    `family` is "binomial", "poisson", "gaussian", "gamma", "inverse_gaussian", "quasibinomial", "quasipoisson",
+    "tweedie(POWER)" or "negative_binomial(THETA)". `link` defaults to the family's usual one. `trials` names a column,
+    and makes the response a count of successes.
+    """
+    checked, chosen = check_options(options, solvers=GLM_SOLVERS), family_named(family, link)
+    return GLMFit(fit_glm(*formula_input(formula, data, checked, trials), chosen, checked))
+
+
+def glm_fit(
+    X: Any,
+    y: Any = None,
+    *,
+    family: str = "gaussian",
+    link: str | None = None,
+    trials: Any = None,
+    intercept: bool = True,
+    **options: Unpack[FitKeywords],
+) -> GLMFit:
+    """Fit a generalised linear model to a matrix: `glm`'s families with `lm_fit`'s input."""
+    checked, chosen = check_options(options, solvers=GLM_SOLVERS), family_named(family, link)
+    return GLMFit(fit_glm(*matrix_input(X, y, intercept, checked, trials), chosen, checked))
+
+
+def elastic_net(
+    formula: str,
+    data: Any,
+    l1_ratio: float = 1.0,
+    folds: int | str = 10,
+    *,
+    lambdas: Sequence[float] | None = None,
+    seed: int = 0,
+    **options: Unpack[RowKeywords],
+) -> PenaltyPath:
+    """Fit the lasso (`l1_ratio=1`), elastic-net or ridge (0) path, with cross-validation, as glmnet scales it.
+
+    `folds` is their number, or a column that gives each row's. `lambdas` replaces the 100 default penalties.
+    """
+    checked, settings = _path_options(options, l1_ratio, folds, seed, lambdas)
+    return PenaltyPath(fit_path(*formula_input(formula, data, checked), checked, *settings))
+
+
+def elastic_net_fit(
+    X: Any,
+    y: Any = None,
+    l1_ratio: float = 1.0,
+    folds: Any = 10,
+    *,
+    intercept: bool = True,
+    lambdas: Sequence[float] | None = None,
+    seed: int = 0,
+    **options: Unpack[RowKeywords],
+) -> PenaltyPath:
+    """`elastic_net` with `lm_fit`'s input. `folds` is their number, or an array that gives each row's."""
+    checked, settings = _path_options(options, l1_ratio, folds, seed, lambdas)
+    return PenaltyPath(fit_path(*matrix_input(X, y, intercept, checked), checked, *settings))
+
+
+def _path_options(
+    options: Any, l1_ratio: Any, folds: Any, seed: Any, lambdas: Any
+) -> tuple[Options, tuple[float, int | None, int, Any]]:
+    checked = check_options(options, RowKeywords)
+    count = check_integer("folds", folds, 2) if isinstance(folds, numbers.Number) or folds is None else None
+    if lambdas is not None:
+        values = [
+            check_number("Each of lambdas", value, 0, np.inf, closed=True) for value in np.ravel(lambdas).tolist()
+        ]
+        if not (lambdas := np.unique(values)[::-1]).size:
+            raise OptionError("lambdas is empty.")
+    settings = check_number("l1_ratio", l1_ratio, 0, 1, closed=True), count, check_integer("seed", seed, 0), lambdas
+    return checked if count else replace(checked, cluster=folds), settings
+
+
+def load(path: Path) -> Any:
+    """Open a saved `LinearFit`, `GLMFit` or `PenaltyPath`. No code in a file is ever run."""
+    record = load_model(check_path("path", path))
+    if isinstance(record, PathRecord):
+        return PenaltyPath(record)
+    return LinearFit(record) if record.family is None else GLMFit(record)
+
+
+def merge(fits: Iterable[LinearFit | Path]) -> LinearFit:
+    """Exactly the fit to all the rows of these linear fits, or of the saved fits at these paths."""
+    if isinstance(fits, str | os.PathLike) or not isinstance(fits, Iterable):
+        raise OptionError("merge takes a list of fits, or of their paths.")
+    loaded = [load(fit) if isinstance(fit, str | os.PathLike) else fit for fit in fits]
+    if not loaded or not all(isinstance(fit, Fit) for fit in loaded):
+        raise OptionError("merge takes one linear fit or more, and nothing else.")
+    return LinearFit(merge_records([fit._record for fit in loaded]))

@@ -1,0 +1,123 @@
+"""A block: some complete rows of a model, ready for arithmetic.
+
+Its columns are numbered in *slots*: slot 0 is a column of ones, then come the dense columns, then the sparse ones.
+A factor takes one sparse slot for every level and one stored entry for every row, so it is never expanded, and the
+choice of a baseline can wait until the data has been read. A *shift* is a vector subtracted from the dense columns.
+"""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+
+class Engine(enum.Enum):
+    PLAIN = "NumPy and SciPy, for data too small to repay loading the kernels"
+    COMPILED = "the compiled kernels"
+    MKL = "the compiled kernels, with MKL for sparse products"
+
+
+@dataclass(frozen=True)
+class Shape:
+    dense: int
+    sparse: int
+    entries: float = 0.0
+    """Stored sparse entries in a typical row."""
+
+    @property
+    def slots(self) -> int:
+        return 1 + self.dense + self.sparse
+
+    @property
+    def row_values(self) -> float:
+        """The numbers that one row holds, with its response."""
+        return 1 + self.dense + 1.5 * self.entries
+
+    @property
+    def gram_row_cost(self) -> float:
+        """Rough nanoseconds to read a row and add it to a Gram matrix."""
+        return 8 * self.row_values + self.dense**2 / 30 + min(self.entries**2, self.sparse**2 / 30)
+
+
+@dataclass(frozen=True)
+class Block:
+    dense: Sequence[np.ndarray] | np.ndarray
+    """Float64 columns: a list of vectors, or the rows of a matrix."""
+    sparse: Any
+    """A canonical float64 CSR array, or None."""
+    y: np.ndarray
+    weights: np.ndarray | None = None
+    offset: np.ndarray | None = None
+    trials: np.ndarray | None = None
+    clusters: tuple[np.ndarray, ...] = ()
+    effects: tuple[np.ndarray, ...] = ()
+    """Level codes of the absorbed factors."""
+    engine: Engine = Engine.PLAIN
+
+    @property
+    def rows(self) -> int:
+        return len(self.y)
+
+    @property
+    def compiled(self) -> bool:
+        return self.engine is not Engine.PLAIN
+
+    @property
+    def slots(self) -> int:
+        return 1 + len(self.dense) + (0 if self.sparse is None else self.sparse.shape[1])
+
+    def dense_matrix(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Some rows of the dense columns, one column to a row of the result. It may be a view."""
+        if isinstance(self.dense, np.ndarray):
+            return self.dense[:, start:stop]
+        rows = len(self.y[start:stop])
+        return np.array([column[start:stop] for column in self.dense]).reshape(len(self.dense), rows)
+
+    def take(self, rows: np.ndarray) -> Block:
+        """A copy of the rows at these positions."""
+        vectors = {name: getattr(self, name) for name in ("y", "weights", "offset", "trials")}
+        return replace(
+            self,
+            dense=self.dense[:, rows] if isinstance(self.dense, np.ndarray) else [c[rows] for c in self.dense],
+            sparse=None if self.sparse is None else self.sparse[rows],
+            clusters=tuple(codes[rows] for codes in self.clusters),
+            effects=tuple(codes[rows] for codes in self.effects),
+            **{name: vector[rows] for name, vector in vectors.items() if vector is not None},
+        )
+
+    def nbytes(self, *, with_regressors: bool = True) -> int:
+        vectors = [self.y, self.weights, self.offset, self.trials, *self.clusters, *self.effects]
+        size = sum(vector.nbytes for vector in vectors if vector is not None)
+        if self.sparse is not None:
+            size += self.sparse.indptr.nbytes + with_regressors * (self.sparse.data.nbytes + self.sparse.indices.nbytes)
+        return size + with_regressors * 8 * self.rows * len(self.dense)
+
+
+def addresses(*groups: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    """For each float64 column, its address and its stride in bytes: how a kernel reads columns where they lie."""
+    parts = []
+    for columns in groups:
+        if isinstance(columns, np.ndarray):
+            part = np.full((len(columns), 2), columns.strides[1], np.int64)
+            part[:, 0] = columns.ctypes.data + columns.strides[0] * np.arange(len(columns))
+        else:
+            part = np.array([(column.ctypes.data, column.strides[0]) for column in columns], np.int64).reshape(-1, 2)
+        parts.append(part)
+    return np.concatenate(parts)
+
+
+def csr_view(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, width: int) -> Any:
+    """A CSR array over these very arrays. SciPy's constructor would copy a small view of a large array."""
+    from scipy.sparse import csr_array
+
+    matrix = csr_array((len(indptr) - 1, width))
+    matrix.data, matrix.indices, matrix.indptr = data, indices, indptr
+    return matrix
+
+
+def csr_parts(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return matrix.data, matrix.indices, matrix.indptr

@@ -1,0 +1,109 @@
+"""Compiled loops over dense columns, which are given as `block.addresses` gives them.
+
+An empty `root` (the square roots of the weights) means that every weight is 1.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ooreg.blocks.jit import TILE, column_tile, kernel, summing_kernel
+
+
+@summing_kernel
+def all_finite(columns: np.ndarray, rows: int) -> bool:
+    scratch = np.empty(8 * TILE)
+    total = 0.0
+    for start in range(0, rows, len(scratch)):
+        count = min(len(scratch), rows - start)
+        for index in range(len(columns)):
+            values = column_tile(columns, index, start, count, scratch)
+            for row in range(count):
+                total += values[row] * 0.0
+    return total == 0.0
+
+
+@kernel
+def pack(columns: np.ndarray, start: int, count: int, shift: np.ndarray, root: np.ndarray, panel: np.ndarray) -> None:
+    """Row 0 of `panel` becomes `root`, and row j + 1 becomes `root * (column j - shift[j])`."""
+    first = panel[0]
+    for row in range(count):
+        first[row] = root[start + row] if len(root) else 1.0
+    for index in range(len(columns)):
+        out, centre = panel[index + 1], shift[index]
+        values = column_tile(columns, index, start, count, panel[len(panel) - 1])
+        for row in range(count):
+            out[row] = (values[row] - centre) * first[row]
+
+
+@summing_kernel
+def _add_panel_gram(panel: np.ndarray, count: int, gram: np.ndarray) -> None:
+    """The upper triangle, in blocks of 4 x 2 sums that stay in registers. BLAS is slower for a few dozen columns."""
+    for i in range(0, len(gram), 4):
+        a0, a1, a2, a3 = panel[i], panel[i + 1], panel[i + 2], panel[i + 3]
+        for j in range(i, len(gram), 2):
+            b0, b1 = panel[j], panel[j + 1]
+            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = 0.0
+            for row in range(count):
+                s0 += a0[row] * b0[row]
+                s1 += a1[row] * b0[row]
+                s2 += a2[row] * b0[row]
+                s3 += a3[row] * b0[row]
+                t0 += a0[row] * b1[row]
+                t1 += a1[row] * b1[row]
+                t2 += a2[row] * b1[row]
+                t3 += a3[row] * b1[row]
+            gram[i, j] += s0
+            gram[i + 1, j] += s1
+            gram[i + 2, j] += s2
+            gram[i + 3, j] += s3
+            gram[i, j + 1] += t0
+            gram[i + 1, j + 1] += t1
+            gram[i + 2, j + 1] += t2
+            gram[i + 3, j + 1] += t3
+
+
+@kernel
+def add_gram(
+    columns: np.ndarray, rows: int, shift: np.ndarray, root: np.ndarray, panel: np.ndarray, gram: np.ndarray
+) -> None:
+    """Add the Gram matrix of what `pack` gives. `gram` is padded to a multiple of 4, and `panel` with zeros."""
+    for start in range(0, rows, TILE):
+        count = min(TILE, rows - start)
+        pack(columns, start, count, shift, root, panel)
+        _add_panel_gram(panel, count, gram)
+
+
+@kernel
+def add_times(columns: np.ndarray, shift: np.ndarray, coef: np.ndarray, out: np.ndarray) -> None:
+    scratch = np.empty(2 * TILE)
+    for start in range(0, len(out), len(scratch)):
+        count = min(len(scratch), len(out) - start)
+        part = out[start : start + count]
+        for index in range(len(columns)):
+            values, centre, factor = column_tile(columns, index, start, count, scratch), shift[index], coef[index]
+            for row in range(count):
+                part[row] += (values[row] - centre) * factor
+
+
+@summing_kernel
+def _dot(a: np.ndarray, b: np.ndarray, count: int) -> float:
+    total = 0.0
+    for row in range(count):
+        total += a[row] * b[row]
+    return total
+
+
+@kernel
+def add_transposed_times(
+    columns: np.ndarray, shift: np.ndarray, vector: np.ndarray, squared: bool, out: np.ndarray
+) -> None:
+    scratch, centred = np.empty(2 * TILE), np.empty(2 * TILE)
+    for start in range(0, len(vector), len(scratch)):
+        count = min(len(scratch), len(vector) - start)
+        for index in range(len(columns)):
+            values, centre = column_tile(columns, index, start, count, scratch), shift[index]
+            for row in range(count):
+                difference = values[row] - centre
+                centred[row] = difference * difference if squared else difference
+            out[index] += _dot(centred, vector[start : start + count], count)

@@ -1,0 +1,64 @@
+"""Compiled loops in double-double arithmetic. A number is the unevaluated sum of a high and a low part."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ooreg.blocks.jit import TILE, column_tile, fused_multiply_add, kernel
+
+
+@kernel
+def _add_product(high: float, low: float, x: float, b_high: float, b_low: float) -> tuple[float, float]:
+    product = x * b_high
+    total = high + product
+    part = total - high
+    error = (high - (total - part)) + (product - part)
+    return total, low + (error + (fused_multiply_add(x, b_high, -product) + x * b_low))
+
+
+@kernel
+def add_dense_times(
+    columns: np.ndarray, b_high: np.ndarray, b_low: np.ndarray, high: np.ndarray, low: np.ndarray
+) -> None:
+    scratch = np.empty(TILE)
+    for start in range(0, len(high), TILE):
+        count = min(TILE, len(high) - start)
+        highs, lows = high[start : start + count], low[start : start + count]
+        for index in range(len(columns)):
+            values, first, second = column_tile(columns, index, start, count, scratch), b_high[index], b_low[index]
+            for row in range(count):
+                highs[row], lows[row] = _add_product(highs[row], lows[row], values[row], first, second)
+
+
+@kernel
+def add_dense_transposed_times(
+    columns: np.ndarray, u_high: np.ndarray, u_low: np.ndarray, high: np.ndarray, low: np.ndarray
+) -> None:
+    """Each column's sum is spread over a row of lanes in `high` and `low`, so that the loop vectorises."""
+    lanes = high.shape[1]
+    scratch = np.empty(lanes)
+    for start in range(0, len(u_high), lanes):
+        count = min(lanes, len(u_high) - start)
+        first, second = u_high[start : start + count], u_low[start : start + count]
+        for index in range(len(columns)):
+            values, highs, lows = column_tile(columns, index, start, count, scratch), high[index], low[index]
+            for row in range(count):
+                highs[row], lows[row] = _add_product(highs[row], lows[row], values[row], first[row], second[row])
+
+
+@kernel
+def add_sparse_times(
+    data: np.ndarray,
+    indices: np.ndarray,
+    indptr: np.ndarray,
+    transposed: bool,
+    b_high: np.ndarray,
+    b_low: np.ndarray,
+    high: np.ndarray,
+    low: np.ndarray,
+) -> None:
+    for row in range(len(indptr) - 1):
+        for a in range(indptr[row], indptr[row + 1]):
+            column = np.int64(indices[a])
+            source, target = (row, column) if transposed else (column, row)
+            high[target], low[target] = _add_product(high[target], low[target], data[a], b_high[source], b_low[source])

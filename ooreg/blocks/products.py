@@ -1,0 +1,261 @@
+"""The products of a block: X v, X'u, X'WX and their kin, where X is [1, dense - shift, sparse].
+
+Vectors are indexed by slot. Each function chooses between NumPy, BLAS and a compiled kernel.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ooreg.blocks import lapack, mkl
+from ooreg.blocks.block import Block, Engine, addresses, csr_parts
+
+_NONE = np.empty(0)
+_PANEL_CELLS = 1 << 16
+_LEAST_PANEL_ROWS = 512
+# Crossovers, measured by `python -m bench sparsity`.
+_MOST_FUSED_COLUMNS = 64
+_BLAS_DENSITY = 0.2
+_BY_COLUMNS_ENTRIES = 6
+_BY_COLUMNS_WIDTH = 300
+_SORTED_ENTRIES = 1 << 18
+
+
+def all_finite(columns: Sequence[np.ndarray] | np.ndarray, *, compiled: bool) -> bool:
+    if isinstance(columns, np.ndarray):
+        with np.errstate(over="ignore", invalid="ignore"):
+            return bool(np.isfinite(columns.sum()) or np.isfinite(columns).all())
+    if compiled and len(columns) > 1:
+        from ooreg.blocks import dense_kernels
+
+        return dense_kernels.all_finite(addresses(columns), len(columns[0]))
+    return all(np.isfinite(column).all() for column in columns)
+
+
+def times(block: Block, coef: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    result = _dense_times(block, coef, shift)
+    if block.sparse is not None:
+        part = coef[1 + len(block.dense) :]
+        if block.engine is Engine.COMPILED:
+            from ooreg.blocks import sparse_kernels
+
+            sparse_kernels.add_times(*csr_parts(block.sparse), part, result)
+        else:
+            result += mkl.times(block.sparse, part) if block.engine is Engine.MKL else block.sparse @ part
+    return result
+
+
+def _dense_times(block: Block, coef: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    width = len(block.dense)
+    result = np.full(block.rows, coef[0])
+    if width and block.compiled:
+        from ooreg.blocks import dense_kernels
+
+        dense_kernels.add_times(addresses(block.dense), shift, coef[1 : 1 + width], result)
+    elif width:
+        result += coef[1 : 1 + width] @ (block.dense_matrix() - shift[:width, None])
+    return result
+
+
+def add_transposed_times(
+    block: Block, vector: np.ndarray, shift: np.ndarray, out: np.ndarray, *, squared: bool = False
+) -> None:
+    """Add X'u to `out`; or, if `squared`, the same for X squared entry by entry."""
+    _add_dense_transposed_times(block, vector, shift, squared, out)
+    if block.sparse is None:
+        return
+    part = out[1 + len(block.dense) :]
+    if block.engine is Engine.MKL and not squared:
+        part += mkl.times(block.sparse, vector, transposed=True)
+    elif block.compiled:
+        from ooreg.blocks import sparse_kernels
+
+        sparse_kernels.add_transposed_times(*csr_parts(block.sparse), vector, squared, part)
+    else:
+        part += vector @ (block.sparse.power(2) if squared else block.sparse)
+
+
+def _add_dense_transposed_times(
+    block: Block, vector: np.ndarray, shift: np.ndarray, squared: bool, out: np.ndarray
+) -> None:
+    width = len(block.dense)
+    out[0] += vector.sum()
+    if width and block.compiled:
+        from ooreg.blocks import dense_kernels
+
+        dense_kernels.add_transposed_times(addresses(block.dense), shift, vector, squared, out[1 : 1 + width])
+    elif width:
+        centred = block.dense_matrix() - shift[:width, None]
+        out[1 : 1 + width] += (centred**2 if squared else centred) @ vector
+
+
+def add_normal_times(block: Block, coef: np.ndarray, shift: np.ndarray, out: np.ndarray) -> None:
+    """Add X'WX v to `out`."""
+    if block.sparse is None or block.engine is not Engine.COMPILED:
+        vector = times(block, coef, shift)
+        add_transposed_times(block, vector if block.weights is None else vector * block.weights, shift, out)
+        return
+    from ooreg.blocks import sparse_kernels
+
+    split, vector = 1 + len(block.dense), _dense_times(block, coef, shift)
+    sparse_kernels.add_normal_times(*csr_parts(block.sparse), _weights(block), coef[split:], vector, out[split:])
+    _add_dense_transposed_times(block, vector, shift, False, out)
+
+
+def _weights(block: Block) -> np.ndarray:
+    return _NONE if block.weights is None else block.weights
+
+
+def _aligned_panel(height: int, rows: int) -> np.ndarray:
+    """Zeros whose rows start on cache lines, and are not a power of two apart, which would crowd the cache's sets."""
+    length = -(-rows // 16) * 16 + 8
+    memory = np.zeros(height * length + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + height * length].reshape(height, length)
+
+
+def panels(
+    block: Block, shift: np.ndarray | None = None, *, weighted: bool = False, with_sparse: bool = True
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Cache-sized pieces of [X y], dense and transposed, scaled by the roots of the weights if `weighted`.
+
+    `shift` has a last entry for y. Each piece is overwritten by the next, and its reader may overwrite it too.
+    """
+    width, sparse = len(block.dense), block.sparse if with_sparse else None
+    height = 2 + width + (0 if sparse is None else sparse.shape[1])
+    step = max(1, min(block.rows, max(_LEAST_PANEL_ROWS, _PANEL_CELLS // height)))
+    shift = np.zeros(width + 1) if shift is None else shift
+    root = np.sqrt(block.weights) if weighted and block.weights is not None else _NONE
+    memory = _aligned_panel(height + 1, step)  # The kernel's scratch row comes last.
+    columns = addresses(block.dense, [block.y]) if block.compiled else _NONE
+    for start in range(0, block.rows, step):
+        rows = slice(start, min(start + step, block.rows))
+        panel = memory[:height, : rows.stop - start]
+        if block.compiled:
+            from ooreg.blocks import dense_kernels
+
+            dense_kernels.pack(columns, start, panel.shape[1], shift, root, memory)
+        else:
+            panel[0], panel[1 + width] = 1.0, block.y[rows] - shift[width]
+            np.subtract(block.dense_matrix(start, rows.stop), shift[:width, None], out=panel[1 : 1 + width])
+            if len(root):
+                panel[: 2 + width] *= root[rows]
+        if sparse is not None:
+            panel[-1] = panel[1 + width]
+            _scatter(block, rows, root, memory[1 + width : height - 1])
+        yield rows, panel
+
+
+def _scatter(block: Block, rows: slice, root: np.ndarray, out: np.ndarray) -> None:
+    data, indices, indptr = csr_parts(block.sparse)
+    indptr = indptr[rows.start : rows.stop + 1]
+    out[:] = 0.0
+    if block.compiled:
+        from ooreg.blocks import sparse_kernels
+
+        sparse_kernels.scatter(data, indices, indptr, root[rows], out)
+        return
+    entries, places = slice(indptr[0], indptr[-1]), np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
+    out[indices[entries], places] = data[entries] * root[rows][places] if len(root) else data[entries]
+
+
+def add_dense_gram(block: Block, shift: np.ndarray, head: np.ndarray) -> None:
+    """Add the weighted Gram matrix of [1, dense, y], shifted, to the upper triangle of `head`."""
+    width = len(head)
+    if not block.compiled or width > _MOST_FUSED_COLUMNS:
+        for _, panel in panels(block, shift, weighted=True, with_sparse=False):
+            lapack.add_outer(panel, head)
+        return
+    from ooreg.blocks import dense_kernels, jit
+
+    padded = -(-width // 4) * 4
+    gram, root = np.zeros((padded, padded)), np.sqrt(_weights(block))
+    columns = addresses(block.dense, [block.y])
+    dense_kernels.add_gram(columns, block.rows, shift, root, _aligned_panel(padded + 1, jit.TILE), gram)
+    head += gram[:width, :width]
+
+
+def add_cross(block: Block, shift: np.ndarray, cross: np.ndarray) -> None:
+    """Add S'W [1, dense, y], shifted, to `cross`: for a factor, the sums within each level."""
+    if not block.compiled:
+        values = np.vstack([np.ones(block.rows), block.dense_matrix(), block.y])
+        values[1:] -= shift[:, None]
+        cross += block.sparse.T @ (values if block.weights is None else values * block.weights).T
+        return
+    from ooreg.blocks import sparse_kernels
+
+    # Sums that start afresh with each block round less; that is free while there are fewer columns than entries.
+    fresh = np.zeros(cross.shape) if len(cross) <= block.sparse.nnz else cross
+    columns = addresses(block.dense, [block.y])
+    sparse_kernels.add_cross(*csr_parts(block.sparse), columns, shift, _weights(block), fresh)
+    if fresh is not cross:
+        cross += fresh
+
+
+def sparse_gram(block: Block) -> Any:
+    """S'WS as a sparse matrix."""
+    return block.sparse.T @ (block.sparse if block.weights is None else block.sparse * block.weights[:, None])
+
+
+def add_sparse_gram(block: Block, table: np.ndarray, method: str | None = None) -> None:
+    """Add S'WS to the upper triangle of `table`: for factors, their cross-tabulation."""
+    method = method or gram_method(block)
+    if method == "scipy":
+        product = sparse_gram(block).tocoo()
+        table[product.row, product.col] += product.data
+    elif method == "blas":
+        step = min(block.rows, max(_LEAST_PANEL_ROWS, _PANEL_CELLS // len(table)))
+        panel, root = _aligned_panel(len(table), step), np.sqrt(_weights(block))
+        for start in range(0, block.rows, step):
+            rows = slice(start, min(start + step, block.rows))
+            _scatter(block, rows, root, panel)
+            lapack.add_outer(panel[:, : rows.stop - start], table)
+    else:
+        from ooreg.blocks import sparse_kernels
+
+        if method == "rows":
+            sparse_kernels.add_gram_by_rows(*csr_parts(block.sparse), _weights(block), table)
+        else:
+            step = max(1, _SORTED_ENTRIES * block.rows // max(1, block.sparse.nnz))
+            sparse_kernels.add_gram_by_columns(*csr_parts(block.sparse), _weights(block), step, table)
+
+
+def gram_method(block: Block) -> str:
+    entries, width = block.sparse.nnz / max(1, block.rows), block.sparse.shape[1]
+    if entries > max(_BLAS_DENSITY * width, _BY_COLUMNS_ENTRIES):
+        return "blas"
+    if not block.compiled:
+        return "scipy"
+    return "columns" if entries > _BY_COLUMNS_ENTRIES and width > _BY_COLUMNS_WIDTH else "rows"
+
+
+def times_matrix(block: Block, matrix: np.ndarray, shift: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """X M, some rows at a time, for a matrix with a row for each slot."""
+    split = 1 + len(block.dense)
+    step = max(16, 8 * _PANEL_CELLS // max(matrix.shape[1], split))
+    for start in range(0, block.rows, step):
+        rows = slice(start, min(start + step, block.rows))
+        product = (block.dense_matrix(start, rows.stop).T - shift[: split - 1]) @ matrix[1:split] + matrix[0]
+        yield rows, product if block.sparse is None else product + block.sparse[rows] @ matrix[split:]
+
+
+def quadratic_form(block: Block, matrix: np.ndarray, shift: np.ndarray, *, is_root: bool) -> np.ndarray:
+    """x'Mx for each row x; or, if `is_root`, x'MM'x."""
+    result, split = np.empty(block.rows), 1 + len(block.dense)
+    if is_root:
+        for rows, product in times_matrix(block, matrix, shift):
+            result[rows] = np.einsum("ij,ij->i", product, product)
+        return result
+    left = matrix[:, :split].copy()
+    left[split:] *= 2
+    for rows, product in times_matrix(block, left, shift):
+        centred = block.dense_matrix(rows.start, rows.stop) - shift[: split - 1, None]
+        result[rows] = product[:, 0] + np.einsum("ij,ji->i", product[:, 1:], centred)
+    if block.sparse is not None:
+        from ooreg.blocks import sparse_kernels
+
+        sparse_kernels.add_quadratic(*csr_parts(block.sparse), matrix[split:, split:], result)
+    return result

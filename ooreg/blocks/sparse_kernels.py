@@ -1,0 +1,147 @@
+"""Compiled loops over a canonical CSR matrix. On the slots of factors, they are cross-tabulations and grouped sums.
+
+Indices are cast to unsigned, which spares Numba's test for negative ones. Empty `weights` are all 1.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy import uintp
+
+from ooreg.blocks.jit import TILE, column_tile, kernel, summing_kernel
+
+
+@kernel
+def add_gram_by_rows(
+    data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, weights: np.ndarray, table: np.ndarray
+) -> None:
+    """Add the upper triangle of S'WS. Best for a few entries a row, or a table that fits in the cache."""
+    diagonal = np.zeros(len(table))  # The longest sums start afresh with each block, so rounding builds up less.
+    for row in range(len(indptr) - 1):
+        weight, stop = weights[row] if len(weights) else 1.0, uintp(indptr[row + 1])
+        for a in range(uintp(indptr[row]), stop):
+            i, value = uintp(indices[a]), data[a] * weight
+            diagonal[i] += value * data[a]
+            for b in range(a + uintp(1), stop):
+                table[i, uintp(indices[b])] += value * data[b]
+    for index in range(len(table)):
+        table[index, index] += diagonal[index]
+
+
+@kernel
+def add_gram_by_columns(
+    data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, weights: np.ndarray, step: int, table: np.ndarray
+) -> None:
+    """The same sums, `step` rows at a time and sorted by column, so that one row of the table is written at a time."""
+    width, rows = len(table), len(indptr) - 1
+    for first in range(0, rows, step):
+        last = min(first + step, rows)
+        starts = np.zeros(width + 2, np.int64)
+        for a in range(indptr[first], indptr[last]):
+            starts[indices[a] + 2] += 1
+        for index in range(width):
+            starts[index + 2] += starts[index + 1]
+        spans = np.empty((starts[width + 1], 2), np.uint32)
+        values = np.empty(starts[width + 1])
+        for row in range(first, last):
+            weight, stop = weights[row] if len(weights) else 1.0, indptr[row + 1]
+            for a in range(uintp(indptr[row]), uintp(stop)):
+                place = uintp(starts[uintp(indices[a]) + uintp(1)])
+                starts[uintp(indices[a]) + uintp(1)] += 1
+                spans[place, 0], spans[place, 1], values[place] = a, stop, data[a] * weight
+        for index in range(width):
+            out = table[index]
+            for place in range(uintp(starts[index]), uintp(starts[index + 1])):
+                value = values[place]
+                for b in range(uintp(spans[place, 0]), uintp(spans[place, 1])):
+                    out[uintp(indices[b])] += value * data[b]
+
+
+@kernel
+def add_cross(
+    data: np.ndarray,
+    indices: np.ndarray,
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    shift: np.ndarray,
+    weights: np.ndarray,
+    cross: np.ndarray,
+) -> None:
+    """Add S'W [1, columns - shift]. `cross` may be padded with further columns, which get zeros."""
+    width, rows = cross.shape[1], len(indptr) - 1
+    tile, scratch = np.zeros((TILE, width)), np.empty(TILE)
+    for start in range(0, rows, TILE):
+        count = min(TILE, rows - start)
+        for row in range(count):
+            tile[row, 0] = weights[start + row] if len(weights) else 1.0
+        for index in range(len(columns)):
+            values, centre = column_tile(columns, index, start, count, scratch), shift[index]
+            for row in range(count):
+                tile[row, index + 1] = (values[row] - centre) * tile[row, 0]
+        for row in range(count):
+            for a in range(uintp(indptr[start + row]), uintp(indptr[start + row + 1])):
+                i, value = uintp(indices[a]), data[a]
+                for j in range(width):
+                    cross[i, j] += value * tile[row, j]
+
+
+@kernel
+def scatter(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, root: np.ndarray, panel: np.ndarray) -> None:
+    """Write rows, scaled by `root`, into the columns of a zeroed panel."""
+    for row in range(len(indptr) - 1):
+        scale = root[row] if len(root) else 1.0
+        for a in range(uintp(indptr[row]), uintp(indptr[row + 1])):
+            panel[uintp(indices[a]), row] = data[a] * scale
+
+
+@summing_kernel
+def add_times(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, coef: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(out)):
+        total = 0.0
+        for a in range(uintp(indptr[row]), uintp(indptr[row + 1])):
+            total += data[a] * coef[uintp(indices[a])]
+        out[row] += total
+
+
+@kernel
+def add_transposed_times(
+    data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, vector: np.ndarray, squared: bool, out: np.ndarray
+) -> None:
+    for row in range(len(vector)):
+        value = vector[row]
+        for a in range(uintp(indptr[row]), uintp(indptr[row + 1])):
+            out[uintp(indices[a])] += (data[a] * data[a] if squared else data[a]) * value
+
+
+@kernel
+def add_normal_times(
+    data: np.ndarray,
+    indices: np.ndarray,
+    indptr: np.ndarray,
+    weights: np.ndarray,
+    coef: np.ndarray,
+    vector: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Replace `vector` by W (vector + S coef) and add S' of it, reading each row once."""
+    for row in range(len(vector)):
+        first, stop = uintp(indptr[row]), uintp(indptr[row + 1])
+        total = vector[row]
+        for a in range(first, stop):
+            total += data[a] * coef[uintp(indices[a])]
+        if len(weights):
+            total *= weights[row]
+        vector[row] = total
+        for a in range(first, stop):
+            out[uintp(indices[a])] += data[a] * total
+
+
+@kernel
+def add_quadratic(
+    data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, matrix: np.ndarray, out: np.ndarray
+) -> None:
+    """Add s' M s for each row s."""
+    for row in range(len(out)):
+        for a in range(indptr[row], indptr[row + 1]):
+            for b in range(indptr[row], indptr[row + 1]):
+                out[row] += data[a] * data[b] * matrix[indices[a], indices[b]]

@@ -1,0 +1,52 @@
+"""The `ooreg` command. Results go to stdout and all else to stderr; a user's mistake exits with status 2."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ooreg.cli.arguments import build_parser, in_flags
+from ooreg.errors import OoregError
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = build_parser()
+    arguments, extra = parser.parse_known_args(argv)
+    if extra and (not hasattr(arguments, "paths") or any(word.startswith("-") and word != "-" for word in extra)):
+        parser.error(f"unrecognized arguments: {' '.join(extra)}")
+    if extra:  # Paths that follow a flag.
+        arguments.paths += extra
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        from ooreg.cli import commands
+
+        with warnings.catch_warnings(), contextlib.ExitStack() as cleanup:
+            warnings.showwarning = _show_warning
+            getattr(commands, arguments.command)(arguments, cleanup)
+            sys.stdout.flush()
+    except OoregError as error:
+        _say("error", error)
+        return 2
+    except KeyboardInterrupt:
+        _say("stopped", "interrupted")
+        return 130
+    except BrokenPipeError:  # The reader, such as `head`, has what it wanted.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return 0
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    _say("warning", message)
+
+
+def _say(kind: str, message: Any) -> None:
+    text = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in in_flags(str(message)))
+    print(f"ooreg: {kind}: {text}", file=sys.stderr)

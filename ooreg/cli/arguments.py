@@ -1,0 +1,160 @@
+"""The command line's grammar. It imports nothing heavy, so `--help` is instant."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import re
+from typing import Any
+
+from ooreg import __version__
+from ooreg.options import FORMATS, GLM_SOLVERS, VCOVS, FitKeywords
+
+_EXAMPLES = {
+    "fit": """\
+  ooreg fit 'arr_delay ~ dep_delay + carrier' flights/
+  ooreg fit 'late ~ dep_delay + C(month)' 'flights/*.csv.gz' --family binomial --save late.ooreg
+  ooreg fit 'wage ~ tenure | firm + year' panel.parquet --cluster firm --json
+  ooreg fit 'y ~ .' train.svm --ridge 1 --vcov none
+  zcat sales.csv.gz | ooreg fit 'sales ~ price' - --sep ';' --decimal ,""",
+    "predict": "  ooreg predict late.ooreg today/ -o scores.parquet\n  ooreg predict wage.ooreg new.csv --interval prediction",
+    "summary": "  ooreg summary late.ooreg\n  ooreg summary late.ooreg --json",
+    "merge": "  ooreg merge monday.ooreg tuesday.ooreg -o week.ooreg",
+    "select": "  ooreg select full.ooreg --criterion bic --save chosen.ooreg\n  ooreg select full.ooreg --method subsets --max-size 5",
+}
+_PURPOSES = {
+    "fit": "fit a linear or generalised linear model",
+    "predict": "predict from a saved model",
+    "summary": "show a saved model",
+    "merge": "pool saved linear fits exactly",
+    "select": "choose among the terms of a saved linear fit",
+}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    firsts = "\n".join(examples.splitlines()[0] for examples in _EXAMPLES.values())
+    about = "R's lm and glm for data that does not fit in memory."
+    parser = argparse.ArgumentParser("ooreg", description=about, epilog=f"examples:\n{firsts}", **style)
+    parser.add_argument("--version", action="version", version=f"ooreg {__version__}")
+    chooser = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    fit, predict, summary, merge, select = (
+        chooser.add_parser(name, help=purpose, description=purpose, epilog=f"examples:\n{_EXAMPLES[name]}", **style)
+        for name, purpose in _PURPOSES.items()
+    )
+    paths = "files, folders, globs or URLs; - for standard input"
+    fit.add_argument("formula", metavar="FORMULA", help="as in R, quoted; 'y ~ .' for svmlight, .npz and Matrix Market")
+    fit.add_argument("paths", nargs="+", metavar="PATH", help=paths)
+    _add_model(fit)
+    _add_output(fit).add_argument("--plot", metavar="FILE", help="write diagnostic plots (.png, .svg or .pdf)")
+    running = _add_reading(fit)
+    running.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    running.add_argument("--checkpoint", metavar="DIR", help="keep finished work here, and resume from it")
+
+    for command in (predict, summary, select):
+        command.add_argument("model", metavar="MODEL", help="a file from --save")
+    predict.add_argument("paths", nargs="+", metavar="PATH", help=paths)
+    predict.add_argument(
+        "-o", "--out", metavar="OUT", help="a .parquet, .csv, .tsv or .arrow file (default: CSV on stdout)"
+    )
+    predict.add_argument("--interval", choices=("confidence", "prediction"))
+    predict.add_argument("--level", type=float, default=0.95, help="of the interval (default: 0.95)")
+    predict.add_argument("--type", choices=("response", "link"), default="response", help="the scale, for a GLM")
+    predict.add_argument("--unseen", choices=("raise", "nan"), default="raise", help="what a new level gives")
+    predict.add_argument("--offset", metavar="FILE", help="for a fit to a matrix with an offset")
+    _add_reading(predict)
+
+    _add_output(summary, save=())
+    merge.add_argument("models", nargs="+", metavar="MODEL")
+    _add_output(merge, save=("-o", "--out"))
+    select.add_argument(
+        "--method", choices=("step", "subsets"), default="step", help="stepwise (default) or exact search"
+    )
+    select.add_argument(
+        "--criterion", default="aic", help="aic (default) or bic; a penalty for step; cp or adj_r2 for subsets"
+    )
+    select.add_argument("--direction", choices=("both", "backward", "forward"), help="for step (default: both)")
+    for name, meaning in (("lower", "always keep"), ("upper", "choose among"), ("start", "start from")):
+        select.add_argument(f"--{name}", metavar="TERMS", help=f"for step: {meaning} these terms")
+    select.add_argument("--max-size", type=int, metavar="N", help="for subsets: the most columns")
+    select.add_argument("--include", action="append", metavar="TERM", help="for subsets: always keep this (repeatable)")
+    _add_output(select)
+    return parser
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    add("--family", help="makes it a GLM: binomial, poisson, gamma, 'tweedie(1.5)', 'negative_binomial(2)', ...")
+    add("--link", help="default: the family's usual one")
+    add("--trials", metavar="COLUMN", help="makes the response a count of successes")
+    add("--weights", metavar="COLUMN", help="for a matrix, this and other per-row options name a file")
+    add("--weight-type", choices=("precision", "frequency"))
+    add("--offset", metavar="COLUMN")
+    add("--y", metavar="FILE", help="the response of a matrix that does not hold its own")
+    add("--ridge", type=float, help="adds ridge * sum(b**2) to the RSS or deviance")
+    add("--vcov", choices=[name or "none" for name in VCOVS], help="none gives coefficients alone")
+    add("--cluster", action="append", metavar="COLUMN", help="clustered standard errors; repeat for two-way")
+    add("--missing", choices=("drop", "raise"))
+    add("--solver", choices=GLM_SOLVERS)
+    add("--tol", type=float)
+    add("--max-iter", type=int, metavar="N")
+
+
+def _add_output(parser: argparse.ArgumentParser, save: tuple[str, ...] = ("--save",)) -> Any:
+    group = parser.add_argument_group("output")
+    group.add_argument("--json", action="store_true", help="print one JSON object")
+    group.add_argument(
+        "--max-rows", type=int, default=100, metavar="N", help="coefficients to show (default: 100; 0: all)"
+    )
+    if save:
+        group.add_argument(*save, dest="save", metavar="MODEL", required="-o" in save, help="save the fit here")
+    return group
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> Any:
+    add = parser.add_argument_group("reading (each is detected if left out)").add_argument
+    add("--format", choices=FORMATS)
+    add("--sep", help="the CSV separator; 'tab' for a tab")
+    add("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")
+    add("--thousands", metavar="MARK")
+    add("--encoding")
+    add("--skip-rows", type=int, metavar="N", help="lines above the header")
+    add(
+        "--na-values", action="append", metavar="TEXT", help="a spelling of missing, in place of the usual (repeatable)"
+    )
+    add(
+        "--types", action="append", type=_pair, metavar="COLUMN=TYPE", help="number, text, boolean or date (repeatable)"
+    )
+    add("--n-features", type=int, metavar="N", help="the columns of an svmlight file")
+    add("--zero-based", action=argparse.BooleanOptionalAction, help="whether svmlight indices start at 0")
+    add("--storage-options", type=_json_object, metavar="JSON", help="for URLs; passed to fsspec")
+    running = parser.add_argument_group("running")
+    running.add_argument("--memory", metavar="SIZE", help="the working-memory budget (default: 1GB)")
+    running.add_argument("--threads", type=int, metavar="N", help="default: the usable cores")
+    running.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
+    running.add_argument("--mkl", action=argparse.BooleanOptionalAction, help="force MKL's sparse products on or off")
+    return running
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, _, value = text.rpartition("=")
+    if not name:
+        raise argparse.ArgumentTypeError(f"expected COLUMN=TYPE, not {text!r}")
+    return name, value
+
+
+def _json_object(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError("expected JSON, such as '{\"anon\": true}'") from None
+
+
+def in_flags(message: str) -> str:
+    """A message's advice about Python keywords, as flags."""
+    message = re.sub(r"\btypes=\{'([^']*)': '(\w+)'\}", r"--types '\1=\2'", message)
+    message = re.sub(r"\bna_values=\[('[^']*')\]", r"--na-values=\1", message).replace("vcov=None", "--vcov none")
+    names = "|".join([*FitKeywords.__annotations__, "trials", "unseen", "family"])
+    return re.sub(
+        rf"(?<=[ (])({names})=(?=(')|[ .,;]|$)", lambda m: f"--{m[1].replace('_', '-')}{' ' * bool(m[2])}", message
+    )

@@ -1,0 +1,1 @@
+"""Formula, levels and transform state: a batch of rows becomes a block."""

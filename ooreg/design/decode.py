@@ -1,0 +1,307 @@
+"""From a batch to a block: evaluate the expressions, deal with incomplete rows, and lay the terms out in slots."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ooreg.blocks.block import Block, Engine, csr_view
+from ooreg.blocks.products import all_finite
+from ooreg.design.design import Design, Placed
+from ooreg.design.evaluate import Evaluator
+from ooreg.design.levels import MISSING, UNKNOWN, Coder
+from ooreg.design.syntax import parse_expression
+from ooreg.errors import DataError
+from ooreg.sources.base import Batch
+from ooreg.storage.codec import storable
+
+# Below this much work (in rough nanoseconds), NumPy has finished before the compiled kernels have loaded.
+COMPILED_WORK = 3e7
+
+
+@storable("tally")
+@dataclass
+class Tally:
+    """What became of the rows."""
+
+    read: int = 0
+    dropped: int = 0
+    used: int = 0
+    nobs: float = 0.0
+    log_weights: float = 0.0
+    checksum: float = 0.0
+    missing: dict[str, int] = field(default_factory=dict)
+    undefined: dict[str, int] = field(default_factory=dict)
+    """Rows in which an expression is NaN though its columns are present, as in log(-1)."""
+    present: dict[str, np.ndarray] = field(default_factory=dict)
+    """For each factor, which of its levels have rows."""
+
+    def merge(self, other: Tally) -> Tally:
+        for name in ("read", "dropped", "used", "nobs", "log_weights", "checksum"):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+        for ours, theirs in ((self.missing, other.missing), (self.undefined, other.undefined)):
+            for text, count in theirs.items():
+                ours[text] = ours.get(text, 0) + count
+        for text, flags in other.present.items():
+            self.present[text] = flags | self.present.get(text, False)
+        return self
+
+
+@dataclass(frozen=True)
+class Decoded:
+    block: Block
+    tally: Tally
+    borrowed: bool = False
+
+    @property
+    def rows(self) -> int:
+        return self.tally.read
+
+    @property
+    def nbytes(self) -> int:
+        return self.block.nbytes(with_regressors=not self.borrowed)
+
+    def copy(self) -> Decoded:
+        return copy.deepcopy(self)
+
+
+@dataclass
+class Values:
+    """The evaluated expressions of a batch, by their text."""
+
+    rows: int
+    numbers: dict[str, list[np.ndarray]]
+    codes: dict[str, np.ndarray]
+    matrix: Any
+
+    def take(self, keep: np.ndarray) -> Values:
+        rows = np.flatnonzero(keep)
+        return Values(
+            len(rows),
+            {text: [column[rows] for column in columns] for text, columns in self.numbers.items()},
+            {text: codes[rows] for text, codes in self.codes.items()},
+            None if self.matrix is None else self.matrix[rows],
+        )
+
+
+class RowReader:
+    """Evaluates some of a design's expressions for successive batches."""
+
+    def __init__(self, design: Design, numeric: Iterable[str], factors: Iterable[str]) -> None:
+        self.design = design
+        variables = design.variables.items()
+        self._numeric = list(dict.fromkeys([*numeric, *(text for text, v in variables if v.levels is None)]))
+        levels = {text: design.levels[text] for text in factors} | {
+            t: v.levels for t, v in variables if v.levels is not None
+        }
+        self._coders = {text: Coder(levels[text], parse_expression(text).label) for text in levels}
+
+    def evaluate(self, batch: Batch) -> tuple[Evaluator, Values]:
+        evaluator = Evaluator(batch, self.design.columns, self.design.transforms)
+        numbers = {text: evaluator.basis(parse_expression(text)) for text in self._numeric}
+        codes = {
+            t: coder.codes(evaluator.labels(parse_expression(t)), batch.origin) for t, coder in self._coders.items()
+        }
+        return evaluator, Values(batch.rows, numbers, codes, self._matrix(batch))
+
+    def _matrix(self, batch: Batch) -> Any:
+        info, matrix = self.design.matrix, batch.matrix
+        if info is None:
+            return None
+        if matrix.shape[1] != info.width:
+            raise DataError(f"X has {matrix.shape[1]:,} columns in {batch.origin}, where {info.width:,} are expected.")
+        if info.sparse == isinstance(matrix, np.ndarray):
+            from scipy.sparse import csr_array
+
+            return csr_array(matrix) if info.sparse else matrix.toarray()
+        return matrix
+
+    def gaps(self, evaluator: Evaluator, values: Values, *, compiled: bool) -> dict[str, np.ndarray]:
+        """The rows in which each expression is missing. An infinite value in an otherwise complete row is an error."""
+        gaps = {text: codes == MISSING for text, codes in values.codes.items() if codes.min(initial=0) < 0}
+        suspects = {}
+        if not all_finite([column for columns in values.numbers.values() for column in columns], compiled=compiled):
+            suspects = {t: columns for t, columns in values.numbers.items() if not all_finite(columns, compiled=False)}
+        for text, columns in suspects.items():
+            gaps[text] = gaps.get(text, False) | functools.reduce(np.logical_or, map(np.isnan, columns))
+        matrix, odd_cells = values.matrix, None
+        if matrix is not None and not all_finite(
+            matrix if isinstance(matrix, np.ndarray) else matrix.data, compiled=False
+        ):
+            odd_cells = rows, _, cells = _odd_cells(matrix)
+            gaps["X"] = np.bincount(rows[np.isnan(cells)], minlength=values.rows) > 0
+        if not suspects and odd_cells is None:
+            return gaps
+        complete = ~functools.reduce(np.logical_or, gaps.values())
+        for text, columns in suspects.items():
+            for column in columns:
+                if np.isinf(column[complete]).any():
+                    raise evaluator.infinite(parse_expression(text), np.where(complete, column, 0.0))
+        if odd_cells is not None and complete[odd_cells[0]].any():
+            at = np.argmax(complete[odd_cells[0]])
+            index, names = odd_cells[1][at], self.design.matrix and self.design.matrix.names
+            raise DataError(
+                f"Column {names[index] if names else f'x{index}'!r} of X has the infinite value {odd_cells[2][at]} in "
+                f"{evaluator.batch.origin}. Remove those rows, or make the values missing."
+            )
+        return gaps
+
+    def block(self, values: Values, y: np.ndarray, engine: Engine, **parts: Any) -> Block:
+        design, dense, sparse = self.design, [], None
+        if design.matrix is not None:
+            dense, sparse = (dense, values.matrix) if design.matrix.sparse else (values.matrix.T, None)
+        else:
+            dense = [column for term in design.terms if not term.factors for column in _products(term, values)]
+            sparse = _factor_columns(design, values) if design.shape.sparse else None
+        offsets = [values.numbers[text][0] for text in design.spec.formula.offsets]
+        block = Block(
+            dense, sparse, y, offset=functools.reduce(np.add, offsets) if offsets else None, engine=engine, **parts
+        )
+        return block if block.compiled else replace(block, dense=block.dense_matrix())
+
+
+def _odd_cells(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows, columns and values of the entries that are not finite."""
+    if isinstance(matrix, np.ndarray):
+        rows, columns = np.nonzero(~np.isfinite(matrix))
+        return rows, columns, matrix[rows, columns]
+    entries = np.flatnonzero(~np.isfinite(matrix.data))
+    return np.searchsorted(matrix.indptr, entries, "right") - 1, matrix.indices[entries], matrix.data[entries]
+
+
+def _products(term: Placed, values: Values) -> list[np.ndarray]:
+    """Each product of the term's numeric columns, the first variable varying fastest."""
+    columns = [values.numbers[variable.node.text] for variable in reversed(term.numerics)]
+    if len(columns) == 1:
+        return columns[0]
+    with np.errstate(over="ignore", invalid="ignore"):  # The solver names a column that overflowed.
+        return [functools.reduce(np.multiply, parts) for parts in itertools.product(*columns)]
+
+
+def _factor_columns(design: Design, values: Values) -> Any:
+    """The terms with factors, as a CSR matrix with the same number of entries in every row."""
+    entries = int(design.shape.entries)
+    index_type = np.int32 if max(design.shape.sparse, values.rows * entries) < 2**31 else np.int64
+    indices, data = np.empty((values.rows, entries), index_type), np.ones((values.rows, entries))
+    entry = 0
+    for term in (term for term in design.terms if term.factors):
+        cell = values.codes[term.factors[-1].node.text].astype(index_type, copy=False)
+        for factor in reversed(term.factors[:-1]):
+            cell = cell * factor.size + values.codes[factor.node.text]
+        for number, product in enumerate(_products(term, values) if term.numerics else [None]):
+            np.add(cell, term.start + number * term.cells, out=indices[:, entry])
+            if product is not None:
+                data[:, entry] = product
+            entry += 1
+    indptr = np.arange(0, (values.rows + 1) * entries, entries, dtype=index_type)
+    return csr_view(data.ravel(), indices.ravel(), indptr, design.shape.sparse)
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """Turns one task's batches into the blocks of a fit."""
+
+    design: Design
+    raise_on_missing: bool
+    subtract_offset: bool
+    engine: Engine
+    """PLAIN gives way to the kernels if the task turns out to be large."""
+
+    def __call__(self, batches: Iterable[Batch]) -> Iterator[Decoded]:
+        spec, levels = self.design.spec, self.design.levels
+        response = spec.formula.response
+        labelled = self.design.response_has_labels
+        numeric = [*([] if labelled else [response]), *spec.formula.offsets, *filter(None, (spec.weights, spec.trials))]
+        reader = RowReader(self.design, numeric, levels)
+        unseen = {text: np.ones(len(levels[text]), bool) for text in levels}
+        engine, work = self.engine, 0.0
+        for batch in batches:
+            work += batch.rows * self.design.shape.gram_row_cost
+            engine = Engine.COMPILED if engine is Engine.PLAIN and work > COMPILED_WORK else engine
+            values, tally = self._usable_rows(reader, batch, engine)
+            _note_levels(values.codes, unseen, tally)
+            y = values.codes[response].astype(np.float64) if labelled else values.numbers[response][0]
+            block = reader.block(
+                values,
+                y,
+                engine,
+                weights=values.numbers[spec.weights][0] if spec.weights else None,
+                trials=values.numbers[spec.trials][0] if spec.trials else None,
+                clusters=tuple(values.codes[text] for text in spec.clusters),
+                effects=tuple(values.codes[text] for text in spec.formula.absorbed),
+            )
+            with np.errstate(over="ignore"):
+                if self.subtract_offset and block.offset is not None:
+                    block = replace(block, y=y - block.offset, offset=None)
+                tally.checksum = float(np.abs(y).sum())
+            yield Decoded(block, tally, batch.borrowed and values.matrix is batch.matrix)
+
+    def _usable_rows(self, reader: RowReader, batch: Batch, engine: Engine) -> tuple[Values, Tally]:
+        """The complete rows whose weight is not zero."""
+        spec = self.design.spec
+        evaluator, values = reader.evaluate(batch)
+        gaps = reader.gaps(evaluator, values, compiled=engine is not Engine.PLAIN)
+        tally, keep = Tally(read=batch.rows), np.ones(batch.rows, bool)
+        for text, gap in gaps.items():
+            if gap.any():
+                self._note_gap(text, gap, evaluator, tally)
+                keep &= ~gap
+        tally.dropped = batch.rows - int(np.count_nonzero(keep))
+        for text in gaps.keys() & values.codes.keys():
+            if (unknown := keep & (values.codes[text] == UNKNOWN)).any():
+                value = evaluator.labels(parse_expression(text))[int(np.argmax(unknown))].as_py()
+                declared = self.design.levels[text].declared
+                cause = (
+                    "is not among its given levels"
+                    if declared
+                    else "was not there before: the data changed between passes"
+                )
+                raise DataError(f"{text} has the value {value!r} in {batch.origin}, which {cause}.")
+        for text, role in ((spec.weights, "weight"), (spec.trials, "number of trials")):
+            if text is not None:
+                amounts = values.numbers[text][0]
+                _check_amounts(amounts[keep], text, role, batch.origin, whole=spec.frequency or text == spec.trials)
+                if (
+                    text == spec.trials
+                    and (values.numbers.get(spec.formula.response, [amounts])[0][keep & (amounts == 0)]).any()
+                ):
+                    raise DataError(f"{batch.origin} has successes in a row whose number of trials, {text}, is 0.")
+                keep &= amounts > 0
+        values = values if keep.all() else values.take(keep)
+        tally.used = values.rows
+        weights = values.numbers[spec.weights][0] if spec.weights else None
+        tally.nobs = float(weights.sum()) if weights is not None and spec.frequency else values.rows
+        if weights is not None and not spec.frequency:
+            tally.log_weights = float(np.log(weights).sum())
+        return values, tally
+
+    def _note_gap(self, text: str, gap: np.ndarray, evaluator: Evaluator, tally: Tally) -> None:
+        node = parse_expression(text)
+        if self.raise_on_missing:
+            raise DataError(
+                f"{node.label!r} has a missing value in {evaluator.batch.origin}. missing='drop' leaves such rows out."
+            )
+        tally.missing[node.label] = int(np.count_nonzero(gap))
+        if node.form != "column" and (count := int(np.count_nonzero(gap & ~evaluator.missing_input(node)))):
+            tally.undefined[node.label] = count
+
+
+def _check_amounts(amounts: np.ndarray, text: str, role: str, origin: str, *, whole: bool) -> None:
+    for bad, problem in ((amounts < 0, "a negative"), (whole and amounts != np.floor(amounts), "a fractional")):
+        if np.any(bad):
+            kind = "frequency weight" if role == "weight" and problem == "a fractional" else role
+            raise DataError(f"{parse_expression(text).label!r} has {problem} {kind}, {amounts[bad][0]:g}, in {origin}.")
+
+
+def _note_levels(codes: Mapping[str, np.ndarray], unseen: dict[str, np.ndarray], tally: Tally) -> None:
+    for text in list(unseen):
+        unseen[text][codes[text]] = False
+        tally.present[text] = ~unseen[text]
+        if not unseen[text].any():
+            del unseen[text]

@@ -1,0 +1,131 @@
+"""A design: a spec with everything that was learned from the data, and the slots that its terms take."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from ooreg.blocks.block import Shape
+from ooreg.design.formula import Term
+from ooreg.design.functions import Type, function_name, operands, type_of
+from ooreg.design.levels import BOOLEAN_LEVELS, Levels
+from ooreg.design.spec import Spec
+from ooreg.design.syntax import Node, parse_expression
+from ooreg.design.transforms import Transform
+from ooreg.sources.base import Column, Kind, MatrixInfo, Use
+from ooreg.storage.codec import storable
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One expression within terms: a factor, or one or more numeric columns."""
+
+    node: Node
+    levels: Levels | None
+    suffixes: list[str]
+    single: bool
+
+    @property
+    def size(self) -> int:
+        return len(self.suffixes if self.levels is None else self.levels)
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A term's slots: one for each combination of its numeric columns (slowest) and of all its factors' levels."""
+
+    term: Term
+    variables: tuple[Variable, ...]
+    start: int
+    """Counted within the dense slots if it has no factor, and otherwise within the sparse ones."""
+
+    @functools.cached_property
+    def factors(self) -> list[Variable]:
+        return [variable for variable in self.variables if variable.levels is not None]
+
+    @functools.cached_property
+    def numerics(self) -> list[Variable]:
+        return [variable for variable in self.variables if variable.levels is None]
+
+    @functools.cached_property
+    def cells(self) -> int:
+        return math.prod(variable.size for variable in self.factors)
+
+    @property
+    def size(self) -> int:
+        return math.prod(variable.size for variable in self.variables)
+
+
+@storable("design")
+@dataclass(frozen=True)
+class Design:
+    spec: Spec
+    columns: Mapping[str, Column]
+    levels: Mapping[str, Levels]
+    transforms: Mapping[str, Transform]
+    matrix: MatrixInfo | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @functools.cached_property
+    def variables(self) -> dict[str, Variable]:
+        return {text: self._variable(parse_expression(text)) for text in self.spec.formula.variables}
+
+    def _variable(self, node: Node) -> Variable:
+        type_ = type_of(node, self.columns)
+        if type_ in (Type.FACTOR, Type.BOOLEAN):
+            return Variable(node, BOOLEAN_LEVELS if type_ is Type.BOOLEAN else self.levels[node.text], [], False)
+        inner = node
+        while function_name(inner) == "I":
+            inner = operands(inner)[0]
+        suffixes = self.transforms[inner.text].suffixes if type_ is Type.BASIS else [""]
+        return Variable(node, None, suffixes, node.form == "column" and self.columns[node.head].single)
+
+    @functools.cached_property
+    def terms(self) -> list[Placed]:
+        placed, used = [], {False: 0, True: 0}
+        for term in self.spec.formula.terms:
+            variables = tuple(self.variables[text] for text in term)
+            is_sparse = any(variable.levels is not None for variable in variables)
+            placed.append(Placed(term, variables, used[is_sparse]))
+            used[is_sparse] += placed[-1].size
+        return placed
+
+    @functools.cached_property
+    def shape(self) -> Shape:
+        if self.matrix is not None:
+            width = self.matrix.width
+            return Shape(0, width, self.matrix.entries_per_row) if self.matrix.sparse else Shape(width, 0)
+        return Shape(
+            sum(term.size for term in self.terms if not term.factors),
+            sum(term.size for term in self.terms if term.factors),
+            sum(term.size // term.cells for term in self.terms if term.factors),
+        )
+
+    @property
+    def response_is_boolean(self) -> bool:
+        return type_of(parse_expression(self.spec.formula.response), self.columns) is Type.BOOLEAN
+
+    @property
+    def response_has_labels(self) -> bool:
+        return type_of(parse_expression(self.spec.formula.response), self.columns) is Type.FACTOR
+
+    def first_slot(self, term: Placed) -> int:
+        return 1 + term.start + (self.shape.dense if term.factors else 0)
+
+    def settled_uses(self, uses: Mapping[str, Use]) -> dict[str, Use]:
+        """How to read new data, so that a text file's columns get the types that they had in the fit."""
+        settled = dict(uses)
+        for name, use in uses.items():
+            if self.columns[name].kind is not Kind.FACTOR:
+                settled[name] = Use.NUMBER if use is Use.ANY else use
+            elif use is not Use.TEXT:
+                own = [levels for text, levels in self.levels.items() if name in parse_expression(text).columns()]
+                is_text = all(levels.values.type == pa.large_string() for levels in own)
+                settled[name] = Use.TEXT if is_text else Use.LABEL
+        return settled

@@ -1,0 +1,159 @@
+"""Learning levels and transform state over the whole data, from only the columns that need it."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ooreg.design.design import Design
+from ooreg.design.evaluate import Evaluator
+from ooreg.design.functions import TRANSFORMS, Type, add_uses, function_name, operands, type_of
+from ooreg.design.levels import BOOLEAN_LEVELS, Levels, LevelSet, factor_settings, pooled_levels
+from ooreg.design.spec import Spec
+from ooreg.design.summaries import Quantiles, Recurrence
+from ooreg.design.syntax import Node, parse_expression
+from ooreg.design.transforms import Transform, lesson_for
+from ooreg.errors import DataError, FormulaError, listing
+from ooreg.sources.base import Batch, Column, MatrixInfo, Use
+from ooreg.storage.codec import storable
+
+
+@storable("findings")
+@dataclass
+class Findings:
+    summaries: dict[str, Recurrence | Quantiles | LevelSet]
+
+    def merge(self, other: Findings) -> Findings:
+        for text, summary in self.summaries.items():
+            summary.merge(other.summaries[text])  # type: ignore[arg-type]
+        return self
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A pass over batches that fills a summary for each expression. As in R, each sees all its own present values."""
+
+    empty: Findings
+    bounds: Mapping[str, tuple[float, float]]
+    columns: Mapping[str, Column]
+    transforms: Mapping[str, Transform]
+    frequencies: str | None
+    state_bytes: int = 1 << 20
+
+    def start(self) -> Findings:
+        return copy.deepcopy(self.empty)
+
+    def update(self, state: Findings, batch: Batch) -> None:
+        evaluator = Evaluator(batch, self.columns, self.transforms)
+        for text, summary in state.summaries.items():
+            node = parse_expression(text)
+            if isinstance(summary, LevelSet):
+                summary.add(evaluator.labels(node), batch.origin)
+                continue
+            values = evaluator.numbers(operands(node)[0])
+            if np.isinf(values).any():
+                raise evaluator.infinite(operands(node)[0], values)
+            keep = (values >= self.bounds[text][0]) & (values <= self.bounds[text][1])
+            weights = None if self.frequencies is None else evaluator.numbers(parse_expression(self.frequencies))
+            if weights is not None:
+                keep &= (weights > 0) & np.isfinite(weights)
+            if keep.any():
+                summary.add(values[keep], None if weights is None else weights[keep])
+
+
+def factor_expressions(spec: Spec, columns: Mapping[str, Column]) -> list[str]:
+    """The expressions that have levels. This also checks the type of every expression."""
+    factors = []
+    for text, use in spec.expressions():
+        node = parse_expression(text)
+        type_ = type_of(node, columns)
+        if not node.columns():
+            raise FormulaError(f"{text} uses no column of the data.")
+        is_term = use is Use.ANY and text != spec.formula.response
+        if (type_ is Type.BASIS and not is_term) or (type_ is Type.FACTOR and use is Use.NUMBER):
+            remedy = " For two classes, use glm(..., family='binomial')." if text == spec.formula.response else ""
+            raise FormulaError(f"{node.label!r} must be one column of numbers here, but holds {type_.value}.{remedy}")
+        if type_ is Type.FACTOR or use is Use.LABEL:
+            factors.append(text)
+    return list(dict.fromkeys(factors))
+
+
+def transform_nodes(node: Node) -> list[Node]:
+    inner = [found for part in operands(node) for found in transform_nodes(part)]
+    return [*inner, node] if function_name(node) in TRANSFORMS else inner
+
+
+def needs_survey(spec: Spec, columns: Mapping[str, Column]) -> bool:
+    nodes = [node for text, _ in spec.expressions() for node in transform_nodes(parse_expression(text))]
+    factors = [parse_expression(text) for text in factor_expressions(spec, columns)]
+    return any(lesson_for(node).summary for node in nodes) or any(
+        factor_settings(node).levels is None for node in factors
+    )
+
+
+def learn_design(
+    spec: Spec,
+    columns: Mapping[str, Column],
+    matrix: MatrixInfo | None,
+    run: Callable[[Survey, list[str]], Findings],
+    memory: int,
+    earlier: Design | None = None,
+) -> Design:
+    """`run(survey, names)` makes a pass over those columns. One does, unless a transform stands within another.
+
+    What an `earlier` design learned from other rows is pooled with what these show.
+    """
+    factors = {text: parse_expression(text) for text in factor_expressions(spec, columns)}
+    levels: dict[str, Levels] = {text: given for text in factors if (given := factor_settings(factors[text]).levels)}
+    levels |= {text: BOOLEAN_LEVELS for text, node in factors.items() if type_of(node, columns) is Type.BOOLEAN}
+    nodes = {node.text: node for text, _ in spec.expressions() for node in transform_nodes(parse_expression(text))}
+    lessons = {text: lesson_for(node) for text, node in nodes.items()}
+    transforms = {text: lesson.finish(None) for text, lesson in lessons.items() if lesson.summary is None}
+
+    def is_ready(node: Node) -> bool:
+        return all(inner.text in transforms for inner in transform_nodes(node))
+
+    while True:
+        wanted: dict[str, Any] = {
+            **{t: lessons[t].summary for t in nodes if t not in transforms and is_ready(operands(nodes[t])[0])},
+            **{t: LevelSet(node.label, memory) for t, node in factors.items() if t not in levels and is_ready(node)},
+        }
+        if not wanted:
+            break
+        frequencies = spec.weights if spec.frequency and wanted.keys() & nodes.keys() else None
+        uses: dict[str, Use] = {}
+        for text in filter(None, [*wanted, frequencies]):
+            add_uses(parse_expression(text), Use.ANY, uses)
+        bounds = {text: lessons[text].bounds for text in wanted if text in lessons}
+        findings = run(Survey(Findings(wanted), bounds, columns, dict(transforms), frequencies), list(uses))
+        for text, summary in findings.summaries.items():
+            if isinstance(summary, LevelSet):
+                own = summary.levels()
+                levels[text] = own if earlier is None else pooled_levels(summary.name, [earlier.levels[text], own])
+                continue
+            if isinstance(before := earlier and getattr(earlier.transforms[text], "summary", None), Recurrence):
+                assert isinstance(summary, Recurrence)
+                summary = copy.deepcopy(before).merge(summary)
+            if summary.weight == 0 if isinstance(summary, Recurrence) else summary.least > summary.most:
+                raise DataError(f"There are no complete rows: {text} has no value to learn from.")
+            transforms[text] = lessons[text].finish(summary)
+    _check_levels(spec, factors, levels)
+    return Design(spec, columns, levels, transforms, matrix)
+
+
+def _check_levels(spec: Spec, factors: Mapping[str, Node], levels: Mapping[str, Levels]) -> None:
+    for text, node in factors.items():
+        baseline = factor_settings(node).baseline
+        if baseline is not None and baseline not in levels[text].labels:
+            raise FormulaError(
+                f"The baseline {baseline!r} of {text} is not among its levels: {listing(levels[text].labels)}."
+            )
+    response = levels.get(spec.formula.response) if spec.labelled_response else None
+    if response is not None and len(response) != 2:
+        raise DataError(
+            f"The response {spec.formula.response} must have two labels, but has {listing(response.labels)}."
+        )

@@ -1,0 +1,221 @@
+"""`scale`, `center`, `poly`, `bs` and `ns`: what each must learn from the whole data, and R's numbers from that."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ooreg.blocks.exact import Exact
+from ooreg.design.functions import MOST_DEGREE, MOST_SPLINE_COLUMNS, arguments_of, constant, function_name
+from ooreg.design.summaries import Quantiles, Recurrence
+from ooreg.design.syntax import Node
+from ooreg.errors import DataError, FormulaError
+from ooreg.storage.codec import storable
+
+
+@storable("scaling")
+@dataclass(frozen=True)
+class Scaling:
+    centre: float
+    scale: float
+    summary: Recurrence | None = None
+    """What it was learned from, so that more rows can be added."""
+
+    @property
+    def suffixes(self) -> list[str]:
+        return [""]
+
+    def apply(self, x: np.ndarray) -> list[np.ndarray]:
+        return [(x - self.centre) / self.scale]
+
+
+@storable("raw polynomial")
+@dataclass(frozen=True)
+class RawPolynomial:
+    degree: int
+
+    @property
+    def suffixes(self) -> list[str]:
+        return [f"[{index}]" for index in range(self.degree)]  # formulaic counts raw powers from 0.
+
+    def apply(self, x: np.ndarray) -> list[np.ndarray]:
+        return powers(x, self.degree)
+
+
+def powers(x: np.ndarray, degree: int) -> list[np.ndarray]:
+    """x to x**degree, correctly rounded. NumPy's `power` is not, and its last bit differs between processors."""
+    result, running = [x, x * x][:degree], Exact.of(x).times(x) if degree > 2 else None
+    while running is not None and len(result) < degree:
+        running = running.times(x)
+        result.append(np.where(np.isnan(running.high), result[-1] * x, running.high))
+    return result
+
+
+@storable("polynomial")
+@dataclass(frozen=True)
+class Polynomial:
+    """Polynomials that are orthonormal over the fitted column."""
+
+    summary: Recurrence
+
+    @property
+    def suffixes(self) -> list[str]:
+        return [f"[{index + 1}]" for index in range(len(self.summary.beside))]
+
+    def apply(self, x: np.ndarray) -> list[np.ndarray]:
+        return self.about_origin(x - self.summary.origin)
+
+    def about_origin(self, x: np.ndarray) -> list[np.ndarray]:
+        summary = self.summary
+        columns: list[Any] = [0.0, 1 / math.sqrt(summary.weight)]
+        for alpha, beta, previous in zip(summary.diagonal, summary.beside, (0.0, *summary.beside), strict=False):
+            columns.append(((x - alpha) * columns[-1] - previous * columns[-2]) / beta)
+        return columns[2:]
+
+
+@storable("spline")
+@dataclass(frozen=True)
+class Spline:
+    """B-splines, continued beyond the boundary as polynomials; or natural cubic splines, continued as lines."""
+
+    inner: tuple[float, ...]
+    lower: float
+    upper: float
+    degree: int
+    intercept: bool
+    natural: bool
+
+    @property
+    def suffixes(self) -> list[str]:
+        count = len(self.inner) + self.degree + self.intercept - 2 * self.natural
+        return [f"[{index + (self.natural or not self.intercept)}]" for index in range(count)]
+
+    @functools.cached_property
+    def _curves(self) -> Any:
+        from scipy.interpolate import BSpline
+
+        knots = np.array([*[self.lower] * (self.degree + 1), *self.inner, *[self.upper] * (self.degree + 1)])
+        mixture = np.eye(len(knots) - self.degree - 1)[:, int(not self.intercept) :]
+        if self.natural:
+            # The combinations without curvature at the boundary, in the Householder basis that R reports.
+            curvature = BSpline(knots, mixture, 3)([self.lower, self.upper], 2) + 0.0
+            mixture = mixture @ np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
+        return BSpline(knots, mixture, self.degree)
+
+    def apply(self, x: np.ndarray) -> list[np.ndarray]:
+        inside = np.clip(x, self.lower, self.upper) if self.natural else x
+        values = self._curves(inside)
+        beyond = np.abs(x - inside) > 0
+        if beyond.any():
+            values[beyond] += (x - inside)[beyond, None] * self._curves(inside[beyond], 1)
+        return list(np.ascontiguousarray(values.T))
+
+
+Transform = Scaling | RawPolynomial | Polynomial | Spline
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """What a transform needs: a summary to fill (None if its arguments say all), and the step from that to its state."""
+
+    summary: Recurrence | Quantiles | None
+    finish: Callable[[Any], Transform]
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    """Only values in this range go into the summary."""
+    by_range: bool = False
+    """Whether it needs only the least and greatest value."""
+
+
+def lesson_for(node: Node) -> Lesson:
+    name, arguments = function_name(node), arguments_of(node)
+    if name == "poly" and "degree" in arguments and arguments["degree"].form == "column":
+        raise FormulaError(f"{node.text}: poly() takes one column and a degree. For several, multiply poly() terms.")
+    settings = {key: constant(value) for key, value in arguments.items() if key != "x"}
+    if name in ("bs", "ns"):
+        return _spline_lesson(node, settings)
+    if name == "poly":
+        degree = _whole(node, "degree", settings.get("degree", 1), 1, MOST_DEGREE)
+        if _flag(node, "raw", settings.get("raw", False)):
+            return Lesson(None, lambda _: RawPolynomial(degree))
+        return Lesson(Recurrence(degree + 1), lambda summary: _polynomial(node, summary, degree))
+    centre, scale = settings.get("center", True), settings.get("scale", name == "scale")
+    if not isinstance(centre, int | float) or not isinstance(scale, int | float) or (scale is not False and scale <= 0):
+        raise FormulaError(f"In {node.text}, center and scale must be True, False or numbers, and the scale positive.")
+    summary = Recurrence(2) if centre is True or scale is True else None
+    return Lesson(summary, lambda summary: _scaling(node, summary, centre, scale))
+
+
+def _whole(node: Node, name: str, value: Any, least: int, most: int) -> int:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | float)
+        or value != int(value)
+        or not least <= value <= most
+    ):
+        raise FormulaError(f"In {node.text}, {name} must be a whole number from {least} to the limit of {most:,}.")
+    return int(value)
+
+
+def _flag(node: Node, name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise FormulaError(f"In {node.text}, {name} must be True or False.")
+    return value
+
+
+def _numbers(node: Node, name: str, value: Any) -> list[float]:
+    values = value if isinstance(value, list) else [value]
+    if not all(isinstance(item, int | float) for item in values):
+        raise FormulaError(f"In {node.text}, {name} must be numbers.")
+    return sorted(map(float, values))
+
+
+def _scaling(node: Node, summary: Recurrence, centre: float, scale: float) -> Scaling:
+    if centre is True or scale is True:
+        mean = summary.origin + summary.diagonal[0]
+        centre = mean if centre is True else centre
+    if scale is True:
+        spread = math.hypot(summary.beside[0] if len(summary.beside) else 0.0, mean - centre)
+        scale = spread * math.sqrt(summary.weight / max(1.0, summary.weight - 1))
+        if scale == 0:
+            raise DataError(f"{node.text} cannot be scaled: all its values are the same.")
+    return Scaling(float(centre), float(scale or 1), summary)
+
+
+def _polynomial(node: Node, summary: Recurrence, degree: int) -> Polynomial:
+    if len(summary.beside) < degree:
+        raise DataError(f"{node.text} needs more distinct values than its degree, but has {len(summary.diagonal)}.")
+    return Polynomial(summary)
+
+
+def _spline_lesson(node: Node, settings: dict[str, Any]) -> Lesson:
+    natural = function_name(node) == "ns"
+    degree = _whole(node, "degree", settings.get("degree", 3), 1, MOST_DEGREE)
+    intercept = _flag(node, "intercept", settings.get("intercept", False))
+    least = degree + intercept - 2 * natural
+    given = _numbers(node, "knots", settings["knots"]) if "knots" in settings else None
+    count = _whole(node, "df", settings.get("df", least + len(given or ())), least, MOST_SPLINE_COLUMNS) - least
+    if given is not None and count != len(given):
+        raise FormulaError(f"In {node.text}, df does not agree with the knots. Give one of them.")
+    ends = [settings.get("lower_bound", -math.inf), settings.get("upper_bound", math.inf)]
+    bounds = _numbers(node, "the boundary knots", settings.get("Boundary.knots", ends))
+    if len(bounds) != 2:
+        raise FormulaError(f"In {node.text}, Boundary.knots must be two numbers.")
+
+    def finish(summary: Quantiles) -> Spline:
+        lower = bounds[0] if math.isfinite(bounds[0]) else summary.least
+        upper = bounds[1] if math.isfinite(bounds[1]) else summary.most
+        inner = given or (summary.at(np.arange(1, count + 1) / (count + 1)).tolist() if count else [])
+        if not lower < min(inner, default=upper) or not max(inner, default=lower) < upper:
+            raise DataError(
+                f"The knots of {node.text}, {inner}, must lie strictly between the boundary knots {lower} and {upper}. "
+                "If the column has many equal values, lower df or give knots=."
+            )
+        return Spline(tuple(inner), lower, upper, degree, intercept, natural)
+
+    known = all(map(math.isfinite, bounds)) and (given is not None or not count)
+    return Lesson(None if known else Quantiles(), finish, (bounds[0], bounds[1]), given is not None or not count)

@@ -1,0 +1,94 @@
+"""The errors and warnings that ooreg raises."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from types import FrameType, ModuleType
+
+
+class OoregError(Exception):
+    """Base of every error that ooreg raises on purpose."""
+
+
+class FormulaError(OoregError, ValueError):
+    """The formula is malformed, or does not suit the data."""
+
+
+class DataError(OoregError, ValueError):
+    """The data cannot be read or fitted as it is."""
+
+
+class OptionError(OoregError, ValueError, TypeError):
+    """An option is unknown, has a bad value or does not go with another."""
+
+
+class BudgetError(OoregError, ValueError, MemoryError):
+    """The work would not fit in the memory budget."""
+
+
+class NotFoundError(OoregError, FileNotFoundError):
+    """A path names nothing that can be read."""
+
+
+class StorageError(OoregError, OSError):
+    """A file could not be read or written."""
+
+
+class ClusterError(OoregError, RuntimeError):
+    """A Dask cluster cannot do the work."""
+
+
+class MissingExtraError(OoregError, ImportError):
+    """A feature needs a package that is not installed."""
+
+
+class OoregWarning(UserWarning):
+    """Base of every warning that ooreg gives."""
+
+
+class ConvergenceWarning(OoregWarning):
+    """An iterative solver stopped before it reached the optimum."""
+
+
+class SeparationWarning(OoregWarning):
+    """The likelihood has no maximum: some coefficients run to infinity."""
+
+
+class AccuracyWarning(OoregWarning):
+    """The result may have fewer than six correct digits."""
+
+
+def warn(message: str, category: type[OoregWarning] = OoregWarning) -> None:
+    """Warn from the line that called into ooreg, however deep the cause lies."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that suggests the choice closest to `word`, with a leading space; or nothing."""
+    by_folded = {choice.casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(word.casefold()[:200], by_folded, n=1)
+    return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
+
+
+def listing(items: Sequence[object], most: int = 8) -> str:
+    """The first few items, quoted, for a message."""
+    shown = ", ".join(repr(item)[:120] for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(f"This needs {module.split('.')[0]}: pip install 'ooreg[{extra}]'") from error

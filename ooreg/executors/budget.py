@@ -1,0 +1,62 @@
+"""How `memory=` is shared out between batches, states and kept blocks."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+from dataclasses import dataclass
+
+from ooreg.sources.base import Sizing
+
+MOST_BATCH_ROWS = 1 << 16
+_MOST_BATCH_BYTES = 1 << 25
+_BATCH_COPIES = 3
+"""A batch is held as read, as evaluated, and perhaps without its incomplete rows."""
+
+
+def usable_cores() -> int:
+    """The cores that this process may use, within its container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/cpu.max") as file:
+        quota, period = map(int, file.read().split())
+        cores = min(cores, math.ceil(quota / period))
+    return cores
+
+
+def sizing_for(memory: int, row_bytes: float, row_cost: float = 100.0, state_bytes: int = 0) -> Sizing:
+    """`row_cost` is in rough nanoseconds. Making and merging a state costs about one a byte; keep that under a tenth."""
+    batch_rows = int(min(memory / 24, _MOST_BATCH_BYTES) / row_bytes)
+    return Sizing(max(1, min(MOST_BATCH_ROWS, batch_rows)), int(max(4e6, 3 * state_bytes) / row_cost) + 1, memory)
+
+
+@dataclass(frozen=True)
+class Budget:
+    memory: int
+    threads: int
+    batch_bytes: int
+    reader_bytes: int
+
+    def _task_bytes(self, state_bytes: int) -> int:
+        return self.reader_bytes + _BATCH_COPIES * self.batch_bytes + state_bytes
+
+    def merge_depth(self, state_bytes: int) -> int:
+        return min(30, self.memory // (16 * max(1, state_bytes)))
+
+    def _free(self, state_bytes: int) -> int:
+        return self.memory - (1 + min(self.merge_depth(state_bytes), 12)) * state_bytes
+
+    def workers(self, state_bytes: int, kept_bytes: int = 0) -> int:
+        """How many tasks may run at once."""
+        return max(1, min(self.threads, (self._free(state_bytes) - kept_bytes) // self._task_bytes(state_bytes)))
+
+    def window(self, state_bytes: int, kept_bytes: int = 0) -> int:
+        """How many tasks may be running, or finished and waiting for an earlier one."""
+        workers = self.workers(state_bytes, kept_bytes)
+        spare = self._free(state_bytes) - kept_bytes - workers * self._task_bytes(state_bytes)
+        return workers + max(0, min(2 * workers, spare // max(1, state_bytes)))
+
+    def room(self, state_bytes: int) -> int:
+        """What is left for keeping blocks between passes. Allocators waste some, hence the margin."""
+        working = self.workers(state_bytes) * self._task_bytes(state_bytes) + 5 * state_bytes
+        return max(0, int(0.8 * (self.memory - working)))

@@ -1,0 +1,64 @@
+"""Checkpoints: the merged state of each pass, under a name made from everything that the pass depends on.
+
+A fit is deterministic, so running it again asks for the same passes, finds their states here and reaches the point
+where it stopped without reading a row. A pass that differs in any way has another name and is simply run.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import glob
+import os
+import time
+from typing import Any
+
+from ooreg.errors import DataError, OptionError, StorageError, warn
+from ooreg.executors.job import Merger
+from ooreg.storage.codec import digest, read_archive, write_archive
+
+VERSION = 1
+_KIND = "ooreg checkpoint"
+_LEAST_INTERVAL = 0.2
+_WORK_PER_WRITE = 20
+
+
+class Checkpoint:
+    def __init__(self, folder: str, data: str, model: Any) -> None:
+        self._folder = folder
+        self._due = time.monotonic() + _LEAST_INTERVAL
+        identity, path = {"data": data, "model": digest(model)}, os.path.join(folder, "identity.ooreg")
+        try:
+            os.makedirs(folder, exist_ok=True)
+        except OSError as error:
+            raise StorageError(f"Could not make the checkpoint folder {folder}: {error.strerror}.") from error
+        if not os.path.exists(path):
+            write_archive(path, _KIND, VERSION, identity)
+        found = read_archive(path, _KIND, VERSION)
+        for part, other in (("data", "other data (or the data has changed since)"), ("model", "another model")):
+            if not isinstance(found, dict) or found.get(part) != identity[part]:
+                raise OptionError(
+                    f"The checkpoint in {folder} belongs to {other}. Choose another folder, or delete it."
+                )
+        self._identity = identity
+        for leftover in glob.glob(os.path.join(glob.escape(folder), ".pass-*.partial")):
+            with contextlib.suppress(OSError):
+                os.remove(leftover)
+
+    def path_for(self, *inputs: Any) -> str:
+        return os.path.join(self._folder, f"pass-{digest([self._identity, *inputs])}.ooreg")
+
+    def load(self, path: str) -> Merger | None:
+        if not os.path.exists(path):
+            return None
+        try:
+            return read_archive(path, _KIND, VERSION)
+        except DataError:
+            warn(f"{path} is damaged, so that pass is run again.")
+            return None
+
+    def save(self, path: str, merger: Merger, *, finished: bool) -> None:
+        """Write now if the pass is over, and otherwise only so often that writing takes a twentieth of the time."""
+        started = time.monotonic()
+        if finished or started >= self._due:
+            write_archive(path, _KIND, VERSION, merger, durable=False)
+            self._due = time.monotonic() + max(_LEAST_INTERVAL, _WORK_PER_WRITE * (time.monotonic() - started))

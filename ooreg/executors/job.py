@@ -1,0 +1,94 @@
+"""What an executor runs: a task's items folded into a state, and states merged in a tree."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from ooreg.sources.base import Batch, Deferred, Partition
+from ooreg.storage.codec import storable
+
+MOST_TASKS = 4096
+
+Task = tuple[Partition, ...]
+"""Neighbouring partitions that share one state."""
+
+Decode = Callable[[Iterable[Batch]], Iterator[Any]]
+"""Turns a task's batches into items, which have `rows`, `nbytes` and `copy()`."""
+
+
+class Step(Protocol):
+    """A pass. Its states have `merge(later)`, which may change and return its own state."""
+
+    @property
+    def state_bytes(self) -> int: ...
+
+    def start(self) -> Any: ...
+
+    def update(self, state: Any, item: Any) -> None: ...
+
+
+def group_tasks(partitions: Sequence[Partition], least_rows: int) -> list[Task]:
+    """Join small partitions, so that 100,000 of them cost no more states or scheduling than a few thousand."""
+    if any(isinstance(partition, Deferred) for partition in partitions):
+        return [(partition,) for partition in partitions]  # Dask holds all of a task's inputs at once.
+    least_count = -(-len(partitions) // MOST_TASKS)
+    tasks: list[Task] = []
+    start = rows = 0
+    for stop, partition in enumerate(partitions, 1):
+        rows += least_rows if partition.rows is None else partition.rows
+        if (rows >= least_rows and stop - start >= least_count) or stop == len(partitions):
+            tasks.append(tuple(partitions[start:stop]))
+            start, rows = stop, 0
+    return tasks or [()]
+
+
+def task_rows(task: Task) -> int | None:
+    counts = [partition.rows for partition in task]
+    return None if None in counts else sum(count or 0 for count in counts)
+
+
+def items_of(task: Task, decode: Decode | None) -> Iterator[Any]:
+    batches = (batch for partition in task for batch in partition.batches() if batch.rows)
+    return batches if decode is None else decode(batches)
+
+
+def fold(step: Step, items: Iterable[Any], tick: Callable[[int], None] | None = None) -> Any:
+    state = step.start()
+    for item in items:
+        step.update(state, item)
+        if tick is not None:
+            tick(item.rows)
+    return state
+
+
+@storable("merger")
+@dataclass
+class Merger:
+    """Merges states, as they arrive in order, in a binary tree whose shape depends on their number alone.
+
+    It holds one state for each level, so a tree of large states is cut off at `depth`, and is a chain above that.
+    """
+
+    depth: int
+    count: int = 0
+    levels: list[int] = field(default_factory=list)
+    states: list[Any] = field(default_factory=list)
+
+    def add(self, state: Any, count: int = 1) -> None:
+        """Take the state of the next `count` tasks."""
+        self.count += count
+        level = min((count - 1).bit_length(), self.depth)
+        while self.levels and self.levels[-1] <= level:
+            level = min(level + (self.levels.pop() == level), self.depth)
+            state = self.states.pop().merge(state)
+        self.levels.append(level)
+        self.states.append(state)
+
+    def finish(self) -> Any:
+        while len(self.states) > 1:
+            self.levels.pop()
+            later = self.states.pop()
+            self.states[-1] = self.states[-1].merge(later)
+        return self.states[0]

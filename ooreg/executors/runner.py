@@ -1,0 +1,127 @@
+"""Running the passes of one fit, wherever its options say."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from ooreg.executors.blas import blas_threads
+from ooreg.executors.budget import Budget, usable_cores
+from ooreg.executors.checkpoint import Checkpoint
+from ooreg.executors.graph import run_graph, waves
+from ooreg.executors.job import Decode, Merger, Step, Task, fold, items_of, task_rows
+from ooreg.executors.progress import Progress
+from ooreg.executors.shelf import Shelf
+from ooreg.executors.threads import Threads
+from ooreg.options import Options
+from ooreg.sources.base import Deferred
+
+if TYPE_CHECKING:
+    from ooreg.executors.cluster import Cluster
+
+_GRAPH_WAVE = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Work:
+    """Rows to make passes over."""
+
+    tasks: Sequence[Task]
+    decode: Decode | None
+    budget: Budget
+    shelf: Shelf
+    row_bytes: float
+    identity: Any
+    """What decides the items, besides the data: part of the name of each checkpointed pass."""
+
+
+def current_client() -> Any:
+    """The default `dask.distributed` client, if there is one."""
+    if "distributed" in sys.modules:
+        with contextlib.suppress(ValueError):
+            return sys.modules["distributed"].default_client()
+    return None
+
+
+class Runner:
+    def __init__(self, options: Options, client: Any, checkpoint: Checkpoint | None) -> None:
+        self.threads = options.threads or usable_cores()
+        self._checkpoint = checkpoint
+        self._progress = Progress(options.progress)
+        self._local = Threads(self._progress.advance)
+        self._cluster: Cluster | None = None
+        self._loaded: Work | None = None
+        self._exit = contextlib.ExitStack()
+        if client is not None:
+            from ooreg.executors import cluster
+
+            self._cluster = cluster.Cluster(client)
+        if options.threads is not None:
+            self._exit.enter_context(blas_threads(options.threads))
+
+    def close(self) -> None:
+        self._local.close()
+        self._progress.close()
+        self._exit.close()
+        if self._cluster is not None:
+            self._cluster.close()
+
+    def run(self, step: Step, work: Work, label: str) -> Any:
+        merger, path = Merger(work.budget.merge_depth(step.state_bytes)), ""
+        counts = [task_rows(task) for task in work.tasks]
+        if self._checkpoint is not None:
+            path = self._checkpoint.path_for(step, work.identity, counts, work.budget.memory)
+            merger = self._checkpoint.load(path) or merger
+        if merger.count == len(work.tasks):
+            return merger.finish()
+        first, left = merger.count, counts[merger.count :]
+        self._progress.begin(label, None if None in left else sum(count or 0 for count in left), len(left))
+        with contextlib.closing(self._results(step, work, merger)) as results:
+            for count, state in results:
+                merger.add(state, count)
+                del state  # Else it would stay alive beside the next one.
+                self._progress.tasks_done(merger.count - first)
+                if self._checkpoint is not None and merger.count < len(work.tasks):
+                    self._checkpoint.save(path, merger, finished=False)
+        state = merger.finish()
+        if self._checkpoint is not None:
+            self._checkpoint.save(path, merger, finished=True)
+        return state
+
+    def _results(self, step: Step, work: Work, merger: Merger) -> Generator[tuple[int, Any], None, None]:
+        """The states of successive runs of tasks, each with the length of its run."""
+        tasks, first = work.tasks, merger.count
+        if self._cluster is not None:
+            yield from self._remote_results(self._cluster, step, work, merger)
+            return
+        workers = min(work.budget.workers(step.state_bytes, work.shelf.used), len(tasks))
+
+        def run(index: int, task: Task, tick: Callable[[int], None] = self._progress.advance) -> Any:
+            return fold(step, work.shelf.items(index, lambda: items_of(task, work.decode)), tick)
+
+        # With several tasks BLAS gets one thread even where only one runs, so the bits do not depend on the cores.
+        with blas_threads(1) if len(tasks) > 1 else contextlib.nullcontext():
+            if tasks[0] and isinstance(tasks[0][0], Deferred) and len(work.shelf) < len(tasks):
+                size = _GRAPH_WAVE if self._checkpoint is None else 1 << (4 * workers - 1).bit_length()
+                for wave in waves(first, len(tasks), size):
+                    yield len(wave), run_graph(run, tasks, wave, work.shelf.__contains__, workers, merger.depth)
+                return
+            window = work.budget.window(step.state_bytes, work.shelf.used)
+            states = self._local.map(lambda i, tick: run(i, tasks[i], tick), range(first, len(tasks)), workers, window)
+            with contextlib.closing(states):
+                yield from map(lambda state: (1, state), states)  # noqa: C417 - a loop's variable would hold the state
+
+    def _remote_results(
+        self, cluster: Cluster, step: Step, work: Work, merger: Merger
+    ) -> Generator[tuple[int, Any], None, None]:
+        if self._loaded is not work:
+            cluster.load(work.tasks, work.decode, 0 if work.shelf.all_or_none else work.shelf.room, work.row_bytes)
+            self._loaded = work
+        watched = self._checkpoint is not None or self._progress.wanted
+        with contextlib.closing(cluster.results(step, merger.count, merger.depth, watched=watched)) as results:
+            for wave, state in results:
+                self._progress.advance(getattr(state, "rows", 0) or sum(task_rows(work.tasks[i]) or 0 for i in wave))
+                yield len(wave), state

@@ -1,0 +1,54 @@
+"""Tasks on local threads. Readers, BLAS and the kernels all release the GIL."""
+
+from __future__ import annotations
+
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+
+class _StoppedError(Exception):
+    """Ends a task whose result is no longer wanted."""
+
+
+class Threads:
+    def __init__(self, advance: Callable[[int], None]) -> None:
+        self._advance = advance
+        self._pools: dict[int, ThreadPoolExecutor] = {}
+
+    def map(
+        self, run: Callable[[int, Callable[[int], None]], Any], indices: Iterable[int], workers: int, window: int
+    ) -> Generator[Any, None, None]:
+        """`run(index, tick)` for each index, in order. After an error or Ctrl-C, running tasks end at their next tick."""
+        if workers == 1:
+            yield from (run(index, self._advance) for index in indices)
+            return
+        stopped = threading.Event()
+
+        def tick(rows: int) -> None:
+            if stopped.is_set():
+                raise _StoppedError
+            self._advance(rows)
+
+        def begin(index: int) -> Any:
+            tick(0)
+            return run(index, tick)
+
+        if workers not in self._pools:
+            self._pools[workers] = ThreadPoolExecutor(workers, "ooreg")
+        pending: deque[Future[Any]] = deque()
+        try:
+            for index in indices:
+                pending.append(self._pools[workers].submit(begin, index))
+                if len(pending) >= window:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            stopped.set()
+
+    def close(self) -> None:
+        for pool in self._pools.values():
+            pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,244 @@
+"""Families. With prior weight w, mean m and slope m' = dm/d(eta), each row has
+
+    deviance      w d(y, m)
+    score         w (y - m) m' / V(m)     minus half the deviance's derivative in eta
+    information   w m'^2 / V(m)           Fisher's, as in R
+
+A mean outside the family's range gives a deviance that is not finite. Nothing is clamped.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import gammaln, xlog1py, xlogy
+
+from ooreg.errors import DataError, OptionError, listing, nearest
+from ooreg.families.links import LINKS, Link
+from ooreg.storage.codec import storable
+
+_BINARY_LINKS = ("logit", "probit", "cloglog", "cauchit", "log")
+_COUNT_LINKS = ("log", "identity", "sqrt")
+FAMILY_LINKS = {
+    "gaussian": ("identity", "log", "inverse"),
+    "binomial": _BINARY_LINKS,
+    "quasibinomial": _BINARY_LINKS,
+    "poisson": _COUNT_LINKS,
+    "quasipoisson": _COUNT_LINKS,
+    "gamma": ("inverse", "identity", "log"),
+    "inverse_gaussian": ("1/mu^2", "inverse", "identity", "log"),
+    "tweedie": ("log", "identity", "sqrt", "inverse", "1/mu^2"),
+    "negative_binomial": _COUNT_LINKS,
+}
+"""The links of each family; the first is its default."""
+_POWERS = {"gaussian": 0.0, "poisson": 1.0, "quasipoisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
+
+
+class Terms(NamedTuple):
+    deviance: float
+    score: np.ndarray
+    information: np.ndarray
+
+
+@storable("family")
+@dataclass(frozen=True)
+class Family:
+    name: str
+    link_name: str
+    parameter: float | None = None
+    """Tweedie's variance power, or the negative binomial's theta."""
+
+    def __str__(self) -> str:
+        return self.name if self.parameter is None else f"{self.name}({self.parameter:g})"
+
+    @property
+    def link(self) -> Link:
+        return LINKS[self.link_name]
+
+    @property
+    def is_binary(self) -> bool:
+        return self.name.endswith("binomial") and self.parameter is None
+
+    @property
+    def _power(self) -> float | None:
+        return self.parameter if self.name == "tweedie" else _POWERS.get(self.name)
+
+    @property
+    def estimates_dispersion(self) -> bool:
+        return self.name not in ("binomial", "poisson")
+
+    @property
+    def extra_parameters(self) -> int:
+        """What R's AIC counts besides the coefficients."""
+        return int(self.name in ("gaussian", "gamma", "inverse_gaussian"))
+
+    @property
+    def _allows_zero(self) -> bool:
+        return self._power is None or self._power < 2
+
+    @property
+    def can_separate(self) -> bool:
+        return self.is_binary or (self.link_name == "log" and self._allows_zero and self._power != 0)
+
+    @property
+    def curvature_bound(self) -> float | None:
+        """A bound on a row's curvature, per unit of weight, that holds everywhere."""
+        if self.is_binary:
+            return {"logit": 0.25, "probit": 1.0}.get(self.link_name)
+        return 1.0 if self._power == 0 and self.link_name == "identity" else None
+
+    def check(self, y: np.ndarray, trials: np.ndarray | None) -> None:
+        if trials is not None:
+            bad, rule = (y < 0) | (y > trials), "lie between 0 and its number of trials"
+        elif self.is_binary:
+            bad, rule = (y > 1) | ((y < 0) & (y != -1)), "be 0/1, -1/+1 or a proportion; for counts, pass trials="
+        elif self._power != 0:
+            bad, rule = (y < 0, "not be negative") if self._allows_zero else (y <= 0, "be positive")
+        else:
+            return
+        if bad.any():
+            raise DataError(f"The response has the value {y[bad][0]:g}, but for the {self} family it must {rule}.")
+
+    def observed(self, y: np.ndarray, weights: Any, trials: Any) -> tuple[np.ndarray, Any]:
+        """The response on the scale of the mean, and the prior weights (None if all are 1)."""
+        if trials is not None:
+            return y / trials, trials if weights is None else weights * trials
+        return np.maximum(y, 0.0) if self.is_binary else y, weights
+
+    def start(self, y: np.ndarray, weights: Any) -> np.ndarray:
+        """A first linear predictor, from the response alone."""
+        if self.is_binary:
+            count = 1.0 if weights is None else np.minimum(weights, 1e6)
+            return self.link.predictor((count * y + 0.5) / (count + 1))
+        if self._power == 0 and self.link_name != "identity":
+            usable = y > 0 if self.link_name == "log" else y != 0
+            y = np.where(usable, y, np.abs(y).mean() or 1.0)
+        elif self._power != 0 and self._allows_zero:
+            y = y + 0.1 * (min(1.0, y.mean()) or 1.0)
+        return self.link.predictor(y)
+
+    def terms(self, eta: np.ndarray, y: np.ndarray, weights: Any) -> Terms:
+        with np.errstate(all="ignore"):
+            unit, score, information = self.unit_terms(eta, y)
+            if weights is None:
+                return Terms(float(unit.sum()), score, information)
+            return Terms(float((weights * unit).sum()), weights * score, weights * information)
+
+    def unit_terms(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if self.is_binary:
+            unit, score, information = (
+                _logit_terms(eta, y) if self.link.tails is None else _binary_terms(self.link, eta, y)
+            )
+            if ((y != 0) & (y != 1)).any():
+                unit += xlogy(y, y) + xlog1py(1 - y, -y)
+            return 2 * unit, score, information
+        mean, power = self.link.mean(eta), self._power
+        if power != 0:
+            mean = np.where(mean > 0, mean, np.nan)
+        slope = mean if self.link_name == "log" else self.link.slope(eta)
+        if power is None:
+            assert self.parameter is not None
+            theta = self.parameter
+            unit = 2 * (_log_ratio(y, y, mean) - _log_ratio(y + theta, y + theta, mean + theta, y - mean))
+            rate = slope / mean / (1 + mean / theta)
+        else:
+            unit, rate = _power_deviance(y, mean, power), slope if power == 0 else slope / mean * mean ** (1 - power)
+        return unit, (y - mean) * rate, slope * rate
+
+    def constant(self, y: np.ndarray, weights: Any, trials: Any, *, frequency: bool) -> float:
+        """The part of the log-likelihood that the fit does not change. `y` and `weights` are from `observed`."""
+        weights = np.ones(len(y)) if weights is None else weights
+        if self.name == "binomial":
+            if not ((y != 0) & (y != 1)).any():
+                return 0.0
+            count = trials if trials is not None else 1.0 if frequency else weights
+            ways = gammaln(count + 1) - gammaln(count * y + 1) - gammaln(count * (1 - y) + 1)
+            return float(weights @ (ways / count + xlogy(y, y) + xlog1py(1 - y, -y)))
+        if self.name == "poisson":
+            return float(weights @ (xlogy(y, y) - y - gammaln(y + 1)))
+        if self.name == "negative_binomial" and (theta := self.parameter):
+            ways = gammaln(y + theta) - gammaln(theta) - gammaln(y + 1)
+            return float(weights @ (ways - theta * np.log1p(y / theta) + xlogy(y, y / (y + theta))))
+        return float(weights @ np.log(y)) if self.name in ("gamma", "inverse_gaussian") else 0.0
+
+    def loglik(self, deviance: float, constant: float, weight: float, nobs: float, log_weights: float) -> float:
+        """R's `logLik`; NaN for the families that have no likelihood in closed form."""
+        if self.name in ("binomial", "poisson", "negative_binomial"):
+            return constant - deviance / 2
+        if not self.extra_parameters:
+            return math.nan
+        if deviance <= 0:
+            return math.inf
+        if self.name == "gaussian":
+            return (log_weights - nobs * (math.log(2 * math.pi * deviance / nobs) + 1)) / 2
+        if self.name == "inverse_gaussian":
+            return -(weight * (math.log(2 * math.pi * deviance / weight) + 1) + 3 * constant) / 2
+        shape = weight / deviance
+        stirling = math.log(shape / (2 * math.pi)) / 2 - 1 / (12 * shape)
+        return (
+            weight * ((shape * math.log(shape) - shape - math.lgamma(shape) if shape < 1e4 else stirling) - 0.5)
+            - constant
+        )
+
+
+GAUSSIAN = Family("gaussian", "identity")
+
+
+def _logit_terms(eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """All from one exponential, of minus |eta|, and from the probability of the less likely outcome."""
+    odds = np.exp(-np.abs(eta))
+    likely = 1 / (1 + odds)
+    unlikely, gap = odds * likely, y - ~np.signbit(eta)
+    return np.log1p(odds) - gap * eta, gap + np.copysign(unlikely, eta), unlikely * likely
+
+
+def _binary_terms(link: Link, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    assert link.tails is not None
+    log_mean, log_rest, rising, falling = link.tails(eta)
+    return -(y * log_mean + (1 - y) * log_rest), y * rising - (1 - y) * falling, rising * falling
+
+
+def _log_ratio(factor: Any, top: np.ndarray, bottom: np.ndarray, gap: np.ndarray | None = None) -> np.ndarray:
+    """`factor * log(top / bottom)`, and 0 where top is 0; accurate where the two are close."""
+    relative = (top - bottom if gap is None else gap) / bottom
+    return factor * np.where(relative > -0.5, np.log1p(relative), np.log(np.where(top > 0, top / bottom, 1.0)))
+
+
+def _power_deviance(y: np.ndarray, mean: np.ndarray, power: float) -> np.ndarray:
+    if power == 0:
+        return (y - mean) ** 2
+    if power == 1:
+        return 2 * (_log_ratio(y, y, mean) - (y - mean))
+    if power == 2:
+        return 2 * ((y - mean) / mean - _log_ratio(1.0, y, mean))
+    if power == 3:
+        return (y - mean) ** 2 / (y * mean**2)
+    log = _log_ratio(1.0, y, mean)
+    inner = y / mean * np.expm1((1 - power) * log) / (1 - power) - np.expm1((2 - power) * log) / (2 - power)
+    return 2 * mean ** (2 - power) * np.where(y > 0, inner, 1 / (2 - power))
+
+
+def family_named(family: Any, link: Any) -> Family:
+    """The family for a caller's `family=` and `link=`, such as "poisson" or "tweedie(1.5)"."""
+    match = re.fullmatch(
+        r"\s*([a-z._ -]+?)\s*(?:\(\s*(?:\w+\s*=\s*)?(\d*\.?\d+(?:e[-+]?\d\d?)?)?\s*\))?\s*", str(family).lower()
+    )
+    name = re.sub(r"[. -]", "_", match[1]) if match else str(family)
+    if match is None or name not in FAMILY_LINKS:
+        raise OptionError(
+            f"Unknown family {family!r}.{nearest(name, FAMILY_LINKS)} Choose from {listing([*FAMILY_LINKS], 9)}."
+        )
+    parameter = None if match[2] is None else float(match[2])
+    if name == "tweedie" and (parameter is None or 0 < parameter < 1):
+        raise OptionError("The Tweedie family needs a variance power of 0 or at least 1, as in family='tweedie(1.5)'.")
+    if name == "negative_binomial" and not parameter:
+        raise OptionError("The negative binomial family needs a positive theta, as in family='negative_binomial(2)'.")
+    if parameter is not None and name not in ("tweedie", "negative_binomial"):
+        raise OptionError(f"The {name} family takes no parameter.")
+    if link is not None and link not in FAMILY_LINKS[name]:
+        raise OptionError(f"The {name} family takes the links {listing(FAMILY_LINKS[name])}, not {link!r}.")
+    return Family(name, link or FAMILY_LINKS[name][0], parameter)

@@ -1,0 +1,253 @@
+"""What linear and generalised linear fits share."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
+
+import numpy as np
+
+from ooreg.errors import OptionError
+from ooreg.options import ReadKeywords, check_choice, check_integer, check_number, check_options, check_path
+from ooreg.results import statistics
+from ooreg.results.path import PathRecord
+from ooreg.results.record import Record
+from ooreg.results.rowwise import Request
+from ooreg.results.saving import save_model
+from ooreg.results.summary import Summary, call_text, summarise
+from ooreg.scoring import Scoring
+
+if TYPE_CHECKING:
+    from typing import Unpack
+
+    import pandas as pd
+
+R = TypeVar("R", Record, PathRecord)
+Path = str | os.PathLike[str]
+
+
+class Frozen(Generic[R]):
+    """An immutable, picklable front over a record. Every member is a fresh copy, so changing one changes no fit."""
+
+    __slots__ = ("_record",)
+    _record: R
+
+    def __init__(self, record: R) -> None:
+        object.__setattr__(self, "_record", record)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"A fit is immutable: {name} cannot be set.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"A fit is immutable: {name} cannot be deleted.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._record,)
+
+    def _series(self, values: np.ndarray, name: str) -> pd.Series:
+        import pandas as pd
+
+        return pd.Series(values, self._record.coding.names, name=name, copy=True)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a fit to matrices."""
+        return self._record.coding.design.spec.text
+
+    @property
+    def nobs(self) -> int:
+        """The rows used; with frequency weights, their sum. Rows of weight 0 do not count."""
+        return self._record.sample.nobs
+
+    @property
+    def n_dropped(self) -> int:
+        """The rows left out for missing values."""
+        return self._record.sample.n_dropped
+
+    @property
+    def passes(self) -> int:
+        """How many times the data was read, a read of only the factors or transformed columns included."""
+        return self._record.sample.passes
+
+    def save(self, path: Path) -> None:
+        """Write the model to one file, whole or not at all, for `ooreg.load`."""
+        save_model(check_path("path", path), self._record)
+
+
+def prediction_request(
+    record: Record, interval: str | None, level: float, unseen: str, type_: str = "response"
+) -> Request:
+    check_choice(
+        "interval", interval, (None, "confidence", "prediction") if record.family is None else (None, "confidence")
+    )
+    check_choice("unseen", unseen, ("raise", "nan"))
+    check_choice("type", type_, ("response", "link"))
+    if interval is not None and record.covariance is None:
+        raise OptionError("Intervals need a covariance, but this fit was made with vcov=None.")
+    if interval is not None and record.effects is not None:
+        raise OptionError("Intervals do not go with absorbed effects, whose own uncertainty is not kept.")
+    outputs = ("fit",) if interval is None else ("fit", "lwr", "upr")
+    level = check_number("level", level, 0, 1)
+    spec = record.design.spec
+    weighted = interval == "prediction" and spec.weights is not None and not spec.frequency
+    return Request(outputs, type_ == "link", interval, level, weighted=weighted, unseen_as_nan=unseen == "nan")
+
+
+class Fit(Frozen[Record]):
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return f"<{call_text(self._record)[:300]}: {self.nobs:,} rows, {len(self._record.estimate.kept):,} columns>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients by column name; NaN where aliased."""
+        return self._series(self._record.padded(self._record.estimate.coef), "coef")
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors; NaN where aliased, and throughout with `vcov=None`."""
+        return self._series(statistics.errors(self._record), "se")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each coefficient over its standard error: t, or z where the dispersion is known."""
+        return self._series(statistics.ratios(self._record), "t")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p values."""
+        return self._series(statistics.pvalues(statistics.ratios(self._record), self._record.test_df), "pvalue")
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The coefficients' covariance matrix; NaN in the rows and columns of aliased ones."""
+        import pandas as pd
+
+        record, kept = self._record, self._record.estimate.kept
+        if record.covariance is None:
+            raise OptionError("This fit has no covariance matrix: it was made with vcov=None.")
+        matrix = np.full((len(kept), len(kept)), math.nan)
+        matrix[np.ix_(kept, kept)] = record.covariance.matrix()
+        return pd.DataFrame(matrix, record.coding.names, record.coding.names, copy=False)
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald intervals, in the columns `lower` and `upper`."""
+        import pandas as pd
+
+        reach = statistics.critical_value(check_number("level", level, 0, 1), self._record.test_df) * self.se
+        return pd.DataFrame({"lower": self.coef - reach, "upper": self.coef + reach})
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each coefficient: `estimate`, `std_error`, `statistic`, `p_value`, `conf_low` and `conf_high`."""
+        import pandas as pd
+
+        bounds = self.confint(level)
+        columns = {"estimate": self.coef, "std_error": self.se, "statistic": self.tvalues, "p_value": self.pvalues}
+        return pd.DataFrame({**columns, "conf_low": bounds["lower"], "conf_high": bounds["upper"]}).rename_axis("term")
+
+    @property
+    def df_resid(self) -> float:
+        """The residual degrees of freedom: a whole number, unless there is a ridge."""
+        return self._record.df_resid
+
+    @property
+    def rank(self) -> int:
+        """The number of columns that are not aliased."""
+        count = len(self._record.estimate.coef)
+        return count if self._record.ridge else min(count, self.nobs)
+
+    @property
+    def aliased(self) -> list[str]:
+        """The columns that earlier ones explain entirely, and which have no coefficient."""
+        return [self._record.coding.name(index) for index in np.flatnonzero(~self._record.estimate.kept)]
+
+    @property
+    def deviance(self) -> float:
+        """The deviance, without any penalty; for a linear fit, the RSS."""
+        return float(self._record.deviance)
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood; NaN for the quasi and Tweedie families."""
+        return float(self._record.loglik)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. As in R, sigma counts as a parameter."""
+        return float(statistics.criterion(self._record, 2))
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion."""
+        return float(statistics.criterion(self._record, math.log(self.nobs)))
+
+    @property
+    def solver(self) -> str:
+        """The solver that gave the result; never "auto"."""
+        return self._record.solver
+
+    @property
+    def condition(self) -> float:
+        """The condition number of the weighted design, centred if it has an intercept, with columns of unit length."""
+        return float(self._record.condition)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver reached the optimum."""
+        return bool(self._record.converged)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The `objective` and `gradient_norm` at each step of an iterative solver; empty for a direct one."""
+        import pandas as pd
+
+        return pd.DataFrame(self._record.history, columns=["objective", "gradient_norm"], copy=True).rename_axis("step")
+
+    def wald_test(self, hypotheses: str | Sequence[str] | Any, values: Any = 0.0) -> statistics.Test:
+        """Test linear hypotheses jointly, with the fit's covariance.
+
+        Give equations, as in `"x = 0, g[T.b] = 2 * z"`; or a matrix R, to test `R @ coef == values`.
+        """
+        return statistics.wald_test(self._record, hypotheses, values)
+
+    def summary(
+        self,
+        data: Any = None,
+        y: Any = None,
+        *,
+        max_rows: int | None = 100,
+        width: int | None = None,
+        weights: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        **options: Unpack[ReadKeywords],
+    ) -> Summary:
+        """R's table, as text that is HTML in a notebook. Given the data, it has the residuals' quartiles too.
+
+        Beyond `max_rows` coefficients, large terms are shortened; None shows all. `width` defaults to the terminal's.
+        """
+        for name, value in (("max_rows", max_rows), ("width", width)):
+            if value is not None:
+                check_integer(name, value, 1)
+        checked, quartiles = check_options(options, ReadKeywords), None
+        if data is not None:
+            request = Request(("residual", "copies"), residual="deviance", weighted=True)
+            vectors = {"y": y, "weights": weights, "offset": offset, "trials": trials}
+            quartiles = Scoring(self._record, request, data, vectors, checked).quartiles()
+        return summarise(self._record, quartiles, max_rows, width)
+
+    def _residuals(
+        self, data: Any, vectors: dict[str, Any], type_: str, unseen: str, out: Path | None, options: Any
+    ) -> Any:
+        check_choice("type", type_, ("response", "deviance", "pearson", "working"))
+        check_choice("unseen", unseen, ("raise", "nan"))
+        request = Request(
+            ("residual",), residual=type_, weighted=type_ in ("deviance", "pearson"), unseen_as_nan=unseen == "nan"
+        )
+        return Scoring(self._record, request, data, vectors, check_options(options, ReadKeywords)).deliver(out)

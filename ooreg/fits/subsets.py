@@ -1,0 +1,46 @@
+"""The table of best subsets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from ooreg.errors import OptionError
+from ooreg.results.record import Record
+from ooreg.selection.submodels import Terms
+from ooreg.selection.subsets import best_subsets, subset_row
+
+
+class Subsets(pd.DataFrame):
+    """A row for each size, with its `terms` and their `rss`, `r2`, `adj_r2`, `cp`, `aic` and `bic`."""
+
+    _metadata: ClassVar[list[str]] = ["_search"]
+    _search: tuple[Record, dict[int, list[int]], Callable[[Record], Any]]
+
+    def fit(self, size: int | str) -> Any:
+        """The `LinearFit` of one size; or, given "cp", "aic", "bic" or "adj_r2", of the size that is best by that."""
+        record, members, make = self._search
+        if size in ("cp", "aic", "bic", "adj_r2"):
+            size = self[size].idxmax() if size == "adj_r2" else self[size].idxmin()
+        if size not in members:
+            raise OptionError(
+                f"Choose a size from {min(members, default=0)} to {max(members, default=0)}, or a criterion, not {size!r}."
+            )
+        return make(
+            Terms(record).fit_columns(record.coding.slots[members[int(size)]].tolist(), record.coding.intercept)
+        )
+
+
+def subsets_of(
+    terms: Terms, max_size: int | None, include: str | Sequence[str], make: Callable[[Record], Any]
+) -> Subsets:
+    record, found = terms.record, best_subsets(terms, max_size, include)
+    rows = [
+        {"terms": tuple(map(record.coding.name, chosen)), **subset_row(record, len(chosen), rss)}
+        for chosen, rss in found
+    ]
+    table = Subsets(rows, pd.Index([len(chosen) for chosen, _ in found], name="size"))
+    table._search = record, {len(chosen): chosen for chosen, _ in found}, make
+    return table

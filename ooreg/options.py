@@ -1,0 +1,242 @@
+"""The keyword options of a fit: their types for editors, and their checked form for the engine."""
+
+from __future__ import annotations
+
+import codecs
+import math
+import numbers
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, TypedDict
+
+from ooreg.errors import OptionError, listing, nearest
+
+LINEAR_SOLVERS = ("auto", "cholesky", "lu", "qr", "cg", "mm")
+GLM_SOLVERS = (*LINEAR_SOLVERS, "lbfgs", "gd")
+VCOVS = ("classical", "HC0", "HC1", "HC2", "HC3", None)
+FORMATS = ("parquet", "csv", "arrow", "svmlight", "npz", "mtx")
+COLUMN_TYPES = ("number", "text", "boolean", "date")
+
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+
+
+class ReadKeywords(TypedDict, total=False):
+    """Options of every call that reads data."""
+
+    memory: str | int
+    """Working-memory budget, such as "1GB" (the default). It sets the chunk size and how many run at once."""
+    threads: int | None
+    """Local threads. Default: the usable cores."""
+    client: Any
+    """A `dask.distributed.Client` to run on. A Dask collection uses the current client by default."""
+    progress: bool | None
+    """Show a progress bar. Default: in a terminal or notebook, after a second."""
+    mkl: bool | None
+    """Force MKL's sparse products on or off. Default: used where installed and faster."""
+    format: Literal["parquet", "csv", "arrow", "svmlight", "npz", "mtx"] | None
+    """The files' format. Default: from their first bytes and their names."""
+    storage_options: Mapping[str, Any] | None
+    """Passed to fsspec for URLs."""
+    sep: str | None
+    """CSV field separator. Default: detected."""
+    decimal: str | None
+    """CSV decimal mark, "." or ",". Default: detected."""
+    thousands: str | None
+    """CSV thousands separator; "" for none. Default: detected."""
+    encoding: str | None
+    """CSV text encoding. Default: from the byte-order mark, or UTF-8."""
+    skip_rows: int | None
+    """Lines above the CSV header. Default: detected."""
+    na_values: Sequence[str] | None
+    """The CSV spellings of a missing value, in place of the usual ones."""
+    types: Mapping[str, Literal["number", "text", "boolean", "date"]] | None
+    """The types of CSV columns, by name. Default: detected."""
+    n_features: int | None
+    """Columns of an svmlight file. Default: its largest index."""
+    zero_based: bool | None
+    """Whether svmlight indices start at 0. Default: only if a 0 occurs."""
+
+
+class PassKeywords(ReadKeywords, total=False):
+    """Options of every call that takes rows into a model."""
+
+    missing: Literal["drop", "raise"]
+    """"drop" (the default) counts and leaves out incomplete rows; "raise" stops at the first."""
+    checkpoint: str | os.PathLike[str] | None
+    """A folder for finished work. The same call resumes from it."""
+
+
+class RowKeywords(PassKeywords, total=False):
+    """Per-row options name a column with a formula, and are arrays with matrices."""
+
+    weights: Any
+    """Non-negative row weights. Rows of weight 0 are left out."""
+    weight_type: Literal["precision", "frequency"]
+    """"precision" (the default, as R) or "frequency" (as if rows were repeated)."""
+    offset: Any
+    """A term whose coefficient is fixed at 1."""
+
+
+class FitKeywords(RowKeywords, total=False):
+    """Options of `lm`, `glm` and their matrix forms."""
+
+    solver: Literal["auto", "cholesky", "lu", "qr", "cg", "mm", "lbfgs", "gd"]
+    """"auto" (the default) takes the cheapest route that keeps ten digits. "lbfgs" and "gd" are for GLMs."""
+    tol: float | None
+    """Iterative solvers: the relative distance from the optimum at which to stop."""
+    max_iter: int | None
+    """Iterative solvers: the most steps to take."""
+    ridge: float
+    """Adds `ridge * sum(b**2)` to the RSS or deviance. The intercept is never penalised."""
+    vcov: Literal["classical", "HC0", "HC1", "HC2", "HC3"] | None
+    """The covariance to report; None for coefficients alone."""
+    cluster: Any
+    """One column or two, for clustered standard errors."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked options. Fields are documented in `ReadKeywords` and `FitKeywords`."""
+
+    memory: int = 10**9
+    threads: int | None = None
+    client: Any = None
+    progress: bool | None = None
+    mkl: bool | None = None
+    format: str | None = None
+    storage_options: Mapping[str, Any] = field(default_factory=dict)
+    sep: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    encoding: str | None = None
+    skip_rows: int | None = None
+    na_values: tuple[str, ...] | None = None
+    types: Mapping[str, str] = field(default_factory=dict)
+    n_features: int | None = None
+    zero_based: bool | None = None
+    weights: Any = None
+    weight_type: str = "precision"
+    offset: Any = None
+    solver: str = "auto"
+    tol: float | None = None
+    max_iter: int | None = None
+    ridge: float = 0.0
+    vcov: str | None = "classical"
+    cluster: Any = None
+    missing: str = "drop"
+    checkpoint: str | None = None
+
+
+def check_options(
+    given: Mapping[str, Any], allowed: type = FitKeywords, solvers: Sequence[str] = LINEAR_SOLVERS
+) -> Options:
+    """Turn a caller's keywords into `Options`, refusing names outside the TypedDict `allowed` and bad values."""
+    for name in given:
+        if name not in allowed.__annotations__:
+            if name in {known.name for known in fields(Options)}:
+                raise OptionError(f"The option {name!r} does not apply to this call.")
+            raise OptionError(f"Unknown option {name!r}.{nearest(name, allowed.__annotations__)}")
+    values = {name: value for name, value in given.items() if value is not None or name == "vcov"}
+    choices: dict[str, Sequence[Any]] = {
+        "weight_type": ("precision", "frequency"),
+        "solver": solvers,
+        "vcov": VCOVS,
+        "missing": ("drop", "raise"),
+        "format": FORMATS,
+        "decimal": (".", ","),
+        "thousands": ("", ",", ".", " ", "'", "_"),
+        "progress": (True, False),
+        "mkl": (True, False),
+        "zero_based": (True, False),
+    }
+    for name in choices.keys() & values.keys():
+        check_choice(name, values[name], choices[name])
+    for name, least in (("threads", 1), ("max_iter", 1), ("skip_rows", 0), ("n_features", 1)):
+        if name in values:
+            values[name] = check_integer(name, values[name], least)
+    if "ridge" in values:
+        values["ridge"] = check_number("ridge", values["ridge"], 0, math.inf, closed=True)
+    if "tol" in values:
+        values["tol"] = check_number("tol", values["tol"], 0, 1)
+    if "memory" in values:
+        values["memory"] = _parse_bytes(values["memory"])
+    if "checkpoint" in values:
+        values["checkpoint"] = check_path("checkpoint", values["checkpoint"])
+    _check_text_options(values)
+    options = Options(**values)
+    if options.cluster is not None and options.vcov in ("HC2", "HC3", None):
+        raise OptionError(f"cluster= does not go with vcov={options.vcov!r}. Leave vcov out, or use 'HC0' or 'HC1'.")
+    if options.client is not None and not hasattr(options.client, "submit"):
+        raise OptionError("client must be a dask.distributed.Client.")
+    return options
+
+
+def _check_text_options(values: dict[str, Any]) -> None:
+    if "sep" in values:
+        sep = values["sep"] = "\t" if values["sep"] in ("\\t", "tab") else values["sep"]
+        if not (isinstance(sep, str) and len(sep) == 1 and sep.isascii() and sep not in '"\r\n\0'):
+            raise OptionError(f"sep must be one ASCII character, not {sep!r}.")
+    if "decimal" in values and values["decimal"] == values.get("thousands"):
+        raise OptionError("decimal and thousands must differ.")
+    if "encoding" in values:
+        try:
+            b"a".decode(values["encoding"], "ignore")
+            values["encoding"] = codecs.lookup(values["encoding"]).name
+        except (LookupError, TypeError):
+            raise OptionError(f"Unknown encoding {values['encoding']!r}.") from None
+    if "na_values" in values:
+        spellings = values["na_values"]
+        values["na_values"] = tuple(map(str, [spellings] if isinstance(spellings, str | int | float) else spellings))
+    for name in ("types", "storage_options"):
+        if not isinstance(values.get(name, {}), Mapping):
+            raise OptionError(f"{name} must be a dict, not {values[name]!r}.")
+    for column, kind in values.get("types", {}).items():
+        check_choice(f"types[{column!r}]", kind, COLUMN_TYPES)
+
+
+def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    if not (value is None or isinstance(value, str | bool)) or value not in choices:
+        raise OptionError(f"{name} must be one of {listing(choices, 12)}, not {value!r}.")
+
+
+def check_integer(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_number(name: str, value: Any, low: float, high: float, *, closed: bool = False) -> float:
+    """`value` as a finite float between `low` and `high`, which count as inside when `closed`."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and (low <= number <= high if closed else low < number < high):
+            return number
+    if high == math.inf:
+        raise OptionError(
+            f"{name} must be a finite number {'of at least' if closed else 'above'} {low}, not {value!r}."
+        )
+    raise OptionError(f"{name} must be a number between {low} and {high}, not {value!r}.")
+
+
+def check_path(name: str, value: Any) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise OptionError(f"{name} must be a path, not {type(value).__name__}.")
+    return os.path.expanduser(os.fspath(value))
+
+
+def _parse_bytes(value: Any) -> int:
+    match = re.fullmatch(r"(\d*\.?\d+(?:e\+?\d\d?)?) *([kmgt]i?|)b?", str(value).strip().lower())
+    size = int(float(match[1]) * _UNITS[match[2]]) if match else 0
+    if size < 1:
+        raise OptionError(f"memory must be a size such as '500MB' or '2GiB', or a number of bytes, not {value!r}.")
+    return size
+
+
+def format_bytes(size: float) -> str:
+    """A size as `memory=` takes it."""
+    for unit, factor in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if size >= factor:
+            return f"{size / factor:,.1f}".removesuffix(".0") + unit
+    return f"{size:.0f}B"

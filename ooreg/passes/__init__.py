@@ -1,0 +1,1 @@
+"""Passes: each folds blocks into a small state, and merges states. None knows where it runs."""

@@ -1,0 +1,1 @@
+"""Inference, summaries and saved files: everything that follows from a solution."""

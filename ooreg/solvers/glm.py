@@ -1,0 +1,201 @@
+"""Choosing and running the solver of a generalised linear model."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ooreg.blocks.columns import Columns
+from ooreg.errors import AccuracyWarning, BudgetError, DataError, OptionError, warn
+from ooreg.families.family import Family
+from ooreg.options import Options
+from ooreg.passes.base import Data
+from ooreg.passes.columns import ColumnPass, ColumnSums
+from ooreg.passes.gram import Gram, GramPass
+from ooreg.passes.likelihood import LikelihoodPass, Point
+from ooreg.passes.triangle import Triangle, TrianglePass
+from ooreg.solvers.cholesky import cholesky_factor
+from ooreg.solvers.descent import METHODS, descend
+from ooreg.solvers.direct import SIX_DIGITS, factorise
+from ooreg.solvers.newton import FactorStepper, KrylovStepper, Stepper, newton
+from ooreg.solvers.objective import Local, NullModel, Objective, Outcome, Scales
+from ooreg.solvers.qr import qr_factor
+from ooreg.solvers.routes import DEFAULT_STEPS, DEFAULT_TOL, DIRECT, UNCHECKED_RANK, direct_bytes, fits_directly, report
+from ooreg.solvers.solution import Solution
+
+_SMALL_TOL = 1e-13
+_SAMPLE_TOL, _SAMPLE_STEPS = 1e-2, 12
+
+
+def solve_glm(data: Data, family: Family, options: Options, *, frequency: bool) -> Solution:
+    solver, shape = options.solver, data.shape
+    if solver == "mm" and family.curvature_bound is None:
+        raise OptionError(
+            f"solver='mm' needs a bound on the curvature, which the {family} family with the {family.link_name} link "
+            "lacks. Use solver='lbfgs' or 'auto'."
+        )
+    fits = fits_directly(shape, options)
+    if not fits and solver in DIRECT:
+        raise BudgetError(
+            f"A GLM with {shape.slots:,} columns is too wide for solver={solver!r} in this budget. Use 'auto'."
+        )
+    with_factor = fits and (options.vcov is not None or solver in ("auto", *DIRECT))
+    data.reserve(direct_bytes(shape) if with_factor else 8 * shape.slots, keep=True)
+    by_factor = with_factor and solver in ("auto", *DIRECT)
+    start = _start_from_sample(data, family, options) if by_factor else None
+    problem = _set_up(data, family, options, start, with_factor=with_factor, frequency=frequency)
+    objective, scales, stepper = problem.objective, problem.scales, problem.stepper
+    tol = options.tol or (_SMALL_TOL if by_factor and data.is_small else DEFAULT_TOL)
+
+    if by_factor:
+        outcome = newton(
+            objective, stepper, scales, problem.first(stepper), tol, options.max_iter or DEFAULT_STEPS["newton"]
+        )
+        solver = "qr" if stepper.factor and not stepper.factor.squared else "lu" if solver == "lu" else "cholesky"
+    else:
+        krylov = KrylovStepper(objective, scales, problem.origin, tol)
+        local = problem.first(krylov, from_null=True)
+        if solver in METHODS:
+            outcome = descend(solver, objective, scales, local, tol, options.max_iter or DEFAULT_STEPS[solver])
+        else:
+            outcome, solver = (
+                newton(objective, krylov, scales, local, tol, options.max_iter or DEFAULT_STEPS["newton"]),
+                "cg",
+            )
+        if with_factor:
+            stepper.evaluate(outcome.local.position)
+            if not stepper.note_condition():
+                stepper.evaluate(outcome.local.position)
+    return _finish(problem, outcome, solver, with_factor=with_factor)
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """What the first pass has settled."""
+
+    objective: Objective
+    scales: Scales
+    stepper: FactorStepper
+    kept: np.ndarray
+    totals: dict[str, float]
+    guess: np.ndarray | None
+    """The solution of the first weighted least-squares problem, if there was one."""
+
+    @property
+    def origin(self) -> np.ndarray:
+        assert self.objective.null is not None
+        return self.objective.origin(self.objective.null.level)
+
+    def first(self, stepper: Stepper, *, from_null: bool = False) -> Local:
+        """The guess, unless it is out of the family's range or worse than the null model."""
+        null, family = self.objective.null, self.objective.family
+        assert null is not None
+        if self.guess is not None and not from_null:
+            local = stepper.evaluate(self.guess)
+            if math.isfinite(local.value) and not local.value > null.deviance * 1.001 > 0:
+                return local
+        for position in (self.origin, self.guess):
+            if position is not None and math.isfinite((local := stepper.evaluate(position)).value):
+                return local
+        raise DataError(
+            f"No starting point keeps every mean within the range of the {family} family with the {family.link_name} "
+            "link. Add an intercept, or use another link."
+        )
+
+
+def _set_up(
+    data: Data, family: Family, options: Options, start: Point | None, *, with_factor: bool, frequency: bool = False
+) -> _Problem:
+    shape, ridge = data.shape, options.ridge
+    inner = (TrianglePass(shape) if options.solver == "qr" else GramPass(shape)) if with_factor else ColumnPass(shape)
+    state = data.run(LikelihoodPass(family, shape, start, inner, survey=True, frequency=frequency))
+    if not math.isfinite(state.totals["deviance"]):
+        if start is None:
+            raise DataError(f"The response is too large or too small for the {family} family. Rescale it.")
+        return _set_up(data, family, options, None, with_factor=with_factor, frequency=frequency)
+    columns, moments = data.columns(), state.moments
+    null = NullModel(family, state.totals, intercept=columns.intercept)
+    kept = _settle_rank(data, moments, columns, options) if with_factor else np.ones(len(columns), bool)
+    sums = _column_sums(moments) if with_factor else moments
+    if family.curvature_bound is not None and options.solver == "mm":
+        sums = data.run(ColumnPass(shape))  # MM's bound is in the prior weights, so its scales should be too.
+    scales, varies = Scales.of(sums, columns.take(kept), ridge, settled=with_factor)
+    kept[kept] = varies
+    objective = Objective(data, family, columns.take(kept), sums.shift, ridge, null)
+    stepper, guess = FactorStepper(objective, options.solver if options.solver in DIRECT else "auto"), None
+    if with_factor:
+        stepper.factor_of(moments)
+        guess = stepper.solve(np.zeros(len(objective.columns)))
+        stepper.note_condition()
+    return _Problem(objective, scales, stepper, kept, state.totals, guess)
+
+
+def _settle_rank(data: Data, moments: Gram | Triangle, columns: Columns, options: Options) -> np.ndarray:
+    """Aliasing is decided once. Later weights can all but vanish, which would make full rank look deficient."""
+    if options.ridge:
+        return np.ones(len(columns), bool)
+    if isinstance(moments, Triangle):
+        return qr_factor(moments, columns, 0.0).kept
+    factor, suspects = cholesky_factor(moments, columns, 0.0)
+    if not len(suspects.slots) and factor.contraction <= SIX_DIGITS:
+        return factor.kept
+    return factorise(data, "auto", 0.0, rank_only=True).factor.kept
+
+
+def _column_sums(moments: Gram | Triangle) -> ColumnSums:
+    if isinstance(moments, Triangle):
+        return ColumnSums(moments.shift, moments.lower[:, 0] * moments.lower[0, 0], moments.squares())
+    sums = np.concatenate([moments.head[0, :-1], moments.cross[:, 0], moments.head[0, -1:]])
+    return ColumnSums(moments.shift, sums, moments.squares())
+
+
+def _start_from_sample(data: Data, family: Family, options: Options) -> Point | None:
+    """Newton's slow first steps, on a twentieth of the rows. Any trouble with the sample just means no such start."""
+    shape = data.shape
+    if shape.slots**3 / 5 > (data.rows or 0) * shape.gram_row_cost or (sample := data.sample()) is None:
+        return None
+    try:
+        problem = _set_up(
+            sample, family, replace(options, solver="auto", ridge=options.ridge / 20), None, with_factor=True
+        )
+        objective = problem.objective
+        outcome = newton(
+            objective, problem.stepper, problem.scales, problem.first(problem.stepper), _SAMPLE_TOL, _SAMPLE_STEPS
+        )
+    except DataError:
+        return None
+    sound = outcome.converged and problem.stepper.factor is not None and problem.stepper.factor.condition < 1e6
+    return objective.point(outcome.local.position) if sound else None
+
+
+def _finish(problem: _Problem, outcome: Outcome, solver: str, *, with_factor: bool) -> Solution:
+    objective, local, factor = problem.objective, outcome.local, problem.stepper.factor
+    notes = report(outcome, solver, objective, problem.scales)
+    if factor is not None and outcome.converged and factor.contraction > SIX_DIGITS:
+        remedy = "Use solver='qr'." if factor.squared else "Leave a column out, or add a ridge."
+        warn(
+            f"At a condition number of {factor.condition:.1e}, fewer than six digits may be right. {remedy}",
+            AccuracyWarning,
+        )
+    estimate = objective.estimate(local.position, problem.kept)
+    if factor is not None and objective.columns.intercept:
+        # The covariance is about the factor's means, and predictions use one shift for both.
+        moved = factor.centres - objective.columns.centres(objective.shift, objective.data.shape)
+        estimate = replace(estimate, shift=factor.shift[:-1], level=float(local.position[0] + moved @ local.position))
+    return Solution(
+        estimate,
+        solver,
+        max(0.0, local.value - objective.penalty(local.position)),
+        objective.null_deviance(local.position),
+        factor,
+        problem.stepper.moments,
+        converged=outcome.converged,
+        history=tuple(outcome.history),
+        condition=outcome.condition if factor is None else factor.condition,
+        pearson=local.pearson,
+        constant=problem.totals["constant"],
+        weight=problem.totals["weight"],
+        notes=notes + (UNCHECKED_RANK,) * (not with_factor and not objective.ridge),
+    )

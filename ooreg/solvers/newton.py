@@ -1,0 +1,191 @@
+"""Newton's method with Fisher's information (IRLS) and step halving: X'WX d = X' score - ridge * b.
+
+The step comes from a factor of X'WX, made in the same pass as the deviance and gradient; or, for a design too wide
+for that, from conjugate gradient.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from ooreg.passes.gram import Gram, GramPass
+from ooreg.passes.triangle import Triangle, TrianglePass
+from ooreg.solvers.cg import conjugate_gradient
+from ooreg.solvers.cholesky import cholesky_factor, lu_coefficients
+from ooreg.solvers.direct import TEN_DIGITS, qr_is_affordable
+from ooreg.solvers.factor import UNIT_ROUNDOFF, Factor
+from ooreg.solvers.objective import Local, Objective, Outcome, Scales
+from ooreg.solvers.qr import qr_factor
+
+_MOST_HALVINGS = 40
+_MOST_INNER_STEPS = 2000
+
+
+class Stepper(Protocol):
+    def evaluate(self, position: np.ndarray) -> Local: ...
+
+    def step(self, local: Local) -> tuple[np.ndarray, bool]:
+        """The Newton step from the position last evaluated, and whether it is good enough to stop on."""
+
+    def distance(self, local: Local, step: np.ndarray) -> float:
+        """The relative size of a step."""
+
+    def noise(self, local: Local) -> float:
+        """The least `gradient @ step` that rounding lets it resolve."""
+
+
+class FactorStepper:
+    """Steps by Cholesky or LU; with "auto", by TSQR from the first step at which the Gram matrix would lose digits."""
+
+    def __init__(self, objective: Objective, solver: str) -> None:
+        self._objective, self._solver = objective, solver
+        self.uses_qr = solver == "qr"
+        self.moments: Gram | Triangle | None = None
+        self.factor: Factor | None = None
+
+    def factor_of(self, moments: Gram | Triangle) -> Factor:
+        columns, ridge = self._objective.columns, self._objective.ridge
+        if isinstance(moments, Triangle):
+            factor = qr_factor(moments, columns, ridge, reveal=False)
+        else:
+            factor = cholesky_factor(moments, columns, ridge, reveal=False)[0]
+        self.moments, self.factor = moments, factor
+        return factor
+
+    def note_condition(self) -> bool:
+        """Whether the factor is as good as this solver's can be. If not, later passes use TSQR."""
+        assert self.factor is not None
+        if self._solver != "auto" or not self.factor.squared or not qr_is_affordable(self._objective.data):
+            return True
+        self.uses_qr = self.factor.contraction > TEN_DIGITS
+        return not self.uses_qr
+
+    def _moved(self) -> np.ndarray:
+        """The factor is about the weighted means, and positions about fixed ones."""
+        assert self.factor is not None
+        return self.factor.centres - self._objective.columns.centres(self._objective.shift, self._objective.data.shape)
+
+    def evaluate(self, position: np.ndarray) -> Local:
+        objective, shape = self._objective, self._objective.data.shape
+        self.moments = self.factor = None
+        state = objective.run(position, TrianglePass(shape) if self.uses_qr else GramPass(shape))
+        value = state.totals["deviance"] + objective.penalty(position)
+        if not math.isfinite(value) or not state.totals["pearson"] < 1e200 or not state.moments.weight < 1e200:
+            return Local(position, math.inf, position)
+        factor = self.factor_of(state.moments)
+        gradient = factor.z @ factor.r
+        if objective.columns.intercept:
+            gradient[0] += factor.shift[-1] * state.moments.weight
+            gradient += self._moved() * gradient[0]
+        return Local(position, value, gradient - objective.penalties * position, state.totals["pearson"])
+
+    def solve(self, position: np.ndarray) -> np.ndarray:
+        """The weighted least-squares solution for the working response, with the penalty taken about `position`."""
+        factor, objective = self.factor, self._objective
+        assert factor is not None
+        if self._solver == "lu" and isinstance(self.moments, Gram):
+            step = lu_coefficients(self.moments, factor, objective.ridge)
+        else:
+            step = factor.solve(factor.z)
+        if objective.ridge:
+            step -= factor.solve(factor.solve_transposed(objective.penalties * position))
+        if objective.columns.intercept:
+            step[0] += factor.shift[-1] - self._moved() @ step
+        return step
+
+    def step(self, local: Local) -> tuple[np.ndarray, bool]:
+        return self.solve(local.position), self.note_condition()
+
+    def distance(self, local: Local, step: np.ndarray) -> float:
+        """The largest change in a coefficient, against its size or, if that is larger, its standard error."""
+        assert self.factor is not None
+        errors = np.sqrt(np.einsum("ij,ij->i", self.factor.inverse, self.factor.inverse))
+        errors *= math.sqrt(local.pearson / (self._objective.data.rows or 1))
+        return float(np.max(np.abs(step) / np.maximum(np.maximum(np.abs(local.position), errors), 1e-300), initial=0.0))
+
+    def noise(self, local: Local) -> float:
+        assert self.factor is not None
+        size = np.linalg.norm(local.position * self.factor.norms)
+        return float((10 * UNIT_ROUNDOFF * (self.factor.condition * math.sqrt(local.pearson) + size)) ** 2)
+
+
+class KrylovStepper:
+    """Newton-CG. Steps are solved loosely while far from the optimum, and tightly to confirm the end."""
+
+    def __init__(self, objective: Objective, scales: Scales, start: np.ndarray, tol: float) -> None:
+        self._objective, self._scales, self._start, self._tol = objective, scales, start, tol
+        self._first_norm = 0.0
+        self.tight = False
+
+    def evaluate(self, position: np.ndarray) -> Local:
+        return self._objective.evaluate(position)
+
+    def step(self, local: Local) -> tuple[np.ndarray, bool]:
+        norm = self._scales.gradient_norm(local.gradient)
+        self._first_norm = self._first_norm or norm
+        progress = norm / self._first_norm if norm else 0.0
+        reduction = (
+            1e-8 if self.tight else 1e-3 if progress < 1e3 * self._tol else max(1e-3, min(0.1, math.sqrt(progress)))
+        )
+        curvature = self._objective.curvature(local.position)
+        run = conjugate_gradient(curvature, local.gradient, self._scales, reduction, _MOST_INNER_STEPS)
+        return run.solution, run.reached and reduction <= 1e-3
+
+    def distance(self, local: Local, step: np.ndarray) -> float:
+        reference = max(self._scales.norm(local.position - self._start), 1e-6 * self._scales.norm(local.position))
+        return self._scales.norm(step) / reference if reference else math.inf if step.any() else 0.0
+
+    def noise(self, local: Local) -> float:
+        return 1e-28 * local.value
+
+
+def newton(
+    objective: Objective, stepper: Stepper, scales: Scales, local: Local, tol: float, most_steps: int
+) -> Outcome:
+    """From `local`, which `stepper` evaluated last.
+
+    A Newton step is the distance to the optimum, to first order, and what it leaves shrinks at least as fast as the
+    steps have. The last step is taken without another pass; it is small enough for the information matrix, which
+    dates from before it, to be right to 100 * `tol`.
+    """
+    history: list[tuple[float, float]] = []
+    last_distance, last_gain, first_value = math.inf, math.inf, local.value
+    while True:
+        history.append((local.value, scales.gradient_norm(local.gradient)))
+        step, trusted = stepper.step(local)
+        gain, distance = max(0.0, float(local.gradient @ step)), stepper.distance(local, step)
+        # Under separation the likelihood stops gaining, though slowly, while the steps stay long.
+        flat = gain < 1e-8 * min(first_value, 100 * first_value / (objective.data.rows or 1)) and gain > last_gain / 20
+        long = objective.family.can_separate and np.max(np.abs(step) * scales.reach, initial=0.0) > 1e-3
+        if flat and long and objective.recedes(step):
+            return Outcome(local, False, history, step)
+        rate = min(0.9, distance / last_distance) if 0 < last_distance < math.inf else 0.5
+        close = distance <= 100 * tol and distance * rate / (1 - rate) <= tol
+        if trusted and (close or (gain <= stepper.noise(local) and not long)):
+            return Outcome(
+                replace(local, position=local.position + step, value=max(0.0, local.value - gain)), True, history
+            )
+        if len(history) > most_steps:
+            return Outcome(local, False, history)
+        moved = _halve(stepper, local, step, gain)
+        if moved is None:
+            return Outcome(stepper.evaluate(local.position), False, history)
+        local, last_distance, last_gain = moved, distance, gain
+
+
+def _halve(stepper: Stepper, local: Local, step: np.ndarray, gain: float) -> Local | None:
+    for _ in range(_MOST_HALVINGS):
+        trial = stepper.evaluate(local.position + step)
+        if trial.value < local.value - 1e-4 * gain - local.noise:
+            return trial
+        # Too near the optimum for values to tell: the slope at the far end shows whether the step overshot.
+        if trial.value <= local.value + local.noise + stepper.noise(local) and (
+            trial.gradient @ step >= -0.6 * gain or gain <= 100 * stepper.noise(local)
+        ):
+            return trial
+        step, gain = step / 2, gain / 2
+    return None

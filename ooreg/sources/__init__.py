@@ -1,0 +1,1 @@
+"""Any input as picklable partitions, each yielding Arrow batches or matrix blocks."""

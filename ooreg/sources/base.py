@@ -1,0 +1,210 @@
+"""What every source looks like to the rest of the engine."""
+
+from __future__ import annotations
+
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import pyarrow as pa
+
+from ooreg.errors import DataError
+from ooreg.storage.codec import storable
+
+
+@storable("kind")
+class Kind(enum.StrEnum):
+    """What a column holds. Dates, times and durations are numbers."""
+
+    NUMBER = "numbers"
+    BOOLEAN = "true/false values"
+    FACTOR = "text"
+
+
+class Use(enum.Enum):
+    """What the model wants of a column. Only a text file has a choice to make."""
+
+    ANY = "as it comes"
+    NUMBER = "in arithmetic"
+    LABEL = "as levels, whatever its type"
+    TEXT = "as text"
+
+
+@storable("column")
+@dataclass(frozen=True)
+class Column:
+    kind: Kind
+    single: bool = False
+    """Stored in single precision, so known to seven digits only."""
+
+
+@storable("matrix")
+@dataclass(frozen=True)
+class MatrixInfo:
+    """The `X` of a source that carries one beside its columns."""
+
+    width: int
+    names: tuple[str, ...] | None
+    sparse: bool
+    single: bool
+    entries_per_row: float
+    zero_based: bool | None = None
+    """How an svmlight file counted its columns, which a file to predict from must follow."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some consecutive rows."""
+
+    columns: Mapping[str, pa.Array]
+    rows: int
+    origin: str
+    """Where the rows come from, for messages."""
+    matrix: Any = None
+    """A float64 array or CSR array, for sources that have a `MatrixInfo`."""
+    borrowed: bool = False
+    """Whether `matrix` is a view of the caller's own array, which costs nothing to keep."""
+
+    def copy(self) -> Batch:
+        """The same rows in memory of their own, safe from an iterator that reuses its buffers."""
+        columns = {name: pa.concat_arrays([array]) for name, array in self.columns.items()}
+        return replace(
+            self, columns=columns, matrix=None if self.matrix is None else self.matrix.copy(), borrowed=False
+        )
+
+    @property
+    def nbytes(self) -> int:
+        size = sum(array.nbytes for array in self.columns.values())
+        if self.matrix is not None:
+            size += 12 * self.matrix.nnz if hasattr(self.matrix, "nnz") else self.matrix.nbytes
+        return size
+
+
+class Partition(Protocol):
+    """A picklable piece of a source that can be read by itself."""
+
+    @property
+    def rows(self) -> int | None:
+        """An estimate, where one is free."""
+
+    def batches(self) -> Iterator[Batch]: ...
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """A partition that Dask must compute first: `build(*values)` gives it."""
+
+    values: tuple[Any, ...]
+    build: Callable[..., Partition]
+    rows: int | None = None
+
+    def batches(self) -> Iterator[Batch]:
+        import dask
+
+        return self.build(*dask.compute(*self.values)).batches()
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """How finely to cut a source. It never depends on the number of threads, so neither do the bits of a result."""
+
+    batch_rows: int
+    partition_rows: int
+    """The fewest rows that repay a partition's own state."""
+    memory: int
+
+    def rows_per_partition(self, rows: int) -> int:
+        """Enough partitions to balance the load, and few enough to cost nothing."""
+        return max(self.partition_rows, rows // 1024, min(rows // 16, 1 << 20))
+
+
+@dataclass(frozen=True)
+class Plan:
+    partitions: Sequence[Partition]
+    reader_bytes: int = 0
+    """What the reader of one partition holds besides the batch it yields."""
+
+    @property
+    def rows(self) -> int | None:
+        counts = [partition.rows for partition in self.partitions]
+        return None if None in counts else sum(count or 0 for count in counts)
+
+
+class ReplanError(Exception):
+    """A reader found its partition's guessed bounds wrong. Call `Table.stop_guessing` and run the pass again."""
+
+
+class Table(ABC):
+    """Rows with named columns, and perhaps a matrix."""
+
+    names: Sequence[str]
+    hidden: frozenset[str] = frozenset()
+    """Row labels, which a formula's `.` leaves out."""
+    matrix: MatrixInfo | None = None
+    rereadable = True
+    volatile = False
+    """Whether a batch's memory may be overwritten once the next is asked for."""
+    slow = False
+    """Whether reading again costs more than spilling decoded blocks to disk."""
+    collection: Any = None
+    """The Dask collection behind the table, if any."""
+    paths: Sequence[str] = ()
+    """The local files that are read."""
+
+    @abstractmethod
+    def describe(self, uses: Mapping[str, Use]) -> dict[str, Column]:
+        """The types of these columns."""
+
+    @abstractmethod
+    def plan(self, uses: Mapping[str, Use], sizing: Sizing) -> Plan:
+        """Partitions, in row order, that yield these columns alone."""
+
+    @abstractmethod
+    def fingerprint(self, uses: Mapping[str, Use]) -> str:
+        """A digest that changes when the data does."""
+
+    def settle(self, uses: Mapping[str, Use], sizing: Sizing, *, again: bool) -> Table:
+        """The table to read from now on; `again` says that one pass will not do."""
+        return self
+
+    def stop_guessing(self) -> None:  # noqa: B027 - only text files guess
+        """Make later plans exact."""
+
+
+def column_of(name: str, type_: pa.DataType, origin: str) -> Column | None:
+    """What a model sees in an Arrow type; None for the type of a column that holds only nulls."""
+    types = pa.types
+    if types.is_null(type_):
+        return None
+    if types.is_boolean(type_):
+        return Column(Kind.BOOLEAN)
+    if types.is_floating(type_):
+        return Column(Kind.NUMBER, single=type_.bit_width < 64)
+    if (
+        types.is_integer(type_)
+        or types.is_decimal(type_)
+        or (types.is_temporal(type_) and not types.is_interval(type_))
+    ):
+        return Column(Kind.NUMBER)
+    if types.is_dictionary(type_) or is_text(type_):
+        return Column(Kind.FACTOR)
+    raise DataError(
+        f"Column {name!r} of {origin} has the type {type_}, which cannot be part of a model. "
+        "Leave it out of the formula, or convert it to numbers or text."
+    )
+
+
+def is_text(type_: pa.DataType) -> bool:
+    return str(type_) in {"string", "large_string", "string_view", "binary", "large_binary", "binary_view"}
+
+
+def absent_column(name: str, origin: str) -> DataError:
+    return DataError(
+        f"{origin} has no column {name!r}, which the rest of the data has. Add it, or leave that part out."
+    )
+
+
+def repeated_column(name: str, origin: str) -> DataError:
+    return DataError(f"{origin} has more than one column named {name!r}. Rename one of them.")

@@ -1,0 +1,174 @@
+"""Choosing the table for whatever the caller passed."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from typing import Any
+
+import pyarrow as pa
+
+from ooreg.errors import DataError, NotFoundError, OptionError
+from ooreg.options import Options
+from ooreg.sources.arrays import DaskMatrixTable, block_frames, is_dask, matrix_frame
+from ooreg.sources.base import Table
+from ooreg.sources.files import File, list_files
+from ooreg.sources.frames import Frame, FrameTable, is_a, is_frame
+from ooreg.sources.streams import StreamTable
+
+_EXTENSIONS = {
+    "parquet": ("parquet", "parq", "pq"),
+    "csv": ("csv", "tsv", "psv", "tab"),
+    "arrow": ("arrow", "arrows", "feather", "ipc"),
+    "svmlight": ("svm", "svmlight", "libsvm"),
+    "npz": ("npz",),
+    "mtx": ("mtx",),
+}
+_MAGIC = {b"PAR1": "parquet", b"ARROW1": "arrow", b"\xff\xff\xff\xff": "arrow", b"%%MatrixMarket": "mtx"}
+_NOT_DATA = re.compile(r"(readme|licen[cs]e)(\.\w+)?|thumbs\.db|.*\.(md|json|ya?ml|log|html|pdf|png|py|sh|r|ini|ooreg)")
+_TEXT_OPTIONS = ("sep", "decimal", "thousands", "encoding", "skip_rows", "na_values")
+
+
+def open_table(data: Any, wanted: Set[str], options: Options) -> Table:
+    """The table for a formula's `data`. `wanted` holds the column names that the model mentions."""
+    paths = as_paths(data)
+    files, format_ = _data_files(paths, options, "csv") if paths else ([], None)
+    if format_ == "csv":
+        from ooreg.sources.csv_table import CsvTable
+
+        return CsvTable(files, wanted, options)
+    _refuse_text_options(options)
+    if format_ == "parquet":
+        from ooreg.sources.parquet import ParquetTable
+
+        return ParquetTable(files)
+    if format_ == "arrow":
+        from ooreg.sources.arrow import IpcTable
+
+        return IpcTable(files)
+    if format_ is not None:
+        raise DataError(f"{files[0].label} is a matrix without column names: use lm_fit or glm_fit, with no formula.")
+    return _open_object(data)
+
+
+def _open_object(data: Any) -> Table:
+    from ooreg.sources.lazy import DaskFrameTable, PolarsLazyTable
+
+    if is_frame(data):
+        return FrameTable([Frame.of(data, "the data")])
+    if is_a(data, "dask.dataframe", "DataFrame"):
+        return DaskFrameTable(data)
+    if is_a(data, "polars", "LazyFrame"):
+        return PolarsLazyTable(data)
+    if is_a(data, "pyarrow.dataset", "Dataset"):
+        from ooreg.sources.arrow import DatasetTable
+
+        return DatasetTable(data)
+    if isinstance(data, list | tuple):
+        if not data:
+            raise NotFoundError("The list of files or frames is empty.")
+        return FrameTable(list(_frames(data, "list")))
+    if callable(data):
+        return StreamTable(lambda: _frames(data(), "iterator"), rereadable=True)
+    if hasattr(data, "read"):
+        raise DataError("An open file cannot be read in parallel or twice. Pass its path.")
+    if hasattr(data, "__arrow_c_stream__") or (isinstance(data, Iterable) and not hasattr(data, "shape")):
+        return StreamTable(lambda: _frames(data, "iterator"), rereadable=False)
+    raise DataError(
+        f"data must be a path, a frame, an Arrow table or an iterator of frames, not {type(data).__name__}. "
+        "For matrices, use lm_fit or glm_fit."
+    )
+
+
+def _frames(items: Any, container: str) -> Iterator[Frame]:
+    if is_frame(items):
+        items = [items]
+    elif hasattr(items, "__arrow_c_stream__") and not isinstance(items, pa.RecordBatchReader):
+        items = pa.RecordBatchReader.from_stream(items)
+    elif not isinstance(items, Iterable):
+        raise DataError(f"The function must return an iterator of frames, not {type(items).__name__}.")
+    for number, item in enumerate(items):
+        yield Frame.of(item, f"frame {number} of the {container}")
+
+
+def open_matrix(x: Any, vectors: Mapping[str, Any], options: Options, *, with_response: bool = True) -> Table:
+    """The table for `X`, with the per-row arrays (`y`, `weights` and so on) as its columns."""
+    from ooreg.sources import shards
+
+    _refuse_text_options(options)
+    vectors = {
+        name: shards.read_vector(list_files([os.fspath(vector)], options.storage_options)[0])
+        if _is_path(vector)
+        else vector
+        for name, vector in vectors.items()
+    }
+    if paths := as_paths(x):
+        files, format_ = _data_files(paths, options, "svmlight")
+        if format_ == "svmlight":
+            return shards.svmlight_table(files, vectors, options)
+        if format_ == "npz":
+            return shards.npz_table(files, vectors)
+        if format_ != "mtx":
+            raise DataError(f"{files[0].label} has named columns: fit it with a formula, through lm or glm.")
+        if len(files) > 1:
+            raise DataError(f"X must be one Matrix Market file, but {len(files)} were given.")
+        table = FrameTable([matrix_frame(shards.read_market(files[0]), vectors, "X and y")])
+        table.paths = [files[0].path]
+        return table
+    if is_dask(x):
+        return DaskMatrixTable(x, vectors)
+    if callable(x) or isinstance(x, Iterator) or (isinstance(x, list) and with_response and "y" not in vectors):
+        if vectors:
+            raise OptionError(f"With an iterator of blocks, {next(iter(vectors))} cannot be passed apart from them.")
+        start = x if callable(x) else lambda: x
+        return StreamTable(
+            lambda: block_frames(start(), with_response=with_response), rereadable=not isinstance(x, Iterator)
+        )
+    return FrameTable([matrix_frame(x, vectors, "X and y")])
+
+
+def holds_matrix(paths: Sequence[str], options: Options) -> bool:
+    """Whether these files are for `open_matrix`, not `open_table`."""
+    return _data_files(paths, options, "csv")[1] in ("svmlight", "npz", "mtx")
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def as_paths(data: Any) -> list[str]:
+    items = data if isinstance(data, list | tuple) else [data]
+    return [os.fspath(item) for item in items] if all(map(_is_path, items)) else []
+
+
+def _refuse_text_options(options: Options) -> None:
+    given = [name for name in _TEXT_OPTIONS if getattr(options, name) is not None] + ["types"] * bool(options.types)
+    if given:
+        raise OptionError(f"{given[0]}= applies to CSV files only.")
+
+
+def _data_files(paths: Sequence[str], options: Options, plain_text: str) -> tuple[list[File], str]:
+    """The files to read and their one format. `plain_text` is the format to assume when nothing tells."""
+    files = list_files(paths, options.storage_options)
+    files = [
+        file for file in files if not (file.in_folder and _NOT_DATA.fullmatch(os.path.basename(file.path).lower()))
+    ]
+    if not files:
+        raise NotFoundError(f"There are no data files in {paths[0]!r}.")
+    if options.format:
+        return files, options.format
+    named = {format_: file for file in files if (format_ := _named_format(file))}
+    if len(named) > 1:
+        first, second = list(named.values())[:2]
+        raise DataError(
+            f"{first.label} and {second.label} differ in format. Choose one kind with a glob, as in '*.csv'."
+        )
+    head = files[0].head(16)
+    marked = next((format_ for magic, format_ in _MAGIC.items() if head.startswith(magic)), None)
+    return files, marked or next(iter(named), plain_text)
+
+
+def _named_format(file: File) -> str | None:
+    name = re.sub(r"\.(gz|bz2|zst|zstd|lz4|xz|zip)$", "", file.path.lower())
+    return next((format_ for format_, endings in _EXTENSIONS.items() if name.rpartition(".")[2] in endings), None)

@@ -1,0 +1,190 @@
+"""Parquet files, cut at row groups and read a few pages at a time."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ooreg.sources.base import Batch, Column, Partition, Sizing, Use, absent_column, column_of, is_text, repeated_column
+from ooreg.sources.file_table import FileTable
+from ooreg.sources.files import File
+from ooreg.sources.frames import first_type, one_chunk
+
+# Without a buffer size PyArrow holds a whole column chunk. A remote file gets a larger one, to save requests.
+_BUFFER = {True: 1 << 16, False: 1 << 22}
+# What PyArrow holds for each open column: a dictionary, a compressed page and a decompressed one.
+_OPEN_COLUMN_BYTES = 3_000_000
+# With this many files there is work for every core, and a small file's footer can wait until it is read.
+_MANY_FILES = 64
+_SMALL_FILE = 1 << 28
+
+
+class ParquetTable(FileTable):
+    def __init__(self, files: Sequence[File]) -> None:
+        # A writer with no rows may have had no types either, so the first file with rows speaks for all.
+        for file in files:
+            self._first, self._footer = file, _footer(file)
+            if self._footer.num_rows:
+                break
+        schema = self._footer.schema.to_arrow_schema()
+        super().__init__(files, schema.names)
+        self.hidden |= {name for name in _pandas_notes(schema).get("index_columns", ()) if isinstance(name, str)}
+        self.slow = any(file.filesystem is not None for file in files)
+
+    def describe_stored(self, uses: Mapping[str, Use]) -> dict[str, Column]:
+        known: dict[str, Column | None] = dict.fromkeys(uses)
+        for file in self.files[self.files.index(self._first) :]:
+            unknown = [name for name, column in known.items() if column is None]
+            if not unknown:
+                break
+            footer = self._footer if file is self._first else _footer(file)
+            if footer.num_rows:
+                schema = footer.schema.to_arrow_schema()
+                _check_columns(schema, unknown, file)
+                for name in set(unknown) - _all_null(footer, unknown):
+                    known[name] = column_of(name, schema.field(name).type, file.label)
+        return {name: first_type([column]) for name, column in known.items()}
+
+    def plan_stored(self, uses: Mapping[str, Use], sizing: Sizing) -> tuple[list[tuple[File, Partition]], int]:
+        names = tuple(uses)
+        rows_per_byte = self._footer.num_rows / self._first.size
+        target = sizing.rows_per_partition(int(rows_per_byte * sum(file.size for file in self.files)))
+        parts: list[tuple[File, Partition]] = []
+        largest = max(_group_rows(self._footer), default=0)
+        for file in self.files:
+            if len(self.files) >= _MANY_FILES and file.size < _SMALL_FILE:
+                parts.append(
+                    (file, RowGroups(file, None, names, sizing.batch_rows, int(rows_per_byte * file.size) + 1))
+                )
+                continue
+            footer = self._footer if file is self._first else _footer(file)
+            if footer.num_rows:
+                _check_columns(footer.schema.to_arrow_schema(), names, file)
+            counts = _group_rows(footer)
+            largest = max([largest, *counts])
+            first, rows = 0, 0
+            for index, count in enumerate(counts):
+                rows += count
+                if rows >= target or index == len(counts) - 1:
+                    parts.append((file, RowGroups(file, range(first, index + 1), names, sizing.batch_rows, rows)))
+                    first, rows = index + 1, 0
+        return parts, len(names) * min(8 * largest, _OPEN_COLUMN_BYTES)
+
+
+@dataclass(frozen=True)
+class RowGroups:
+    file: File
+    groups: range | None
+    """None for the whole file."""
+    names: tuple[str, ...]
+    batch_rows: int
+    rows: int
+
+    def batches(self) -> Iterator[Batch]:
+        with self.file.open() as handle:
+            footer = pq.read_metadata(handle)
+            if not footer.num_rows:
+                return
+            schema = footer.schema.to_arrow_schema()
+            _check_columns(schema, self.names, self.file)
+            reader = pq.ParquetFile(
+                handle,
+                metadata=footer,
+                read_dictionary=[name for name in self.names if is_text(schema.field(name).type)],
+                pre_buffer=False,
+                buffer_size=_BUFFER[self.file.filesystem is None],
+                page_checksum_verification=True,
+            )
+            declared = _declared_orders(schema) & set(self.names)
+            for run in self._runs(footer):
+                for columns, rows in self._read(reader, run):
+                    for name in declared:
+                        columns[name] = _ordered(columns[name])
+                    yield Batch(columns, rows, self.file.label)
+
+    def _runs(self, footer: pq.FileMetaData) -> Iterator[list[int]]:
+        """Row groups, with tiny ones joined until they fill a batch."""
+        run: list[int] = []
+        total = 0
+        for group in range(footer.num_row_groups) if self.groups is None else self.groups:
+            rows = footer.row_group(group).num_rows
+            if run and total + rows > self.batch_rows:
+                yield run
+                run, total = [], 0
+            run.append(group)
+            total += rows
+        if run:
+            yield run
+
+    def _read(self, reader: pq.ParquetFile, groups: list[int]) -> Iterator[tuple[dict[str, pa.Array], int]]:
+        rows = sum(reader.metadata.row_group(group).num_rows for group in groups)
+        if self.names and 8 * rows > _OPEN_COLUMN_BYTES:
+            for batch in reader.iter_batches(self.batch_rows, groups, self.names, use_threads=False):
+                yield {name: batch.column(name) for name in self.names}, batch.num_rows
+            return
+        # Decoded whole, a short column takes less memory than its open reader would, so only one is open at a time.
+        whole = {
+            name: one_chunk(reader.read_row_groups(groups, [name], use_threads=False)[name]) for name in self.names
+        }
+        if any(len(column) != rows for column in whole.values()):
+            raise OSError("a column is shorter than its row group")
+        for start in range(0, rows, self.batch_rows):
+            count = min(self.batch_rows, rows - start)
+            yield {name: column.slice(start, count) for name, column in whole.items()}, count
+
+
+def _footer(file: File) -> pq.FileMetaData:
+    with file.open() as handle:
+        return pq.read_metadata(handle)
+
+
+def _group_rows(footer: pq.FileMetaData) -> list[int]:
+    return [footer.row_group(index).num_rows for index in range(footer.num_row_groups)]
+
+
+def _check_columns(schema: pa.Schema, names: Sequence[str], file: File) -> None:
+    """PyArrow would silently leave out a column that the file lacks."""
+    for name in names:
+        count = len(schema.get_all_field_indices(name))
+        if count != 1:
+            raise (repeated_column if count else absent_column)(name, file.label)
+
+
+def _all_null(footer: pq.FileMetaData, names: Sequence[str]) -> set[str]:
+    """Columns without a value, whose type is only the writer's guess."""
+
+    def empty(group: int, leaf: int) -> bool:
+        chunk = footer.row_group(group).column(leaf)
+        return chunk.is_stats_set and chunk.statistics.null_count == chunk.num_values
+
+    leaves = {footer.schema.column(leaf).path: leaf for leaf in range(footer.num_columns)}
+    groups = range(footer.num_row_groups)
+    return {name for name in names if name in leaves and all(empty(group, leaves[name]) for group in groups)}
+
+
+def _pandas_notes(schema: pa.Schema) -> dict[str, Any]:
+    try:
+        return dict(json.loads((schema.metadata or {}).get(b"pandas", b"{}")))
+    except (ValueError, TypeError):
+        return {}
+
+
+def _declared_orders(schema: pa.Schema) -> set[str]:
+    """Columns saved from a pandas Categorical, a Polars Enum or an ordered Arrow dictionary."""
+    notes = _pandas_notes(schema).get("columns", ())
+    categorical = {note.get("field_name") for note in notes if note.get("pandas_type") == "categorical"}
+    return {
+        field.name
+        for field in schema
+        if pa.types.is_dictionary(field.type)
+        and (field.type.ordered or field.name in categorical or any(b"_PL_ENUM" in key for key in field.metadata or ()))
+    }
+
+
+def _ordered(array: pa.DictionaryArray) -> pa.DictionaryArray:
+    return pa.DictionaryArray.from_arrays(array.indices, array.dictionary, ordered=True, safe=False)

@@ -1,0 +1,61 @@
+"""The two ways a model reads an Arrow column: as numbers, or as labels."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+
+from ooreg.errors import DataError
+from ooreg.sources.base import is_text
+
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_FLOAT64 = pa.float64()
+
+
+def as_numbers(array: pa.Array) -> np.ndarray:
+    """Float64 values, NaN where missing. Dates count days, and times seconds, from 1970-01-01 UTC, as in R."""
+    type_ = array.type
+    if type_ == _FLOAT64 and len(array) and not array.null_count:
+        # Arrow's own to_numpy gives up the GIL, and winning it back costs more than the work.
+        return np.frombuffer(array.buffers()[1], np.float64, len(array), 8 * array.offset)
+    if pa.types.is_dictionary(type_):
+        return as_numbers(array.dictionary_decode())
+    if pa.types.is_temporal(type_):
+        ticks = as_numbers(array.view(pa.int64() if type_.bit_width == 64 else pa.int32()))
+        if pa.types.is_date(type_):
+            return ticks / (86_400_000 if type_.bit_width == 64 else 1)
+        return ticks / _PER_SECOND[type_.unit]
+    if pa.types.is_decimal(type_):
+        array = array.cast(pa.string())  # Arrow's direct cast is not correctly rounded.
+    return array.cast(_FLOAT64, safe=False).to_numpy(zero_copy_only=False)
+
+
+def as_labels(array: pa.Array, name: str, origin: str) -> pa.Array:
+    """Values in one of the four types that levels have: int64, float64, bool or large_string."""
+    type_ = array.type
+    if pa.types.is_dictionary(type_):
+        return as_labels(array.dictionary_decode(), name, origin)
+    if pa.types.is_boolean(type_) or pa.types.is_null(type_):
+        return array
+    try:
+        if pa.types.is_integer(type_):
+            return array.cast(pa.int64())
+        if is_text(type_) or pa.types.is_temporal(type_):
+            if pa.types.is_timestamp(type_):
+                return _timestamp_labels(array)
+            return array.cast(pa.large_string())
+    except pa.ArrowInvalid as error:
+        raise DataError(f"Column {name!r} of {origin} cannot give levels: {error}.") from None
+    values = as_numbers(array)
+    if type_ in (pa.float32(), pa.float16()):
+        values = values.astype(np.float32).astype(str).astype(np.float64)  # 0.1, not 0.10000000149.
+    return pa.array(values + 0.0, mask=np.isnan(values))  # Adding zero turns -0.0 into 0.0.
+
+
+def _timestamp_labels(array: pa.Array) -> pa.Array:
+    """The same text for the same moment in any unit; midnight is written as a date."""
+    import pyarrow.compute as pc
+
+    text = array.cast(pa.timestamp(array.type.unit)).cast(pa.large_string())
+    text = pc.replace_substring_regex(text, r"(\.\d*[1-9])0*$|\.0*$", r"\1")
+    return pc.replace_substring_regex(text, r" 00:00:00$", "")

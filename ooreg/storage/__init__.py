@@ -1,0 +1,1 @@
+"""Writing to disk safely: whole files or none, and objects without pickle."""

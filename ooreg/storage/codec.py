@@ -1,0 +1,161 @@
+"""Objects as a zip archive of one JSON document and NumPy arrays. docs/saving.md describes the format.
+
+Only dataclasses that are marked `storable` can be built from a file, so reading one never runs code. Their tags and
+field names are part of the format.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+import hashlib
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Callable, Mapping
+from typing import IO, Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from ooreg.errors import DataError, NotFoundError, StorageError
+from ooreg.storage.atomic import replacing
+
+C = TypeVar("C", bound=type)
+
+_DOCUMENT = "ooreg.json"
+_CLASSES: dict[str, type] = {}
+_TAGS: dict[type, str] = {}
+_LABEL_TYPES = {"int64": pa.int64(), "double": pa.float64(), "bool": pa.bool_(), "large_string": pa.large_string()}
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError, AttributeError, RuntimeError)
+
+
+def storable(tag: str) -> Callable[[C], C]:
+    def register(cls: C) -> C:
+        _CLASSES[tag], _TAGS[cls] = cls, tag
+        return cls
+
+    return register
+
+
+def _encode(value: Any, put: Callable[[np.ndarray], Any], tags: Callable[[type], str]) -> Any:
+    if isinstance(value, enum.Enum):
+        return {"enum": tags(type(value)), "name": value.name}
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": repr(value)}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, np.ndarray):
+        return {"array": put(value)}
+    if isinstance(value, pa.Array):
+        items = value.to_pylist() if value.type == pa.large_string() else {"array": put(value.to_numpy(False))}
+        return {"labels": items, "type": str(value.type)}
+    if isinstance(value, list | tuple):
+        items = [_encode(item, put, tags) for item in value]
+        return {"list": items} if isinstance(value, list) else items
+    if isinstance(value, Mapping):
+        return {"dict": {key: _encode(item, put, tags) for key, item in value.items()}}
+    if hasattr(value, "indptr"):
+        return {
+            "csr": [put(part) for part in (value.data, value.indices, value.indptr)],
+            "shape": list(map(int, value.shape)),
+        }
+    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.compare}
+    return {"object": tags(type(value)), "fields": {name: _encode(item, put, tags) for name, item in fields.items()}}
+
+
+def _decode(tree: Any, get: Callable[[str], np.ndarray]) -> Any:
+    if isinstance(tree, list):
+        return tuple(_decode(item, get) for item in tree)
+    match tree:
+        case {"enum": tag, "name": name}:
+            return _CLASSES[tag][name]  # type: ignore[index]
+        case {"float": text}:
+            return float(text)
+        case {"array": name}:
+            return get(name)
+        case {"labels": items, "type": type_}:
+            return pa.array(_decode(items, get), _LABEL_TYPES[type_])
+        case {"list": items}:
+            return [_decode(item, get) for item in items]
+        case {"dict": items}:
+            return {key: _decode(item, get) for key, item in items.items()}
+        case {"csr": names, "shape": shape}:
+            from scipy.sparse import csr_array
+
+            matrix = csr_array(tuple(map(get, names)), shape=tuple(shape))
+            matrix.check_format(full_check=True)
+            return matrix
+        case {"object": tag, "fields": fields}:
+            return _CLASSES[tag](**{name: _decode(item, get) for name, item in fields.items()})
+        case dict():
+            raise ValueError("unknown kind of entry")
+    return tree
+
+
+def digest(value: Any) -> str:
+    """A hash of any tree of dataclasses, containers and arrays."""
+
+    def put(array: np.ndarray) -> Any:
+        return [str(array.dtype), array.shape, hashlib.blake2b(array.tobytes()).hexdigest()]
+
+    tree = _encode(value, put, lambda cls: _TAGS.get(cls, cls.__name__))
+    return hashlib.blake2b(json.dumps(tree).encode(), digest_size=16).hexdigest()
+
+
+def write_archive(path: str, kind: str, version: int, value: Any, *, durable: bool = True) -> None:
+    arrays: list[np.ndarray] = []
+
+    def put(array: np.ndarray) -> str:
+        arrays.append(array)
+        return f"{len(arrays) - 1}.npy"
+
+    document = {"format": kind, "version": version, "content": _encode(value, put, _TAGS.__getitem__)}
+    with replacing(path, durable=durable) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document, allow_nan=False))
+        for index, array in enumerate(arrays):
+            with archive.open(zipfile.ZipInfo(f"{index}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+
+
+def read_archive(path: str, kind: str, newest: int) -> Any:
+    try:
+        file = open(path, "rb")  # noqa: SIM115 - closed below, apart from errors in its content
+    except FileNotFoundError:
+        raise NotFoundError(f"There is no file {path!r}.") from None
+    except OSError as error:
+        raise StorageError(f"Could not read {path}: {error.strerror}.") from error
+    try:
+        with file, zipfile.ZipFile(file) as archive:
+            size = file.seek(0, 2)
+            # Members are never compressed and are each read once, so a file cannot ask for more memory than its size.
+            unread = {info.filename: info for info in archive.infolist() if info.compress_type == zipfile.ZIP_STORED}
+            if sum(info.file_size for info in unread.values()) > size:
+                raise ValueError("it declares more content than it has")
+            document = json.loads(archive.read(unread.pop(_DOCUMENT)))
+            if document["format"] != kind or document["version"] < 1:
+                raise ValueError(f"it is marked {document['format']!r}, version {document['version']}")
+            if document["version"] <= newest:
+                return _decode(document["content"], lambda name: _read_array(archive, unread.pop(name)))
+    except (*_DAMAGE, OSError, OverflowError) as error:
+        raise DataError(f"{path} is damaged, or is not an {kind} ({type(error).__name__}: {error}).") from error
+    raise DataError(
+        f"{path} is in format version {document['version']}, from a newer ooreg; this one reads up to {newest}. "
+        "Upgrade ooreg."
+    )
+
+
+def _read_array(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray:
+    member: IO[bytes]
+    with archive.open(info) as member:
+        content = bytearray(member.read())  # Reading to the end checks the CRC before anything is believed.
+        member.seek(0)
+        np.lib.format.read_magic(member)
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
+        start = member.tell()
+    if dtype.kind not in "biuf" or math.prod(shape) * dtype.itemsize != len(content) - start:
+        raise ValueError(f"{info.filename} does not have its declared size and type")
+    return np.frombuffer(content, dtype, offset=start).reshape(shape, order="F" if fortran else "C")

@@ -1,0 +1,52 @@
+"""Streaming columns of numbers to a Parquet, CSV or Arrow file."""
+
+from __future__ import annotations
+
+import contextlib
+import gzip
+from collections.abc import Iterable, Mapping, Sequence
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+
+from ooreg.errors import OptionError
+from ooreg.storage.atomic import replacing
+
+_ENDINGS = (".parquet", ".pq", ".csv", ".tsv", ".csv.gz", ".tsv.gz", ".arrow", ".feather")
+
+
+def write_columns(path: str, names: Sequence[str], pieces: Iterable[Mapping[str, np.ndarray]]) -> None:
+    ending = next((ending for ending in _ENDINGS if path.lower().endswith(ending)), None)
+    if ending is None:
+        raise OptionError(
+            f"The format of {path} is taken from its name, which must end in one of {', '.join(_ENDINGS)}."
+        )
+    with replacing(path) as file:
+        write_to(file, ending, names, pieces)
+
+
+def write_to(file: IO[bytes], ending: str, names: Sequence[str], pieces: Iterable[Mapping[str, np.ndarray]]) -> None:
+    """A missing result is written as NaN, never as an empty line, which a reader would skip."""
+    schema = pa.schema([(name, pa.float64()) for name in names])
+    with contextlib.ExitStack() as stack:
+        sink: Any = stack.enter_context(gzip.GzipFile("", "wb", 4, file, 0)) if ending.endswith(".gz") else file
+        writer = stack.enter_context(_writer(sink, ending, schema))
+        for piece in pieces:
+            writer.write_batch(pa.record_batch([piece[name] for name in names], schema))
+
+
+def _writer(sink: Any, ending: str, schema: pa.Schema) -> Any:
+    if ending in (".parquet", ".pq"):
+        import pyarrow.parquet
+
+        return pyarrow.parquet.ParquetWriter(sink, schema, use_dictionary=False)
+    if ending in (".arrow", ".feather"):
+        return pa.ipc.new_file(sink, schema)
+    import pyarrow.csv
+
+    sep = "\t" if "tsv" in ending else ","
+    sink.write(f"{sep.join(schema.names)}\n".encode())
+    return pyarrow.csv.CSVWriter(
+        sink, schema, write_options=pyarrow.csv.WriteOptions(include_header=False, delimiter=sep)
+    )

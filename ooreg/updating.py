@@ -1,0 +1,35 @@
+"""Adding rows to a linear fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from ooreg.dataset import Dataset
+from ooreg.design.coding import Coding
+from ooreg.fitting import sample_of
+from ooreg.inputs import later_input
+from ooreg.options import Options
+from ooreg.passes.gram import Gram, GramPass
+from ooreg.passes.triangle import Triangle, TrianglePass
+from ooreg.results.pooling import Part, check_relearnable, pool, poolable
+from ooreg.results.record import Record
+from ooreg.solvers.direct import TEN_DIGITS, qr_is_affordable
+from ooreg.solvers.factor import UNIT_ROUNDOFF
+from ooreg.solvers.routes import direct_bytes, fits_directly
+
+
+def update_record(record: Record, rows: Any, vectors: Mapping[str, Any], options: Options) -> Record:
+    old, design = poolable(record), record.design
+    check_relearnable(design)
+    table = later_input(design, set(design.spec.uses()), rows, vectors, options)
+    with Dataset(table, design.spec, options, again=False, earlier=design) as data:
+        fits_directly(data.shape, options)
+        data.reserve(direct_bytes(data.shape), keep=False)
+        needs_qr = UNIT_ROUNDOFF * record.condition**2 > TEN_DIGITS
+        by_qr = needs_qr or (isinstance(old.moments, Triangle) and qr_is_affordable(data))
+        moments: Gram | Triangle = data.run(TrianglePass(data.shape)) if by_qr else data.run(GramPass(data.shape))
+        new = Part(Coding(data.design, data.tally.present), moments, sample_of(data))
+        pooled = pool([old, new], data.design, record.ridge, with_errors=record.vcov is not None)
+        return replace(pooled, sample=replace(pooled.sample, passes=data.passes))
