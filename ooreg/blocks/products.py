@@ -216,7 +216,10 @@ def add_sparse_gram(block: Block, table: np.ndarray, method: str | None = None) 
     else:
         from ooreg.blocks import sparse_kernels
 
-        if method == "rows":
+        if method == "pairs":
+            data, indices, _ = csr_parts(block.sparse)
+            sparse_kernels.add_gram_by_pairs(data, indices, len(data) // block.rows, _weights(block), table)
+        elif method == "rows":
             sparse_kernels.add_gram_by_rows(*csr_parts(block.sparse), _weights(block), table)
         else:
             step = max(1, _SORTED_ENTRIES * block.rows // max(1, block.sparse.nnz))
@@ -229,7 +232,9 @@ def gram_method(block: Block) -> str:
         return "blas"
     if not block.compiled:
         return "scipy"
-    return "columns" if entries > _BY_COLUMNS_ENTRIES and width > _BY_COLUMNS_WIDTH else "rows"
+    if entries > _BY_COLUMNS_ENTRIES and width > _BY_COLUMNS_WIDTH:
+        return "columns"
+    return "pairs" if entries and entries.is_integer() and (np.diff(block.sparse.indptr) == int(entries)).all() else "rows"
 
 
 def times_matrix(block: Block, matrix: np.ndarray, shift: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:

@@ -29,6 +29,25 @@ def add_gram_by_rows(
 
 
 @kernel
+def add_gram_by_pairs(data: np.ndarray, indices: np.ndarray, entries: int, weights: np.ndarray, table: np.ndarray) -> None:
+    """The same sums where every row has `entries` entries, as with factors: one cross-tabulation at a time."""
+    diagonal, step, rows = np.zeros(len(table)), uintp(entries), len(indices) // entries
+    for start in range(0, rows, 8 * TILE):
+        first, stop = uintp(start), uintp(min(rows, start + 8 * TILE))
+        for a in range(step):
+            for row in range(first, stop):
+                at = row * step + a
+                diagonal[uintp(indices[at])] += data[at] * (weights[row] if len(weights) else 1.0) * data[at]
+            for b in range(a + uintp(1), step):
+                for row in range(first, stop):
+                    at = row * step
+                    value = data[at + a] * (weights[row] if len(weights) else 1.0) * data[at + b]
+                    table[uintp(indices[at + a]), uintp(indices[at + b])] += value
+    for index in range(len(table)):
+        table[index, index] += diagonal[index]
+
+
+@kernel
 def add_gram_by_columns(
     data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, weights: np.ndarray, step: int, table: np.ndarray
 ) -> None:

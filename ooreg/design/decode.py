@@ -125,9 +125,10 @@ class RowReader:
     def gaps(self, evaluator: Evaluator, values: Values, *, compiled: bool) -> dict[str, np.ndarray]:
         """The rows in which each expression is missing. An infinite value in an otherwise complete row is an error."""
         gaps = {text: codes == MISSING for text, codes in values.codes.items() if codes.min(initial=0) < 0}
-        suspects = {}
-        if not all_finite([column for columns in values.numbers.values() for column in columns], compiled=compiled):
-            suspects = {t: columns for t, columns in values.numbers.items() if not all_finite(columns, compiled=False)}
+        suspects = {text: columns for text, columns in values.numbers.items() if text not in evaluator.batch.finite or not text.isidentifier()}
+        if all_finite([column for columns in suspects.values() for column in columns], compiled=compiled):
+            suspects = {}
+        suspects = {text: columns for text, columns in suspects.items() if not all_finite(columns, compiled=False)}
         for text, columns in suspects.items():
             gaps[text] = gaps.get(text, False) | functools.reduce(np.logical_or, map(np.isnan, columns))
         matrix, odd_cells = values.matrix, None
@@ -184,11 +185,22 @@ def _products(term: Placed, values: Values) -> list[np.ndarray]:
         return [functools.reduce(np.multiply, parts) for parts in itertools.product(*columns)]
 
 
+def _ones(count: int) -> np.ndarray:
+    """Indicators' values are all 1, so their blocks share one array."""
+    return _shared_ones(count.bit_length())[:count]
+
+
+@functools.lru_cache(maxsize=2)
+def _shared_ones(bits: int) -> np.ndarray:
+    return np.ones(1 << bits)
+
+
 def _factor_columns(design: Design, values: Values) -> Any:
     """The terms with factors, as a CSR matrix with the same number of entries in every row."""
     entries = int(design.shape.entries)
     index_type = np.int32 if max(design.shape.sparse, values.rows * entries) < 2**31 else np.int64
-    indices, data = np.empty((values.rows, entries), index_type), np.ones((values.rows, entries))
+    indices, data = np.empty((values.rows, entries), index_type), _ones(values.rows * entries).reshape(-1, entries)
+    data = data.copy() if any(term.factors and term.numerics for term in design.terms) else data
     entry = 0
     for term in (term for term in design.terms if term.factors):
         cell = values.codes[term.factors[-1].node.text].astype(index_type, copy=False)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
+
+import numpy as np
 
 from ooreg.sources.base import Batch, Deferred, Partition
 from ooreg.storage.codec import storable
@@ -33,15 +36,13 @@ def group_tasks(partitions: Sequence[Partition], least_rows: int) -> list[Task]:
     """Join small partitions, so that 100,000 of them cost no more states or scheduling than a few thousand."""
     if any(isinstance(partition, Deferred) for partition in partitions):
         return [(partition,) for partition in partitions]  # Dask holds all of a task's inputs at once.
-    least_count = -(-len(partitions) // MOST_TASKS)
-    tasks: list[Task] = []
-    start = rows = 0
-    for stop, partition in enumerate(partitions, 1):
-        rows += least_rows if partition.rows is None else partition.rows
-        if (rows >= least_rows and stop - start >= least_count) or stop == len(partitions):
-            tasks.append(tuple(partitions[start:stop]))
-            start, rows = stop, 0
-    return tasks or [()]
+    ends = np.cumsum([least_rows if partition.rows is None else max(1, partition.rows) for partition in partitions])
+    count = min(MOST_TASKS, max(1, int(ends[-1]) // least_rows)) if len(ends) else 1
+    if count >= len(partitions):
+        return [(partition,) for partition in partitions] or [()]
+    count = 1 << count.bit_length() - 1  # A few tasks balance best over the cores if they are a power of two.
+    cuts = np.searchsorted(ends, ends[-1] * np.arange(1, count) / count) + 1
+    return [tuple(partitions[start:stop]) for start, stop in itertools.pairwise(sorted({0, *cuts.tolist(), len(ends)}))]
 
 
 def task_rows(task: Task) -> int | None:

@@ -8,6 +8,10 @@ from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
+
+_LARGE_BLOCK = 15 << 20
+
 
 class _StoppedError(Exception):
     """Ends a task whose result is no longer wanted."""
@@ -16,6 +20,9 @@ class _StoppedError(Exception):
 class Threads:
     def __init__(self, advance: Callable[[int], None]) -> None:
         self._advance = advance
+        # glibc gives freed memory back at once, so that each batch's temporaries would fault in anew, until it has
+        # seen a large block freed. This one is never touched.
+        np.empty(_LARGE_BLOCK, np.uint8)
         self._pools: dict[int, ThreadPoolExecutor] = {}
 
     def map(

@@ -85,6 +85,11 @@ class Family:
         return self.is_binary or (self.link_name == "log" and self._allows_zero and self._power != 0)
 
     @property
+    def has_unitless_predictor(self) -> bool:
+        """Whether a small change in the linear predictor is about the relative change that it makes in the weights."""
+        return self.is_binary or self.link_name == "log"
+
+    @property
     def curvature_bound(self) -> float | None:
         """A bound on a row's curvature, per unit of weight, that holds everywhere."""
         if self.is_binary:
@@ -122,10 +127,11 @@ class Family:
         return self.link.predictor(y)
 
     def terms(self, eta: np.ndarray, y: np.ndarray, weights: Any) -> Terms:
+        """`eta` may be one value for all the rows."""
         with np.errstate(all="ignore"):
             unit, score, information = self.unit_terms(eta, y)
             if weights is None:
-                return Terms(float(unit.sum()), score, information)
+                return Terms(float(unit.sum()), score, information if len(information) == len(y) else np.full(len(y), information[0]))
             return Terms(float((weights * unit).sum()), weights * score, weights * information)
 
     def unit_terms(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -57,7 +57,7 @@ class Likelihood:
 class LikelihoodPass:
     """The deviance at a point, with the gradient or, through `inner`, the whole weighted least-squares problem.
 
-    Without a point, the family's starting values take its place, and `inner` solves for coefficients, not for a step.
+    Without a point, the family's starting values take its place.
     """
 
     family: Family
@@ -66,8 +66,8 @@ class LikelihoodPass:
     inner: Pass[Any] | None = None
     null: float | None = None
     """An intercept at which to evaluate the null model too."""
-    survey: bool = False
-    """Check the response, and sum what depends on it alone."""
+    first: bool = False
+    """Check the response, sum what depends on it alone, and have `inner` solve for coefficients, not for a step."""
     frequency: bool = False
 
     @property
@@ -82,10 +82,10 @@ class LikelihoodPass:
     def update(self, state: Likelihood, block: Block) -> None:
         family = self.family
         y, weights = family.observed(block.y, block.weights, block.trials)
-        if self.survey:
+        if self.first:
             self._survey(state, block, y, weights)
         if self.null is not None:
-            eta = np.full(block.rows, self.null) if block.offset is None else self.null + block.offset
+            eta = np.array([self.null]) if block.offset is None else self.null + block.offset
             null = family.terms(eta, y, weights)
             state.add(null_deviance=null.deviance, null_score=null.score.sum(), null_information=null.information.sum())
         eta = family.start(y, weights) if self.point is None else self.point.predictor(block)
@@ -103,7 +103,7 @@ class LikelihoodPass:
             working = score / information
             state.add(pearson=score @ working)
         if self.inner is not None:
-            if self.point is None:
+            if self.first:
                 working += eta if block.offset is None else eta - block.offset
             self.inner.update(state.moments, replace(block, y=working, weights=information))
 

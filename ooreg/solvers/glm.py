@@ -26,7 +26,7 @@ from ooreg.solvers.routes import DEFAULT_STEPS, DEFAULT_TOL, DIRECT, UNCHECKED_R
 from ooreg.solvers.solution import Solution
 
 _SMALL_TOL = 1e-13
-_SAMPLE_TOL, _SAMPLE_STEPS = 1e-2, 12
+_SAMPLE_TOL, _SAMPLE_STEPS = 3e-3, 12
 
 
 def solve_glm(data: Data, family: Family, options: Options, *, frequency: bool) -> Solution:
@@ -110,7 +110,7 @@ def _set_up(
 ) -> _Problem:
     shape, ridge = data.shape, options.ridge
     inner = (TrianglePass(shape) if options.solver == "qr" else GramPass(shape)) if with_factor else ColumnPass(shape)
-    state = data.run(LikelihoodPass(family, shape, start, inner, survey=True, frequency=frequency))
+    state = data.run(LikelihoodPass(family, shape, start, inner, first=True, frequency=frequency))
     if not math.isfinite(state.totals["deviance"]):
         if start is None:
             raise DataError(f"The response is too large or too small for the {family} family. Rescale it.")

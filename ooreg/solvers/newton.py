@@ -164,7 +164,8 @@ def newton(
         if flat and long and objective.recedes(step):
             return Outcome(local, False, history, step)
         rate = min(0.9, distance / last_distance) if 0 < last_distance < math.inf else 0.5
-        close = distance <= 100 * tol and distance * rate / (1 - rate) <= tol
+        drift = float(np.abs(step) @ scales.reach) if objective.family.has_unitless_predictor else math.inf
+        close = min(distance, drift) <= 100 * tol and distance * rate / (1 - rate) <= tol
         if trusted and (close or (gain <= stepper.noise(local) and not long)):
             return Outcome(
                 replace(local, position=local.position + step, value=max(0.0, local.value - gain)), True, history

@@ -66,6 +66,8 @@ class Batch:
     """A float64 array or CSR array, for sources that have a `MatrixInfo`."""
     borrowed: bool = False
     """Whether `matrix` is a view of the caller's own array, which costs nothing to keep."""
+    finite: frozenset[str] = frozenset()
+    """Columns that the reader knows to have no missing or infinite value."""
 
     def copy(self) -> Batch:
         """The same rows in memory of their own, safe from an iterator that reuses its buffers."""

@@ -10,6 +10,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ooreg.sources import pages
 from ooreg.sources.base import Batch, Column, Partition, Sizing, Use, absent_column, column_of, is_text, repeated_column
 from ooreg.sources.file_table import FileTable
 from ooreg.sources.files import File
@@ -22,6 +23,9 @@ _OPEN_COLUMN_BYTES = 3_000_000
 # With this many files there is work for every core, and a small file's footer can wait until it is read.
 _MANY_FILES = 64
 _SMALL_FILE = 1 << 28
+# Reading by pages needs the compiled kernels, which only this many values repay, and row groups that are not tiny.
+_LEAST_PAGED_VALUES = 5_000_000
+_LEAST_PAGED_ROWS = 8192
 
 
 class ParquetTable(FileTable):
@@ -53,13 +57,14 @@ class ParquetTable(FileTable):
     def plan_stored(self, uses: Mapping[str, Use], sizing: Sizing) -> tuple[list[tuple[File, Partition]], int]:
         names = tuple(uses)
         rows_per_byte = self._footer.num_rows / self._first.size
-        target = sizing.rows_per_partition(int(rows_per_byte * sum(file.size for file in self.files)))
+        total = int(rows_per_byte * sum(file.size for file in self.files))
+        target, paged = sizing.rows_per_partition(total), pages.IS_SUPPORTED and total * len(names) > _LEAST_PAGED_VALUES
         parts: list[tuple[File, Partition]] = []
         largest = max(_group_rows(self._footer), default=0)
         for file in self.files:
             if len(self.files) >= _MANY_FILES and file.size < _SMALL_FILE:
                 parts.append(
-                    (file, RowGroups(file, None, names, sizing.batch_rows, int(rows_per_byte * file.size) + 1))
+                    (file, RowGroups(file, None, names, sizing.batch_rows, paged, int(rows_per_byte * file.size) + 1))
                 )
                 continue
             footer = self._footer if file is self._first else _footer(file)
@@ -71,7 +76,7 @@ class ParquetTable(FileTable):
             for index, count in enumerate(counts):
                 rows += count
                 if rows >= target or index == len(counts) - 1:
-                    parts.append((file, RowGroups(file, range(first, index + 1), names, sizing.batch_rows, rows)))
+                    parts.append((file, RowGroups(file, range(first, index + 1), names, sizing.batch_rows, paged, rows)))
                     first, rows = index + 1, 0
         return parts, len(names) * min(8 * largest, _OPEN_COLUMN_BYTES)
 
@@ -83,6 +88,8 @@ class RowGroups:
     """None for the whole file."""
     names: tuple[str, ...]
     batch_rows: int
+    paged: bool
+    """Whether columns of doubles may be read by `pages`."""
     rows: int
 
     def batches(self) -> Iterator[Batch]:
@@ -101,11 +108,23 @@ class RowGroups:
                 page_checksum_verification=True,
             )
             declared = _declared_orders(schema) & set(self.names)
+            leaves = {footer.schema.column(leaf).path: leaf for leaf in range(footer.num_columns)}
+            may_page = self.paged and self.file.filesystem is None
+            doubles = {n: leaves[n] for n in self.names if may_page and schema.field(n).type == pa.float64() and "." not in n}
+            buffers = pages.Buffers()
             for run in self._runs(footer):
-                for columns, rows in self._read(reader, run):
+                group = footer.row_group(run[0])
+                paged = {
+                    name: pages.DoubleColumn(reader, handle.fileno(), run[0], leaf, buffers)
+                    for name, leaf in doubles.items()
+                    if len(run) == 1 and group.num_rows >= _LEAST_PAGED_ROWS and pages.can_read(group.column(leaf))
+                }
+                for columns, rows in self._read(reader, run, paged):
                     for name in declared:
                         columns[name] = _ordered(columns[name])
-                    yield Batch(columns, rows, self.file.label)
+                    finite = frozenset(name for name, column in paged.items() if column.is_finite)
+                    yield Batch(columns, rows, self.file.label, finite=finite)
+                    del columns
 
     def _runs(self, footer: pq.FileMetaData) -> Iterator[list[int]]:
         """Row groups, with tiny ones joined until they fill a batch."""
@@ -113,7 +132,7 @@ class RowGroups:
         total = 0
         for group in range(footer.num_row_groups) if self.groups is None else self.groups:
             rows = footer.row_group(group).num_rows
-            if run and total + rows > self.batch_rows:
+            if run and total + rows > min(self.batch_rows, 2 * _LEAST_PAGED_ROWS if self.paged else self.batch_rows):
                 yield run
                 run, total = [], 0
             run.append(group)
@@ -121,21 +140,33 @@ class RowGroups:
         if run:
             yield run
 
-    def _read(self, reader: pq.ParquetFile, groups: list[int]) -> Iterator[tuple[dict[str, pa.Array], int]]:
+    def _read(
+        self, reader: pq.ParquetFile, groups: list[int], paged: Mapping[str, pages.DoubleColumn]
+    ) -> Iterator[tuple[dict[str, pa.Array], int]]:
         rows = sum(reader.metadata.row_group(group).num_rows for group in groups)
-        if self.names and 8 * rows > _OPEN_COLUMN_BYTES:
-            for batch in reader.iter_batches(self.batch_rows, groups, self.names, use_threads=False):
-                yield {name: batch.column(name) for name in self.names}, batch.num_rows
+        others = [name for name in self.names if name not in paged]
+        if 8 * rows <= _OPEN_COLUMN_BYTES:
+            # Decoded whole, a short column takes less memory than its open reader would, so one is open at a time.
+            whole = {name: one_chunk(reader.read_row_groups(groups, [name], use_threads=False)[name]) for name in others}
+            whole |= pages.read_columns(paged, rows)
+            _check_length(min(map(len, whole.values()), default=rows), rows)
+            for start in range(0, rows, self.batch_rows):
+                count = min(self.batch_rows, rows - start)
+                yield {name: column.slice(start, count) for name, column in whole.items()}, count
             return
-        # Decoded whole, a short column takes less memory than its open reader would, so only one is open at a time.
-        whole = {
-            name: one_chunk(reader.read_row_groups(groups, [name], use_threads=False)[name]) for name in self.names
-        }
-        if any(len(column) != rows for column in whole.values()):
-            raise OSError("a column is shorter than its row group")
-        for start in range(0, rows, self.batch_rows):
-            count = min(self.batch_rows, rows - start)
-            yield {name: column.slice(start, count) for name, column in whole.items()}, count
+        batches = reader.iter_batches(self.batch_rows, groups, others, use_threads=False) if others else None
+        while rows > 0:
+            batch = None if batches is None else next(batches, ())
+            count = min(self.batch_rows, rows) if batch is None else len(batch)
+            _check_length(count, 1)
+            columns = {name: batch.column(name) for name in others} if batch else {}
+            yield columns | pages.read_columns(paged, count), count
+            rows -= count
+
+
+def _check_length(found: int, wanted: int) -> None:
+    if found < wanted:
+        raise OSError("a column is shorter than its row group")
 
 
 def _footer(file: File) -> pq.FileMetaData:

@@ -1,0 +1,225 @@
+"""ooreg and its peers, each with its fastest settings that agree to 1e-7.
+
+Coefficients come in one order: the intercept, any factors' contrasts, then the numeric columns.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bench import workloads
+
+Work = Callable[[], Any]
+
+
+def _files(path: str) -> list[str]:
+    return sorted(str(file) for file in Path(path).iterdir() if not file.name.startswith("_"))
+
+
+def _read(path: str, columns: Sequence[str]) -> Any:
+    """Polars reads Parquet fastest, so the peers that need a frame get theirs from it."""
+    import polars as pl
+
+    return pl.read_parquet(_files(path), columns=list(columns))
+
+
+def _pandas(path: str, columns: Sequence[str], factors: Sequence[str]) -> Any:
+    import pyarrow.parquet as pq
+
+    frame = pq.read_table(_files(path), columns=list(columns), read_dictionary=list(factors)).to_pandas()
+    for name in factors:
+        frame[name] = frame[name].cat.reorder_categories(sorted(frame[name].cat.categories))
+    return frame
+
+
+def floor(path: str, y: str, xs: list[str], factors: Sequence[str] = ()) -> Work:
+    """PyArrow decoding the same columns on all cores, and doing nothing with them."""
+    import os
+    from concurrent.futures import ThreadPoolExecutor
+
+    import pyarrow.csv
+    import pyarrow.parquet as pq
+
+    columns = [y, *xs, *factors]
+
+    def decode(file: str) -> None:
+        if file.endswith(".csv"):
+            pyarrow.csv.read_csv(file, convert_options=pyarrow.csv.ConvertOptions(include_columns=columns))
+            return
+        reader = pq.ParquetFile(file, read_dictionary=factors, pre_buffer=False, buffer_size=1 << 16)
+        for _ in reader.iter_batches(1 << 17, columns=columns, use_threads=False):
+            pass
+
+    def work() -> None:
+        with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+            list(pool.map(decode, _files(path)))
+
+    return work
+
+
+def ooreg_files(path: str, y: str, xs: list[str], factors: Sequence[str] = (), absorb: str = "", workers: int = 0, **options: Any) -> Work:
+    import ooreg
+
+    formula = f"{y} ~ {' + '.join([*factors, *xs])}{absorb}"
+    model = ooreg.glm if "family" in options else ooreg.lm
+    if workers:
+        from distributed import Client
+
+        options["client"] = Client(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+
+    def work() -> Any:
+        fit = model(formula, path, **options)
+        return fit.coef, {"passes": fit.passes, "solver": fit.solver, "se": float(fit.se.iloc[-1])}
+
+    return work
+
+
+def polars_ds(path: str, y: str, xs: list[str]) -> Work:
+    import polars_ds as pds
+
+    def work() -> Any:
+        coef = _read(path, [y, *xs]).select(pds.lin_reg(*xs, target=y, add_bias=True, solver="cholesky", singular_x_tol=0.0)).item()
+        return np.roll(coef.to_numpy(), 1)
+
+    return work
+
+
+def sklearn_cholesky(path: str, y: str, xs: list[str]) -> Work:
+    import polars  # noqa: F401 - a missing reader is reported as missing
+    from sklearn import config_context
+    from sklearn.linear_model import Ridge
+
+    def work() -> Any:
+        frame = _read(path, [y, *xs])
+        with config_context(assume_finite=True):
+            model = Ridge(alpha=0, solver="cholesky", copy_X=False).fit(frame.select(xs).to_numpy(writable=True), frame[y].to_numpy())
+        return np.append(model.intercept_, model.coef_)
+
+    return work
+
+
+def _glum_fit(x: Any, y: Any, family: str) -> np.ndarray:
+    from glum import GeneralizedLinearRegressor
+
+    model = GeneralizedLinearRegressor(family=family, alpha=0, drop_first=True, gradient_tol=1e-8, solver="irls-ls").fit(x, y)
+    return np.append(model.intercept_, model.coef_)
+
+
+def glum(path: str, y: str, xs: list[str], factors: Sequence[str] = (), family: str = "normal") -> Work:
+    import glum  # noqa: F401
+
+    def work() -> Any:
+        if factors:
+            frame = _pandas(path, [y, *factors, *xs], factors)
+            return _glum_fit(frame[[*factors, *xs]], frame[y].to_numpy(float), family)
+        frame = _read(path, [y, *xs])
+        return _glum_fit(frame.select(xs).to_numpy(), frame[y].to_numpy().astype(float), family)
+
+    return work
+
+
+def pyfixest(path: str, y: str, xs: list[str], effects: list[str], cluster: str | None = None) -> Work:
+    import pyfixest as pf
+
+    def work() -> Any:
+        frame = _pandas(path, [y, *xs, *effects], () if cluster else effects)
+        settings = {"vcov": {"CRV1": cluster} if cluster else "iid", "lean": True, "store_data": False, "copy_data": False}
+        fit = pf.feols(f"{y} ~ {' + '.join(xs)} | {' + '.join(effects)}", frame, fixef_rm="none", **settings)
+        return fit.coef(), {"se": float(fit.se().iloc[-1])}
+
+    return work
+
+
+def dask_lstsq(path: str, y: str, xs: list[str]) -> Work:
+    import dask.array as da
+    import dask.dataframe as dd
+    import pyarrow.parquet as pq
+
+    def work() -> Any:
+        lengths = [pq.read_metadata(file).num_rows for file in _files(path)]
+        frame = dd.read_parquet(_files(path), columns=[y, *xs], split_row_groups=False).assign(one=1.0)
+        x, target = (part.to_dask_array(lengths=lengths) for part in (frame[["one", *xs]], frame[y]))
+        return da.linalg.lstsq(x, target)[0].compute()
+
+    return work
+
+
+def ooreg_lasso(path: str, y: str, xs: list[str], penalty: float) -> Work:
+    import ooreg
+
+    def work() -> Any:
+        return ooreg.elastic_net(f"{y} ~ {' + '.join(xs)}", path, lambdas=penalty * np.geomspace(1, 1e-4, 100)).coefs.iloc[:, 1:].loc[lambda c: c.index[50]]
+
+    return work
+
+
+def sklearn_lasso(path: str, y: str, xs: list[str], penalty: float) -> Work:
+    import polars  # noqa: F401
+    from sklearn.linear_model import Lasso, LassoCV
+
+    def work() -> Any:
+        frame, penalties = _read(path, [y, *xs]), penalty * np.geomspace(1, 1e-4, 100)
+        x, target = frame.select(xs).to_numpy(writable=True), frame[y].to_numpy()
+        del frame
+        x /= (scales := x.std(axis=0))
+        LassoCV(alphas=penalties, cv=10, precompute=True, copy_X=False).fit(x, target)
+        # The folds differ, so the best penalties can too. The comparison is at a fixed one, for a small share of the time.
+        return Lasso(penalties[50], precompute=True, tol=1e-12, copy_X=False).fit(x, target).coef_ / scales
+
+    return work
+
+
+def ooreg_sparse(shape: list[int], **options: Any) -> Work:
+    import ooreg
+
+    x, y, z = workloads.sparse(*shape)
+
+    def work() -> Any:
+        fit = ooreg.glm_fit(x, z, **options) if "family" in options else ooreg.lm_fit(x, y, **options)
+        facts = {"passes": fit.passes, "solver": fit.solver, "converged": fit.converged, "se": float(fit.se.iloc[-1])}
+        return fit.coef.fillna(0), facts | {"input_mb": (12 * x.nnz + 13 * len(y)) / 1e6}
+
+    return work
+
+
+def glum_sparse(shape: list[int]) -> Work:
+    import glum  # noqa: F401
+    from scipy.sparse import csr_matrix
+
+    x, y, _ = workloads.sparse(*shape)
+    return lambda: _glum_fit(csr_matrix(x).tocsc(), y, "normal")
+
+
+def sklearn_sparse(shape: list[int], tol: float, ridge: float = 0.0, logistic: bool = False) -> Work:
+    from sklearn.linear_model import LogisticRegression, Ridge
+
+    x, y, z = workloads.sparse(*shape)
+
+    def work() -> Any:
+        if logistic:  # Its objective is half the deviance plus b'b / 2C.
+            model = LogisticRegression(C=1 / ridge, solver="newton-cg", tol=tol, max_iter=1000).fit(x, z)
+        else:
+            model = Ridge(alpha=ridge, solver="sparse_cg", tol=tol, copy_X=False, max_iter=100_000).fit(x, y)
+        return np.append(model.intercept_, model.coef_)
+
+    return work
+
+
+def scipy_jacobi(shape: list[int], tol: float, ridge: float) -> Work:
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    x, y, _ = workloads.sparse(*shape)
+
+    def work() -> Any:
+        rows, width = x.shape
+        means = np.ones(rows) @ x / rows
+        diagonal = np.bincount(x.indices, x.data**2, width) - rows * means**2 + ridge
+        normal = LinearOperator((width, width), lambda v: (x @ v) @ x - rows * means * (means @ v) + ridge * v, dtype=float)
+        coef, _ = cg(normal, (y - y.mean()) @ x, rtol=tol, M=LinearOperator((width, width), lambda v: v / diagonal, dtype=float))
+        return np.append(y.mean() - means @ coef, coef)
+
+    return work

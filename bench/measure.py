@@ -1,0 +1,104 @@
+"""Timing one contender in a fresh process.
+
+A contender is a function of this package that takes keyword settings, does its imports and any untimed set-up, and
+returns the function to time. That returns the coefficients, or the coefficients and a dict of further facts.
+"""
+
+from __future__ import annotations
+
+import gc
+import importlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+AGREEMENT = 1e-7
+REPEATS = 3
+_SLOW_SECONDS = 20
+
+
+@dataclass
+class Measure:
+    name: str
+    seconds: float = float("nan")
+    peak_mb: float = float("nan")
+    before_mb: float = float("nan")
+    """The resident size before the timed work: libraries, and any input held in memory."""
+    problem: str = ""
+    """Why it has no time that counts."""
+    facts: dict[str, Any] = field(default_factory=dict)
+    coef: np.ndarray | None = None
+
+    def check_against(self, reference: Measure) -> Measure:
+        """Peers that absorb factors give only the last coefficients, so vectors are compared from their ends."""
+        if self.coef is not None and reference.coef is not None:
+            theirs = reference.coef[-len(self.coef) :]
+            self.facts["gap"] = gap = float(np.abs(self.coef - theirs).max() / np.abs(theirs).max())
+            if not gap <= AGREEMENT:
+                self.problem = f"disagrees by {gap:.0e}"
+        return self
+
+
+def measure(name: str, contender: Callable[..., Any], *, repeats: int = REPEATS, **settings: Any) -> Measure:
+    with tempfile.TemporaryDirectory() as folder:
+        request = json.dumps([contender.__module__, contender.__name__, settings, repeats, folder])
+        command = [sys.executable, "-m", "bench.measure", request]
+        done = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True, text=True, check=False)
+        if done.returncode:
+            return Measure(name, problem=f"failed: {(done.stderr.strip().splitlines() or [done.returncode])[-1]}")
+        result = Measure(name, **json.loads(Path(folder, "result.json").read_text()))
+        result.coef = np.load(coef) if (coef := Path(folder, "coef.npy")).exists() else None
+        return result
+
+
+def _memory_mb(field_name: str) -> float:
+    """From /proc, since `ru_maxrss` starts from the parent's size."""
+    if not os.path.exists("/proc/self/status"):
+        return float("nan")
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) * 1024 / 1e6 for line in lines if line.startswith(field_name))
+
+
+def _run(module: str, function: str, settings: dict[str, Any], repeats: int, folder: str) -> dict[str, Any]:
+    warnings.simplefilter("ignore")
+    try:
+        work = getattr(importlib.import_module(module), function)(**settings)
+    except ImportError as error:
+        return {"problem": f"missing: {error.name or error}"}
+    before, times = _memory_mb("VmRSS"), []
+    # The first run also loads and compiles, so it counts only where it is too slow for that to matter.
+    while len(times) <= repeats * (not times or times[0] < _SLOW_SECONDS):
+        gc.collect()
+        started = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - started)
+    coef, facts = result if isinstance(result, tuple) else (result, {})
+    if coef is not None:
+        np.save(Path(folder, "coef.npy"), np.asarray(coef, float))
+    return {"seconds": min(times[1:] or times), "peak_mb": _memory_mb("VmHWM"), "before_mb": before, "facts": facts}
+
+
+def best_time(work: Callable[[], Any], repeats: int = REPEATS, least_seconds: float = 0.05) -> float:
+    """In this process, for work too short to need its own."""
+    work()
+    times: list[float] = []
+    while len(times) < repeats or sum(times) < least_seconds:
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+if __name__ == "__main__":
+    arguments = json.loads(sys.argv[1])
+    Path(arguments[-1], "result.json").write_text(json.dumps(_run(*arguments)))
