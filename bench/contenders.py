@@ -61,7 +61,9 @@ def floor(path: str, y: str, xs: list[str], factors: Sequence[str] = ()) -> Work
     return work
 
 
-def ooreg_files(path: str, y: str, xs: list[str], factors: Sequence[str] = (), absorb: str = "", workers: int = 0, **options: Any) -> Work:
+def ooreg_files(
+    path: str, y: str, xs: list[str], factors: Sequence[str] = (), absorb: str = "", workers: int = 0, **options: Any
+) -> Work:
     import ooreg
 
     formula = f"{y} ~ {' + '.join([*factors, *xs])}{absorb}"
@@ -82,7 +84,11 @@ def polars_ds(path: str, y: str, xs: list[str]) -> Work:
     import polars_ds as pds
 
     def work() -> Any:
-        coef = _read(path, [y, *xs]).select(pds.lin_reg(*xs, target=y, add_bias=True, solver="cholesky", singular_x_tol=0.0)).item()
+        coef = (
+            _read(path, [y, *xs])
+            .select(pds.lin_reg(*xs, target=y, add_bias=True, solver="cholesky", singular_x_tol=0.0))
+            .item()
+        )
         return np.roll(coef.to_numpy(), 1)
 
     return work
@@ -96,7 +102,9 @@ def sklearn_cholesky(path: str, y: str, xs: list[str]) -> Work:
     def work() -> Any:
         frame = _read(path, [y, *xs])
         with config_context(assume_finite=True):
-            model = Ridge(alpha=0, solver="cholesky", copy_X=False).fit(frame.select(xs).to_numpy(writable=True), frame[y].to_numpy())
+            model = Ridge(alpha=0, solver="cholesky", copy_X=False).fit(
+                frame.select(xs).to_numpy(writable=True), frame[y].to_numpy()
+            )
         return np.append(model.intercept_, model.coef_)
 
     return work
@@ -105,7 +113,9 @@ def sklearn_cholesky(path: str, y: str, xs: list[str]) -> Work:
 def _glum_fit(x: Any, y: Any, family: str) -> np.ndarray:
     from glum import GeneralizedLinearRegressor
 
-    model = GeneralizedLinearRegressor(family=family, alpha=0, drop_first=True, gradient_tol=1e-8, solver="irls-ls").fit(x, y)
+    model = GeneralizedLinearRegressor(
+        family=family, alpha=0, drop_first=True, gradient_tol=1e-8, solver="irls-ls"
+    ).fit(x, y)
     return np.append(model.intercept_, model.coef_)
 
 
@@ -127,7 +137,12 @@ def pyfixest(path: str, y: str, xs: list[str], effects: list[str], cluster: str 
 
     def work() -> Any:
         frame = _pandas(path, [y, *xs, *effects], () if cluster else effects)
-        settings = {"vcov": {"CRV1": cluster} if cluster else "iid", "lean": True, "store_data": False, "copy_data": False}
+        settings = {
+            "vcov": {"CRV1": cluster} if cluster else "iid",
+            "lean": True,
+            "store_data": False,
+            "copy_data": False,
+        }
         fit = pf.feols(f"{y} ~ {' + '.join(xs)} | {' + '.join(effects)}", frame, fixef_rm="none", **settings)
         return fit.coef(), {"se": float(fit.se().iloc[-1])}
 
@@ -152,7 +167,11 @@ def ooreg_lasso(path: str, y: str, xs: list[str], penalty: float) -> Work:
     import ooreg
 
     def work() -> Any:
-        return ooreg.elastic_net(f"{y} ~ {' + '.join(xs)}", path, lambdas=penalty * np.geomspace(1, 1e-4, 100)).coefs.iloc[:, 1:].loc[lambda c: c.index[50]]
+        return (
+            ooreg.elastic_net(f"{y} ~ {' + '.join(xs)}", path, lambdas=penalty * np.geomspace(1, 1e-4, 100))
+            .coefs.iloc[:, 1:]
+            .loc[lambda c: c.index[50]]
+        )
 
     return work
 
@@ -218,8 +237,12 @@ def scipy_jacobi(shape: list[int], tol: float, ridge: float) -> Work:
         rows, width = x.shape
         means = np.ones(rows) @ x / rows
         diagonal = np.bincount(x.indices, x.data**2, width) - rows * means**2 + ridge
-        normal = LinearOperator((width, width), lambda v: (x @ v) @ x - rows * means * (means @ v) + ridge * v, dtype=float)
-        coef, _ = cg(normal, (y - y.mean()) @ x, rtol=tol, M=LinearOperator((width, width), lambda v: v / diagonal, dtype=float))
+        normal = LinearOperator(
+            (width, width), lambda v: (x @ v) @ x - rows * means * (means @ v) + ridge * v, dtype=float
+        )
+        coef, _ = cg(
+            normal, (y - y.mean()) @ x, rtol=tol, M=LinearOperator((width, width), lambda v: v / diagonal, dtype=float)
+        )
         return np.append(y.mean() - means @ coef, coef)
 
     return work

@@ -32,7 +32,10 @@ def _normals(random: np.random.Generator, rows: int, count: int) -> tuple[Column
 
 
 def _responses(random: np.random.Generator, signal: np.ndarray) -> Columns:
-    return {"y": signal + random.normal(size=len(signal)), "z": (random.logistic(size=len(signal)) < signal).astype(np.int8)}
+    return {
+        "y": signal + random.normal(size=len(signal)),
+        "z": (random.logistic(size=len(signal)) < signal).astype(np.int8),
+    }
 
 
 def numeric(random: np.random.Generator, rows: int, width: int = 20) -> Columns:
@@ -60,7 +63,9 @@ def panel(random: np.random.Generator, rows: int, firms: int, years: int) -> Col
     return columns | {"firm": firm, "year": year, "y": signal + np.sin(firm) + np.cos(year) + random.normal(size=rows)}
 
 
-def write(folder: Path, make: Callable[..., Columns], rows: int, *arguments: int, files: int = FILES, csv: bool = False) -> str:
+def write(
+    folder: Path, make: Callable[..., Columns], rows: int, *arguments: int, files: int = FILES, csv: bool = False
+) -> str:
     """The folder of a workload, with PyArrow's default settings."""
     target = folder / "-".join(map(str, (make.__name__, rows, *arguments, files, "csv" if csv else "parquet")))
     if not (target / "_SUCCESS").exists():

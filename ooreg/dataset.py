@@ -210,6 +210,8 @@ class Dataset:
         tally = counted.tally
         if self._tally is None:
             self._tally = _checked(tally, quiet=self._sampled)
+            if not self._keep and not self.is_small:
+                self._blocks().shelf.give_up()
         elif (tally.read, tally.used) != (self._tally.read, self._tally.used) or not math.isclose(
             tally.checksum, self._tally.checksum, rel_tol=1e-9
         ):

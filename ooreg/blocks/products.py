@@ -22,6 +22,8 @@ _BLAS_DENSITY = 0.2
 _BY_COLUMNS_ENTRIES = 6
 _BY_COLUMNS_WIDTH = 300
 _SORTED_ENTRIES = 1 << 18
+# One sweep for both products is quicker while their two vectors share the second-level cache.
+_MOST_FUSED_SLOTS = 1 << 15
 
 
 def all_finite(columns: Sequence[np.ndarray] | np.ndarray, *, compiled: bool) -> bool:
@@ -94,7 +96,7 @@ def _add_dense_transposed_times(
 
 def add_normal_times(block: Block, coef: np.ndarray, shift: np.ndarray, out: np.ndarray) -> None:
     """Add X'WX v to `out`."""
-    if block.sparse is None or block.engine is not Engine.COMPILED:
+    if block.sparse is None or block.engine is not Engine.COMPILED or len(coef) > _MOST_FUSED_SLOTS:
         vector = times(block, coef, shift)
         add_transposed_times(block, vector if block.weights is None else vector * block.weights, shift, out)
         return
@@ -234,7 +236,9 @@ def gram_method(block: Block) -> str:
         return "scipy"
     if entries > _BY_COLUMNS_ENTRIES and width > _BY_COLUMNS_WIDTH:
         return "columns"
-    return "pairs" if entries and entries.is_integer() and (np.diff(block.sparse.indptr) == int(entries)).all() else "rows"
+    return (
+        "pairs" if entries and entries.is_integer() and (np.diff(block.sparse.indptr) == int(entries)).all() else "rows"
+    )
 
 
 def times_matrix(block: Block, matrix: np.ndarray, shift: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:

@@ -29,7 +29,9 @@ def add_gram_by_rows(
 
 
 @kernel
-def add_gram_by_pairs(data: np.ndarray, indices: np.ndarray, entries: int, weights: np.ndarray, table: np.ndarray) -> None:
+def add_gram_by_pairs(
+    data: np.ndarray, indices: np.ndarray, entries: int, weights: np.ndarray, table: np.ndarray
+) -> None:
     """The same sums where every row has `entries` entries, as with factors: one cross-tabulation at a time."""
     diagonal, step, rows = np.zeros(len(table)), uintp(entries), len(indices) // entries
     for start in range(0, rows, 8 * TILE):

@@ -24,7 +24,7 @@ from ooreg.results.summary import printable
 from ooreg.scoring import Scoring
 from ooreg.sources.files import list_files
 from ooreg.sources.opening import holds_matrix
-from ooreg.storage.atomic import refuse_overwrite
+from ooreg.storage.atomic import refuse_overwrite, replacing
 from ooreg.storage.output import write_to
 
 _SCALARS = (
@@ -62,7 +62,9 @@ def fit(arguments: Namespace, cleanup: ExitStack) -> None:
     if arguments.plot:
         from ooreg import plot
 
-        plot.check_file(arguments.plot)
+        plot_format = os.path.splitext(arguments.plot)[1][1:].lower()
+        if plot_format not in ("png", "svg", "pdf"):
+            raise OptionError(f"The format of {arguments.plot} is taken from its name: .png, .svg or .pdf.")
     if arguments.scheduler:
         options["client"] = _connect(arguments.scheduler, cleanup)
     rows: dict[str, Any] = {}
@@ -83,7 +85,9 @@ def fit(arguments: Namespace, cleanup: ExitStack) -> None:
         result = (api.glm if family else api.lm)(arguments.formula, paths, **family, **options)
     _deliver(result, arguments)
     if arguments.plot:
-        plot.write_diagnostics(result, paths, arguments.plot, **rows, **_options(arguments, ReadKeywords))
+        figure = plot.diagnostics(result, paths, **rows, **_options(arguments, ReadKeywords))
+        with replacing(arguments.plot) as file:
+            figure.savefig(file, format=plot_format)
 
 
 def predict(arguments: Namespace, cleanup: ExitStack) -> None:

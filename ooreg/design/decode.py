@@ -15,7 +15,7 @@ from ooreg.blocks.block import Block, Engine, csr_view
 from ooreg.blocks.products import all_finite
 from ooreg.design.design import Design, Placed
 from ooreg.design.evaluate import Evaluator
-from ooreg.design.levels import MISSING, UNKNOWN, Coder
+from ooreg.design.levels import MISSING, UNKNOWN, Coder, factor_settings
 from ooreg.design.syntax import parse_expression
 from ooreg.errors import DataError
 from ooreg.sources.base import Batch
@@ -125,7 +125,11 @@ class RowReader:
     def gaps(self, evaluator: Evaluator, values: Values, *, compiled: bool) -> dict[str, np.ndarray]:
         """The rows in which each expression is missing. An infinite value in an otherwise complete row is an error."""
         gaps = {text: codes == MISSING for text, codes in values.codes.items() if codes.min(initial=0) < 0}
-        suspects = {text: columns for text, columns in values.numbers.items() if text not in evaluator.batch.finite or not text.isidentifier()}
+        suspects = {
+            text: columns
+            for text, columns in values.numbers.items()
+            if text not in evaluator.batch.finite or not text.isidentifier()
+        }
         if all_finite([column for columns in suspects.values() for column in columns], compiled=compiled):
             suspects = {}
         suspects = {text: columns for text, columns in suspects.items() if not all_finite(columns, compiled=False)}
@@ -268,7 +272,7 @@ class Decoder:
         for text in gaps.keys() & values.codes.keys():
             if (unknown := keep & (values.codes[text] == UNKNOWN)).any():
                 value = evaluator.labels(parse_expression(text))[int(np.argmax(unknown))].as_py()
-                declared = self.design.levels[text].declared
+                declared = factor_settings(parse_expression(text)).levels is not None
                 cause = (
                     "is not among its given levels"
                     if declared

@@ -173,7 +173,9 @@ class _Algebra:
             right = self._power()
             if result.intercept is not None or right.intercept is not None:
                 self._parser.fail("0 and 1 cannot be part of an interaction")
-            result = self._counted(_Terms({}).add(result.crossed(right if operator == ":" else right.whole())))
+            result = self._counted(
+                _Terms({}).add(result.crossed(right) if operator == ":" else right.whole().crossed(result))
+            )
         return result
 
     def _power(self) -> _Terms:

@@ -26,8 +26,8 @@ _TYPE_NAMES = {"bool": "true/false values", "large_string": "text", "int64": "nu
 @dataclass(frozen=True)
 class Levels:
     values: pa.Array
-    declared: bool = False
-    """Whether the order was given, by the formula or the source, and is not simply by value."""
+    declared: pa.Array | None = None
+    """The order that the formula or the source gave, levels without rows included. Otherwise they are sorted."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -83,7 +83,8 @@ class Levels:
         return np.where(labels.is_null().to_numpy(zero_copy_only=False), MISSING, codes) if labels.null_count else codes
 
 
-BOOLEAN_LEVELS = Levels(pa.Array.from_buffers(pa.bool_(), 2, [None, pa.py_buffer(b"\x02")]), declared=True)
+_FALSE_TRUE = pa.Array.from_buffers(pa.bool_(), 2, [None, pa.py_buffer(b"\x02")])
+BOOLEAN_LEVELS = Levels(_FALSE_TRUE, _FALSE_TRUE)
 
 
 def label_of(value: Any) -> str:
@@ -192,7 +193,7 @@ class LevelSet:
         self._join()
         (values,) = self.parts
         if self.agreed and self.order is not None:
-            return Levels(pc.unique(self.order.filter(pc.is_in(self.order, values))), declared=True)
+            return Levels(pc.unique(self.order.filter(pc.is_in(self.order, values))), self.order)
         return Levels(_narrowed(values.sort()))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -221,14 +222,11 @@ def _narrowed(values: pa.Array) -> pa.Array:
 
 def pooled_levels(name: str, parts: list[Levels]) -> Levels:
     """The levels that one fit to all the data would have found."""
-    if all(part.declared for part in parts):
-        widest = max(parts, key=len)
-        found = [widest.find(part.values) for part in parts]
-        if all((codes >= 0).all() and (np.diff(codes) > 0).all() for codes in found):
-            return widest
     seen = LevelSet(name, 1 << 62)
-    for number, part in enumerate(parts):
-        seen.add(part.values, f"fit {number + 1}")
+    for number, part in enumerate(parts, 1):
+        seen.merge(
+            LevelSet(name, seen.memory, [part.values], f"fit {number}", part.declared, part.declared is not None)
+        )
     return seen.levels()
 
 
@@ -264,4 +262,5 @@ def _given_levels(node: Node, values: Any) -> Levels:
     kinds = {float if type(value) is int else type(value) for value in values} if isinstance(values, list) else {list}
     if len(kinds) != 1 or list in kinds or len(set(values)) < len(values):
         raise FormulaError(f"In {node.text}, levels must be a list of different values of one type.")
-    return Levels(_narrowed(as_labels(pa.array(values), node.text, "the formula")), declared=True)
+    labels = _narrowed(as_labels(pa.array(values), node.text, "the formula"))
+    return Levels(labels, labels)

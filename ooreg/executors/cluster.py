@@ -12,6 +12,7 @@ import itertools
 import pickle
 import pkgutil
 import uuid
+import weakref
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
@@ -43,7 +44,7 @@ class Cluster:
         threads = client.nthreads()
         self._workers, self._threads = max(1, len(threads)), max(1, sum(threads.values()))
         self._tasks: Sequence[Task] = ()
-        self._held: list[Any] = []
+        self._futures: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
     def load(self, tasks: Sequence[Task], decode: Decode | None, room: int, row_bytes: float) -> None:
         """Take on new tasks. `room` is what each worker may spend on keeping blocks."""
@@ -51,7 +52,6 @@ class Cluster:
         self._tasks, self._decode = tasks, self._share(decode)
         self._packed: dict[int, tuple[Any, ...]] = {}
         self._kept: dict[int, Any] = {}
-        self._held.append(self._decode)
         self._settled = False
         total = room * self._workers
         self._allowances = []
@@ -64,7 +64,13 @@ class Cluster:
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         name = getattr(function, "func", function).__name__.strip("_")
-        return self._client.submit(function, *arguments, key=f"ooreg_{name}-{self._name}-{next(self._numbers)}")
+        return self._tracked(
+            self._client.submit(function, *arguments, key=f"ooreg_{name}-{self._name}-{next(self._numbers)}")
+        )
+
+    def _tracked(self, future: Any) -> Any:
+        self._futures[id(future)] = future
+        return future
 
     def _share(self, value: Any) -> Any:
         """Send a value once. As a task's result, unlike scattered data, it survives the loss of a worker."""
@@ -76,7 +82,7 @@ class Cluster:
 
         deferred = {i: task[0] for i in indices if (task := self._tasks[i]) and isinstance(task[0], Deferred)}
         lazy = [value for part in deferred.values() for value in part.values if is_dask_collection(value)]
-        futures = iter(self._client.compute(lazy) if lazy else ())
+        futures = map(self._tracked, self._client.compute(lazy) if lazy else ())
         inputs = {}
         for index in indices:
             if index in deferred:
@@ -132,27 +138,23 @@ class Cluster:
             raise ClusterError(
                 f"Workers keep dying on one task, perhaps for lack of memory; lower memory=. {error}"
             ) from error
-        finally:
-            self._cancel([shared, *(root for _, root in pending)])
-
-    def _cancel(self, futures: list[Any]) -> None:
-        with contextlib.suppress(Exception):  # The cluster may be gone, and the error that led here matters more.
-            self._client.cancel(futures)
 
     def close(self) -> None:
-        if self._held:
-            sent = [packed[0] for packed in self._packed.values() if not isinstance(packed[0], bytes)]
-            self._cancel([*self._held, *self._kept.values(), *sent])
-            self._held, self._kept, self._packed = [], {}, {}
+        """Let go of every task, which stops those that wait and frees the workers' memory.
+
+        A traceback may still hold futures, so this does not wait for them to be collected. Cancelling would also reach
+        the caller's own tasks on the same collection.
+        """
+        for future in list(self._futures.values()):
+            future.release()
+        self._futures.clear()
 
 
 def _wait(future: Any) -> Any:
     """A result, in short waits, so that Ctrl-C gets through."""
-    from distributed import wait
-
     while not future.done():
         with contextlib.suppress(TimeoutError):
-            wait(future, timeout=_POLL_SECONDS)
+            future.exception(timeout=_POLL_SECONDS)
     return future.result()
 
 

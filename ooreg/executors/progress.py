@@ -41,7 +41,15 @@ class Progress:
             if self._bar is None and time.monotonic() >= self._from:
                 from tqdm import tqdm
 
-                self._bar = tqdm(desc=self._label, unit=" rows", unit_scale=True, leave=False, smoothing=0, miniters=0)
+                self._bar = tqdm(
+                    desc=self._label,
+                    total=self._total,
+                    unit=" rows",
+                    unit_scale=True,
+                    leave=False,
+                    smoothing=0,
+                    miniters=0,
+                )
                 self._bar.start_t = self._started
             if self._bar is not None:
                 self._bar.total = None if self._total is None else max(self._total, self._rows)

@@ -43,7 +43,7 @@ class Shelf:
                     kept.append(self._spool.put(item))
                 else:
                     kept = None
-                    self._give_up(taken)
+                    self.give_up(taken)
             yield item
         with self._lock:
             if kept is not None and not (self._full and self.all_or_none):
@@ -55,9 +55,10 @@ class Shelf:
             self.used += size * fits
             return fits
 
-    def _give_up(self, taken: int) -> None:
+    def give_up(self, taken: int = 0) -> None:
+        """Keep no further task. `taken` bytes of an unfinished one are let go."""
         with self._lock:
-            self.used -= taken
+            self.used = max(0, self.used - taken)
             self._full = True
             if self.all_or_none:
-                self._tasks.clear()
+                self._tasks, self.used = {}, 0

@@ -131,7 +131,11 @@ class Family:
         with np.errstate(all="ignore"):
             unit, score, information = self.unit_terms(eta, y)
             if weights is None:
-                return Terms(float(unit.sum()), score, information if len(information) == len(y) else np.full(len(y), information[0]))
+                return Terms(
+                    float(unit.sum()),
+                    score,
+                    information if len(information) == len(y) else np.full(len(y), information[0]),
+                )
             return Terms(float((weights * unit).sum()), weights * score, weights * information)
 
     def unit_terms(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

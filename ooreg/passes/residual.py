@@ -1,4 +1,4 @@
-"""The refinement pass: r = y - X b, then X'Wr and r'Wr, all in double-double and from the unshifted data."""
+"""Refinement passes, in double-double and from the unshifted data."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from ooreg.blocks.block import Block
 from ooreg.blocks.exact import Exact, exact_times, exact_transposed_times
+from ooreg.passes.base import Sums
 from ooreg.storage.codec import storable
 
 
@@ -25,6 +26,8 @@ class ResidualSums:
 
 @dataclass(frozen=True)
 class ResidualPass:
+    """r = y - X b, then X'Wr and r'Wr."""
+
     coef: Exact
     with_response: bool = True
     """Without it, y counts as zero: that measures how nearly X b vanishes."""
@@ -45,3 +48,21 @@ class ResidualPass:
         state.merge(
             ResidualSums(np.append(gradient.high, (weighted.high * residual.high).sum()), np.append(gradient.low, 0.0))
         )
+
+
+@dataclass(frozen=True)
+class WhitenedPass:
+    """Z'WZ for Z = X B, with each column of Z computed in double-double. B is by slot, a row for each column of Z."""
+
+    basis: Exact
+
+    @property
+    def state_bytes(self) -> int:
+        return 8 * len(self.basis.high) ** 2
+
+    def start(self) -> Sums:
+        return Sums(np.zeros((len(self.basis.high),) * 2))
+
+    def update(self, state: Sums, block: Block) -> None:
+        z = np.array([exact_times(block, self.basis.part(index)).high for index in range(len(self.basis.high))])
+        state.values += (z if block.weights is None else z * block.weights) @ z.T

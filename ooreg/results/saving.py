@@ -6,7 +6,10 @@ import math
 
 import numpy as np
 
-from ooreg.design.learn import factor_expressions
+from ooreg.design.functions import MOST_DEGREE
+from ooreg.design.learn import factor_expressions, transform_nodes
+from ooreg.design.syntax import parse_expression
+from ooreg.design.transforms import lesson_for
 from ooreg.errors import DataError
 from ooreg.passes.gram import Gram
 from ooreg.results.path import PathRecord
@@ -45,7 +48,15 @@ def _check(record: Record) -> None:
     """Compiled kernels trust a record's sizes, so each is checked against the others before anything is built from it."""
     design, estimate = record.design, record.estimate
     _require(isinstance(record, Record) and estimate.kept.dtype == bool and estimate.kept.ndim == 1, "estimate")
-    _require(set(design.spec.uses()) <= set(design.columns), "columns")
+    _require(all(design.spec.formula.terms) and set(design.spec.uses()) <= set(design.columns), "columns")
+    for text in (
+        node.text for text, _ in design.spec.expressions() for node in transform_nodes(parse_expression(text))
+    ):
+        lesson, transform = lesson_for(parse_expression(text)), design.transforms[text]
+        is_as_written = lesson.summary is not None or transform == lesson.finish(None)
+        _require(is_as_written and 0 < getattr(transform, "degree", 1) <= MOST_DEGREE, "transforms")
+        with np.errstate(all="ignore"):
+            _require(len(transform.apply(np.zeros(1))) == len(transform.suffixes), "transforms")
     for text in factor_expressions(design.spec, design.columns):
         _require(record.coding.present[text].shape == (len(design.levels[text]),), "levels")
     shape, rank = design.shape, int(estimate.kept.sum())

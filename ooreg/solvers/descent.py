@@ -17,6 +17,8 @@ from ooreg.solvers.newton import KrylovStepper, newton
 from ooreg.solvers.objective import Local, Objective, Outcome, Scales
 
 LBFGS_PAIRS = 10
+DEFAULT_TOL = 5e-10
+"""Tighter than Newton's or CG's, which end far within theirs, where these methods end just within."""
 _MOST_TRIALS = 60
 _FIRST_DIAGNOSIS = 512
 
@@ -119,13 +121,16 @@ def lbfgs(objective: Objective, scales: Scales, local: Local) -> Iterator[Local]
 METHODS = {"mm": majorise_minimise, "gd": gradient_descent, "lbfgs": lbfgs}
 
 
-def descend(method: str, objective: Objective, scales: Scales, local: Local, tol: float, most_steps: int) -> Outcome:
+def descend(
+    method: str, objective: Objective, scales: Scales, local: Local, tol: float | None, most_steps: int
+) -> Outcome:
     """Run a method until it is within a relative distance `tol` of the optimum, in the scaled norm.
 
     Slow progress proves nothing, so the distance is measured: it is the Newton step, which CG finds. That is done only
     when the gradient, over the flattest curvature met so far, says that the end may be near.
     """
     start, history = local.position, [(local.value, scales.gradient_norm(local.gradient))]
+    tol = tol or DEFAULT_TOL
     measure = KrylovStepper(objective, scales, start, tol)
     flattest, diagnosis = 1 / _first_length(objective, scales, local), _FIRST_DIAGNOSIS
     steps = METHODS[method](objective, scales, local)

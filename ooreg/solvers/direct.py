@@ -3,7 +3,7 @@
 1. The Gram pass and Cholesky. One pass, and all that ordinary data needs.
 2. If columns look collinear, a proof from counts, or one pass that checks them at full precision.
 3. If the condition number or the cancellation in the RSS puts digits at risk, the TSQR pass.
-4. If they are still at risk, refinement passes.
+4. After TSQR, or in its place, refinement passes: usually one.
 
 Small data takes every step. A large design of factors skips the third where it can, since TSQR would expand them.
 """
@@ -23,11 +23,12 @@ from ooreg.passes.triangle import Triangle, TrianglePass
 from ooreg.solvers.cholesky import cholesky_factor, exactly_collinear, lu_coefficients
 from ooreg.solvers.factor import UNIT_ROUNDOFF, Factor
 from ooreg.solvers.qr import qr_factor
-from ooreg.solvers.refine import refine, row_norms, truly_aliased
+from ooreg.solvers.refine import polished, refine, row_norms, truly_aliased
 from ooreg.solvers.solution import Estimate, Solution
 
 TEN_DIGITS, SIX_DIGITS = 1e-10, 1e-6
 _CHEAP_FLOPS = 3e10
+_POLISHED_CELLS = 50_000
 
 
 @dataclass(frozen=True)
@@ -79,12 +80,19 @@ def solve_direct(data: Data, solver: str, ridge: float) -> Solution:
     factor = factored.factor
     solution = from_factor(factored, ridge, solver)
     error = _error(factor, solution, ridge, data.rows or 1)
-    if solver == "auto" and data.rereadable and (data.is_small or error > TEN_DIGITS):
+    if solver == "auto" and data.rereadable and (not factor.squared or error > TEN_DIGITS):
         refined = refine(
             data, factor, solution.estimate, ridge, UNIT_ROUNDOFF / 4 if data.is_small else TEN_DIGITS / 1000
         )
         explained = None if ridge else solution.explained
         solution = replace(solution, estimate=refined.estimate, deviance=refined.rss, explained=explained)
+        if (
+            data.is_small
+            and not ridge
+            and factor.condition > 10
+            and (data.rows or 0) * len(factor.r) ** 2 < _POLISHED_CELLS
+        ):
+            solution = replace(solution, factor=polished(data, factor))
         if not refined.reached or factor.contraction > SIX_DIGITS:
             warn(
                 f"The columns are nearly collinear (condition number {factor.condition:.1e}), so "

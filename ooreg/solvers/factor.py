@@ -40,10 +40,11 @@ class Factor:
     """Whether it came from the Gram matrix, which squares the condition number."""
     inflation: float = 1.0
     """How much more rounding the sums took than ideal ones would."""
+    known_inverse: np.ndarray | None = None
 
     @functools.cached_property
     def inverse(self) -> np.ndarray:
-        return inverted(self.r)
+        return inverted(self.r) if self.known_inverse is None else self.known_inverse
 
     @functools.cached_property
     def condition(self) -> float:

@@ -58,7 +58,7 @@ def solve_glm(data: Data, family: Family, options: Options, *, frequency: bool) 
         krylov = KrylovStepper(objective, scales, problem.origin, tol)
         local = problem.first(krylov, from_null=True)
         if solver in METHODS:
-            outcome = descend(solver, objective, scales, local, tol, options.max_iter or DEFAULT_STEPS[solver])
+            outcome = descend(solver, objective, scales, local, options.tol, options.max_iter or DEFAULT_STEPS[solver])
         else:
             outcome, solver = (
                 newton(objective, krylov, scales, local, tol, options.max_iter or DEFAULT_STEPS["newton"]),

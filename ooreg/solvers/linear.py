@@ -73,7 +73,7 @@ class _Iteration:
         if options.solver == "mm":
             steps = options.max_iter or DEFAULT_STEPS["mm"]
             return self._finish(
-                descend("mm", objective, self._scales, objective.evaluate(self._start), self._tol, steps), "mm"
+                descend("mm", objective, self._scales, objective.evaluate(self._start), options.tol, steps), "mm"
             )
         if options.solver in DIRECT:
             return self._sparse(options.solver)

@@ -150,7 +150,7 @@ def newton(
 
     A Newton step is the distance to the optimum, to first order, and what it leaves shrinks at least as fast as the
     steps have. The last step is taken without another pass; it is small enough for the information matrix, which
-    dates from before it, to be right to 100 * `tol`.
+    dates from before it, to be right to 10 * `tol`.
     """
     history: list[tuple[float, float]] = []
     last_distance, last_gain, first_value = math.inf, math.inf, local.value
@@ -164,8 +164,8 @@ def newton(
         if flat and long and objective.recedes(step):
             return Outcome(local, False, history, step)
         rate = min(0.9, distance / last_distance) if 0 < last_distance < math.inf else 0.5
-        drift = float(np.abs(step) @ scales.reach) if objective.family.has_unitless_predictor else math.inf
-        close = min(distance, drift) <= 100 * tol and distance * rate / (1 - rate) <= tol
+        drift = float(np.linalg.norm(step * scales.reach)) if objective.family.has_unitless_predictor else math.inf
+        close = min(distance, drift) <= 10 * tol and distance * rate / (1 - rate) <= tol
         if trusted and (close or (gain <= stepper.noise(local) and not long)):
             return Outcome(
                 replace(local, position=local.position + step, value=max(0.0, local.value - gain)), True, history
@@ -179,13 +179,14 @@ def newton(
 
 
 def _halve(stepper: Stepper, local: Local, step: np.ndarray, gain: float) -> Local | None:
+    noise = stepper.noise(local)
     for _ in range(_MOST_HALVINGS):
         trial = stepper.evaluate(local.position + step)
         if trial.value < local.value - 1e-4 * gain - local.noise:
             return trial
         # Too near the optimum for values to tell: the slope at the far end shows whether the step overshot.
-        if trial.value <= local.value + local.noise + stepper.noise(local) and (
-            trial.gradient @ step >= -0.6 * gain or gain <= 100 * stepper.noise(local)
+        if trial.value <= local.value + local.noise + noise and (
+            trial.gradient @ step >= -0.6 * gain or gain <= 100 * noise
         ):
             return trial
         step, gain = step / 2, gain / 2

@@ -7,15 +7,15 @@ for the data as stored, and each step multiplies the error by about `Factor.cont
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ooreg.blocks.exact import Exact
 from ooreg.passes.base import Data
-from ooreg.passes.residual import ResidualPass
+from ooreg.passes.residual import ResidualPass, WhitenedPass
 from ooreg.solvers.cholesky import Suspects
-from ooreg.solvers.factor import Factor
+from ooreg.solvers.factor import Factor, inverted
 from ooreg.solvers.solution import Estimate
 
 _MOST_STEPS = 12
@@ -58,6 +58,18 @@ def refine(data: Data, factor: Factor, estimate: Estimate, ridge: float, target:
     level = coef.part(0).plus(coef.times(factor.centres).total()).high if columns.intercept else 0.0
     reached = settled or size <= 1e-15 * factor.y_norm or (size * spreads <= 1e-7 * scales).all()
     return Refined(Estimate(estimate.kept, coef.high, estimate.shift, float(level)), rss, bool(reached))
+
+
+def polished(data: Data, factor: Factor) -> Factor:
+    """A factor whose inverse is right to the last digits, for the standard errors.
+
+    X times the inverse should be orthonormal. What it lacks of that is well conditioned, and is divided out.
+    """
+    by_column = factor.inverse.T
+    basis = Exact.of(np.ascontiguousarray(factor.columns.spread(factor.inverse, data.shape).T))
+    basis.high[:, 0], basis.low[:, 0] = basis.part(np.s_[:, 0]).plus(Exact.of(by_column).times(-factor.centres).total())
+    correction = np.linalg.cholesky(data.run(WhitenedPass(basis)).values).T
+    return replace(factor, known_inverse=factor.inverse @ inverted(correction))
 
 
 def row_norms(factor: Factor) -> np.ndarray:

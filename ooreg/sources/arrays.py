@@ -10,7 +10,7 @@ import numpy as np
 
 from ooreg.blocks.block import csr_parts
 from ooreg.errors import DataError
-from ooreg.sources.base import Column, Deferred, Kind, Partition, Plan, Sizing, Table, Use, column_of
+from ooreg.sources.base import Column, Deferred, Kind, MatrixInfo, Partition, Plan, Sizing, Table, Use, column_of
 from ooreg.sources.frames import Frame, all_missing, first_type, is_a, is_frame, to_arrow
 from ooreg.sources.matrices import ColumnMatrix, Matrix, SparseMatrix, array_matrix, is_sparse
 from ooreg.sources.values import as_numbers
@@ -101,16 +101,14 @@ class DaskMatrixTable(Table):
 
     slow = True
 
-    def __init__(self, x: Any, vectors: Mapping[str, Any]) -> None:
-        self.collection, self._vectors = x, vectors
+    def __init__(self, x: Any, vectors: Mapping[str, Any], client: Any) -> None:
+        self.collection, self._vectors, self._client = x, vectors, client
         self.names = list(vectors)
         self._lengths = _block_lengths(x)
         blocks = _row_blocks(x)
         pieces = [self._cut(name, vector, blocks) for name, vector in vectors.items()]
         self._values = [(*(piece[index] for piece in pieces), *row) for index, row in enumerate(blocks)]
-        self._first = self._first_with_rows()
-        assert self._first.matrix is not None
-        self.matrix = self._first.matrix.info()
+        self.matrix, self._columns = self._look_at_first_rows()
 
     def _cut(self, name: str, vector: Any, blocks: Sequence[Sequence[Any]]) -> list[Any]:
         import dask
@@ -126,7 +124,7 @@ class DaskMatrixTable(Table):
         else:
             vector = Frame.of({name: vector}, "the per-row arrays").column(name)
         if self._lengths is None:
-            self._lengths = list(dask.compute(*(row[0].shape[0] for row in blocks)))
+            self._lengths = list(dask.compute(*(row[0].shape[0] for row in blocks), scheduler=self._client))
         if len(vector) != sum(self._lengths):
             raise DataError(f"X has {sum(self._lengths):,} rows, but {name} has {len(vector):,}.")
         if is_dask(vector):
@@ -134,17 +132,18 @@ class DaskMatrixTable(Table):
         stops = np.cumsum(self._lengths).tolist()
         return [vector[stop - length : stop] for length, stop in zip(self._lengths, stops, strict=True)]
 
-    def _first_with_rows(self) -> Frame:
+    def _look_at_first_rows(self) -> tuple[MatrixInfo, dict[str, Column]]:
+        """A collection's own metadata often calls sparse blocks dense, so ask a block, where it lies."""
         import dask
 
         for index, values in enumerate(self._values):
-            frame = _dask_frame(self.names, index, *dask.compute(*values))
-            if frame.rows:
+            rows, info, columns = dask.delayed(_description)(self.names, index, *values).compute(scheduler=self._client)
+            if rows:
                 break
-        return frame
+        return info, columns
 
     def describe(self, uses: Mapping[str, Use]) -> dict[str, Column]:
-        return {name: first_type([self._first.describe(name)]) for name in uses}
+        return {name: self._columns[name] for name in uses}
 
     def plan(self, uses: Mapping[str, Use], sizing: Sizing) -> Plan:
         build = functools.partial(_dask_partition, tuple(self.names), tuple(uses), sizing.batch_rows)
@@ -191,6 +190,12 @@ def _side_by_side(blocks: Sequence[Any]) -> Any:
 def _dask_frame(names: Sequence[str], index: int, *values: Any) -> Frame:
     vectors = dict(zip(names, values, strict=False))
     return matrix_frame(_side_by_side(values[len(names) :]), vectors, f"block {index} of the Dask collection")
+
+
+def _description(names: Sequence[str], index: int, *values: Any) -> tuple[int, MatrixInfo, dict[str, Column]]:
+    frame = _dask_frame(names, index, *values)
+    assert frame.matrix is not None
+    return frame.rows, frame.matrix.info(), {name: first_type([frame.describe(name)]) for name in names}
 
 
 def _dask_partition(names: Sequence[str], used: Sequence[str], batch_rows: int, index: int, *values: Any) -> Partition:

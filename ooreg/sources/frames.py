@@ -27,7 +27,7 @@ from ooreg.sources.base import (
     column_of,
     repeated_column,
 )
-from ooreg.sources.matrices import Matrix
+from ooreg.sources.matrices import Matrix, is_sparse
 
 
 def is_a(value: Any, module: str, *classes: str) -> bool:
@@ -38,7 +38,7 @@ def is_a(value: Any, module: str, *classes: str) -> bool:
 
 def is_frame(value: Any) -> bool:
     return (
-        isinstance(value, Mapping | pa.Table | pa.RecordBatch)
+        (isinstance(value, Mapping | pa.Table | pa.RecordBatch) and not is_sparse(value))  # DOK is a dict.
         or is_a(value, "pandas", "DataFrame")
         or is_a(value, "polars", "DataFrame")
         or (isinstance(value, np.ndarray) and value.dtype.names is not None)

@@ -117,7 +117,7 @@ def open_matrix(x: Any, vectors: Mapping[str, Any], options: Options, *, with_re
         table.paths = [files[0].path]
         return table
     if is_dask(x):
-        return DaskMatrixTable(x, vectors)
+        return DaskMatrixTable(x, vectors, options.client)
     if callable(x) or isinstance(x, Iterator) or (isinstance(x, list) and with_response and "y" not in vectors):
         if vectors:
             raise OptionError(f"With an iterator of blocks, {next(iter(vectors))} cannot be passed apart from them.")

@@ -134,6 +134,8 @@ def _look_up(at: int, end: int, width: int, table: np.ndarray, out: np.ndarray) 
         count = min(count * 8 if head & 1 else count, len(out) - done)
         if count <= 0 or at + ((count * width if head & 1 else width) + 7) // 8 > end:
             return False
+        if head & 1 == 0 and (head >> 1 != count or _word(at) & ((1 << (width + 7) // 8 * 8) - 1) > mask):
+            return False
         part, step = out[done : done + count], width * (head & 1)
         for place in range(count):
             index = (_word(at + (place * step >> 3)) >> (place * step & 7)) & mask
@@ -141,7 +143,7 @@ def _look_up(at: int, end: int, width: int, table: np.ndarray, out: np.ndarray) 
                 return False
             part[place] = table[np.uintp(index)]
         done, at = done + count, at + (min(head >> 1, end - at + 1) * width if head & 1 else (width + 7) // 8)
-    return True
+    return at == end
 
 
 @kernel
@@ -159,9 +161,10 @@ def _values(levels: int, at: int, end: int, encoding: int, dictionary: np.ndarra
             count += flag > 0
     if encoding == _PLAIN and end - at == 8 * count:
         _copy(np.int64(out.ctypes.data), at, 8 * count)
-    elif encoding != _RLE_DICTIONARY and encoding != _PLAIN_DICTIONARY:
-        return False
-    elif count and not (at < end and _word(at) & 255 <= 32 and _look_up(at + 1, end, _word(at) & 255, dictionary, out[:count])):
+    elif (encoding != _RLE_DICTIONARY and encoding != _PLAIN_DICTIONARY) or (
+        count
+        and not (at < end and _word(at) & 255 <= 32 and _look_up(at + 1, end, _word(at) & 255, dictionary, out[:count]))
+    ):
         return False
     for place in range(len(present) - 1, -1, -1):
         count -= present[place] > 0
@@ -178,18 +181,26 @@ def _all_finite(values: np.ndarray) -> bool:
 
 
 @kernel
-def fill(file: int, cursor: np.ndarray, scratch: np.ndarray, dictionary: np.ndarray, carry: np.ndarray, out: np.ndarray) -> int:
+def fill(
+    file: int, cursor: np.ndarray, scratch: np.ndarray, dictionary: np.ndarray, carry: np.ndarray, out: np.ndarray
+) -> int:
     """Decode until `out` is full. What is left of the last page waits in `carry`. After a NEEDS_ status, call again."""
     fields, header = np.empty((9, 9), np.int64), np.empty(_HEADER_BYTES + _SLACK, np.uint8)
     while True:
         count = min(cursor[CARRY_STOP] - cursor[CARRY_START], len(out) - cursor[FILLED])
-        _copy(np.int64(out.ctypes.data) + 8 * cursor[FILLED], np.int64(carry.ctypes.data) + 8 * cursor[CARRY_START], 8 * count)
+        _copy(
+            np.int64(out.ctypes.data) + 8 * cursor[FILLED],
+            np.int64(carry.ctypes.data) + 8 * cursor[CARRY_START],
+            8 * count,
+        )
         cursor[CARRY_START] += count
         cursor[FILLED] += count
         if cursor[FILLED] == len(out):
             return DONE
         start = np.int64(header.ctypes.data)
-        got = _pread(file, header.ctypes.data, max(0, min(_HEADER_BYTES, cursor[END] - cursor[POSITION])), cursor[POSITION])
+        got = _pread(
+            file, header.ctypes.data, max(0, min(_HEADER_BYTES, cursor[END] - cursor[POSITION])), cursor[POSITION]
+        )
         body = cursor[POSITION] + _header(start, start + got, fields) - start
         header[0] = 0  # Numba frees an array after its last use, and an address does not count as one.
         kind, size, stored = fields[0, 1], fields[0, 2], fields[0, 3]
@@ -228,7 +239,11 @@ def fill(file: int, cursor: np.ndarray, scratch: np.ndarray, dictionary: np.ndar
         if kind == _DATA_PAGE and cursor[OPTIONAL]:
             levels, plain = at + 4, 4 + (_word(at) & 0xFFFFFFFF)
         at += plain
-        if (kind != _DATA_PAGE and kind != _DATA_PAGE_V2) or at > end or (count > 0 and (levels < at) != (cursor[OPTIONAL] > 0)):
+        if (
+            (kind != _DATA_PAGE and kind != _DATA_PAGE_V2)
+            or at > end
+            or (count > 0 and (levels < at) != (cursor[OPTIONAL] > 0))
+        ):
             return REFUSED
         target = out[cursor[FILLED] : cursor[FILLED] + count] if fits else carry[:count]
         if kind == _DATA_PAGE and cursor[OPTIONAL] and own[3] != _RLE:

@@ -80,7 +80,11 @@ class DoubleColumn:
             dictionary = buffers.dictionary if at_once else self._dictionary
             status = kernels.fill(self._descriptor, cursor, buffers.scratch, dictionary, self._carry, out)
             if status in (kernels.DONE, kernels.REFUSED):
-                return pa.Array.from_buffers(pa.float64(), count, [None, pa.py_buffer(out)], 0) if status == kernels.DONE else None
+                return (
+                    pa.Array.from_buffers(pa.float64(), count, [None, pa.py_buffer(out)], 0)
+                    if status == kernels.DONE
+                    else None
+                )
             size = int(cursor[kernels.NEEDED])
             if status == kernels.NEEDS_SCRATCH:
                 buffers.scratch = np.frombuffer(pa.allocate_buffer(size), np.uint8)

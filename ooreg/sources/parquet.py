@@ -58,7 +58,10 @@ class ParquetTable(FileTable):
         names = tuple(uses)
         rows_per_byte = self._footer.num_rows / self._first.size
         total = int(rows_per_byte * sum(file.size for file in self.files))
-        target, paged = sizing.rows_per_partition(total), pages.IS_SUPPORTED and total * len(names) > _LEAST_PAGED_VALUES
+        target, paged = (
+            sizing.rows_per_partition(total),
+            pages.IS_SUPPORTED and total * len(names) > _LEAST_PAGED_VALUES,
+        )
         parts: list[tuple[File, Partition]] = []
         largest = max(_group_rows(self._footer), default=0)
         for file in self.files:
@@ -76,7 +79,9 @@ class ParquetTable(FileTable):
             for index, count in enumerate(counts):
                 rows += count
                 if rows >= target or index == len(counts) - 1:
-                    parts.append((file, RowGroups(file, range(first, index + 1), names, sizing.batch_rows, paged, rows)))
+                    parts.append(
+                        (file, RowGroups(file, range(first, index + 1), names, sizing.batch_rows, paged, rows))
+                    )
                     first, rows = index + 1, 0
         return parts, len(names) * min(8 * largest, _OPEN_COLUMN_BYTES)
 
@@ -110,7 +115,9 @@ class RowGroups:
             declared = _declared_orders(schema) & set(self.names)
             leaves = {footer.schema.column(leaf).path: leaf for leaf in range(footer.num_columns)}
             may_page = self.paged and self.file.filesystem is None
-            doubles = {n: leaves[n] for n in self.names if may_page and schema.field(n).type == pa.float64() and "." not in n}
+            doubles = {
+                n: leaves[n] for n in self.names if may_page and schema.field(n).type == pa.float64() and "." not in n
+            }
             buffers = pages.Buffers()
             for run in self._runs(footer):
                 group = footer.row_group(run[0])
@@ -147,7 +154,9 @@ class RowGroups:
         others = [name for name in self.names if name not in paged]
         if 8 * rows <= _OPEN_COLUMN_BYTES:
             # Decoded whole, a short column takes less memory than its open reader would, so one is open at a time.
-            whole = {name: one_chunk(reader.read_row_groups(groups, [name], use_threads=False)[name]) for name in others}
+            whole = {
+                name: one_chunk(reader.read_row_groups(groups, [name], use_threads=False)[name]) for name in others
+            }
             whole |= pages.read_columns(paged, rows)
             _check_length(min(map(len, whole.values()), default=rows), rows)
             for start in range(0, rows, self.batch_rows):

@@ -8,9 +8,12 @@ from __future__ import annotations
 
 import dataclasses
 import enum
+import functools
 import hashlib
 import json
 import math
+import types
+import typing
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
@@ -90,10 +93,29 @@ def _decode(tree: Any, get: Callable[[str], np.ndarray]) -> Any:
             matrix.check_format(full_check=True)
             return matrix
         case {"object": tag, "fields": fields}:
-            return _CLASSES[tag](**{name: _decode(item, get) for name, item in fields.items()})
+            values, hints = {name: _decode(item, get) for name, item in fields.items()}, _hints(_CLASSES[tag])
+            for name in (name for name, value in values.items() if not _conforms(value, hints[name])):
+                raise TypeError(f"{name} of a {tag} has the wrong type")
+            return _CLASSES[tag](**values)
         case dict():
             raise ValueError("unknown kind of entry")
     return tree
+
+
+_hints = functools.cache(typing.get_type_hints)
+
+
+def _conforms(value: Any, hint: Any) -> bool:
+    origin, parts = typing.get_origin(hint), typing.get_args(hint)
+    if origin in (types.UnionType, typing.Union):
+        return any(_conforms(value, part) for part in parts)
+    if origin is tuple and parts[-1] is not ...:
+        return isinstance(value, tuple) and len(value) == len(parts) and all(map(_conforms, value, parts))
+    if origin in (tuple, list):
+        return isinstance(value, origin) and all(_conforms(item, parts[0]) for item in value)
+    if origin in (dict, Mapping):
+        return isinstance(value, dict) and all(_conforms(item, parts[1]) for item in value.values())
+    return hint is Any or not isinstance(hint, type) or isinstance(value, (int, float) if hint is float else hint)
 
 
 def digest(value: Any) -> str:

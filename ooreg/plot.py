@@ -1,0 +1,271 @@
+"""Plots, with matplotlib: `pip install 'ooreg[plot]'`. Each takes `ax=`, or makes a figure, and returns the axes.
+
+Those that take data read it once, at any size, and draw a seeded sample. Their further keywords are the reading
+options, and `y`, `weights`, `offset` and `trials` for a fit to matrices.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ooreg.design.syntax import parse_expression
+from ooreg.errors import OptionError, import_extra, listing
+from ooreg.fits.base import Fit
+from ooreg.fits.glm import GLMFit
+from ooreg.fits.linear import LinearFit
+from ooreg.fits.path import PenaltyPath
+from ooreg.options import ReadKeywords, check_integer, check_options
+from ooreg.results.summary import call_text, printable
+from ooreg.sampling import POINTS, Residuals, sample_residuals, sample_rows
+from ooreg.sources.base import Kind
+
+__all__ = [
+    "coefficients",
+    "convergence",
+    "cross_validation",
+    "curve",
+    "diagnostics",
+    "path",
+    "qq",
+    "residuals",
+    "subsets",
+]
+
+_Figure = import_extra("matplotlib.figure", "plot").Figure
+_POINT, _LINE, _GUIDE = "#4477aa", "#cc3311", "#888888"
+_MOST_NAMED_PATHS = 10
+
+
+def _axes(ax: Any, height: float = 4.2) -> Any:
+    if ax is None:
+        _, ax = import_extra("matplotlib.pyplot", "plot").subplots(figsize=(6.4, height), layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _text(text: str, most: int = 40) -> str:
+    """Users' text, short enough for a label, and never read as mathematics."""
+    text = printable(text)
+    return (text if len(text) <= most else f"{text[: most // 2]}…{text[-most // 2 :]}").replace("$", r"\$")
+
+
+def _scatter(ax: Any, x: Any, y: Any, rows: int) -> None:
+    label = f"{len(x):,} of {rows:,} rows" if rows > POINTS else "rows"
+    ax.scatter(
+        x, y, s=16 if len(x) < 500 else 6, color=_POINT, alpha=0.6 if len(x) < 500 else 0.3, linewidths=0, label=label
+    )
+
+
+def curve(
+    fit: LinearFit | GLMFit, data: Any, x: str | None = None, *, level: float = 0.95, ax: Any = None, **options: Any
+) -> Any:
+    """The fitted mean against the column `x` (default: the first numeric one), with its confidence band, over the data.
+
+    Other columns are held at their median, or their commonest level.
+    """
+    record = fit._record
+    design = record.design
+    names = (
+        name for variable in design.variables.values() if variable.levels is None for name in variable.node.columns()
+    )
+    numeric = list(dict.fromkeys(name for name in names if design.columns[name].kind is Kind.NUMBER))
+    x = next(iter(numeric), None) if x is None else x
+    if x is None or x not in numeric:
+        raise OptionError(f"A curve needs a numeric column of the formula; this fit has {listing(numeric) or 'none'}.")
+    frame, rows = sample_rows(record, data, check_options(options, ReadKeywords))
+    grid = {
+        name: [values.sort_values().iloc[len(values) // 2] if name in numeric else values.mode().iloc[0]] * 200
+        for name, values in frame.items()
+    }
+    grid[x] = np.linspace(frame[x].min(), frame[x].max(), 200).tolist()
+    ax = _axes(ax)
+    _scatter(ax, frame[x], fit.predict(frame, unseen="nan") + fit.residuals(frame, type="response", unseen="nan"), rows)
+    if record.covariance is None or record.effects is not None:
+        mean = fit.predict(grid)
+    else:
+        band = fit.predict(grid, "confidence", level=level)
+        ax.fill_between(
+            grid[x], band["lwr"], band["upr"], color=_LINE, alpha=0.25, linewidth=0, label=f"{level:.0%} band"
+        )
+        mean = band["fit"]
+    held = len({name for variable in design.variables.values() for name in variable.node.columns()}) > 1
+    ax.plot(grid[x], mean, color=_LINE, label="fit, with other columns at typical values" if held else "fit")
+    ax.set(xlabel=_text(x), ylabel=_text(parse_expression(design.spec.formula.response).label))
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def _sampled(fit: Fit, data: Any, options: dict[str, Any]) -> Residuals:
+    vectors = {name: options.pop(name, None) for name in ("y", "weights", "offset", "trials")}
+    return sample_residuals(fit._record, data, vectors, check_options(options, ReadKeywords))
+
+
+def _residual_name(fit: Fit) -> str:
+    spec = fit._record.design.spec
+    return (
+        "Deviance residual"
+        if isinstance(fit, GLMFit)
+        else "Weighted residual"
+        if spec.weights and not spec.frequency
+        else "Residual"
+    )
+
+
+def residuals(fit: Fit, data: Any, *, ax: Any = None, **options: Any) -> Any:
+    """Residuals against fitted values, with their mean in bins."""
+    return _draw_residuals(fit, _sampled(fit, data, options), _axes(ax))
+
+
+def _draw_residuals(fit: Fit, sample: Residuals, ax: Any) -> Any:
+    _scatter(ax, sample.fitted, sample.residuals, sample.rows)
+    ax.axhline(0, color=_GUIDE, linewidth=0.8)
+    bins = np.array_split(np.argsort(sample.fitted), max(1, min(20, len(sample.fitted) // 25)))
+    ax.plot(
+        *zip(*((sample.fitted[b].mean(), sample.residuals[b].mean()) for b in bins), strict=True),
+        color=_LINE,
+        label="mean in bins",
+    )
+    ax.set(
+        xlabel="Linear predictor" if isinstance(fit, GLMFit) else "Fitted value",
+        ylabel=_residual_name(fit),
+        title="Residuals against fitted",
+    )
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def qq(fit: Fit, data: Any, *, ax: Any = None, **options: Any) -> Any:
+    """The quantiles of all the residuals against the normal's, with the line through the quartiles."""
+    return _draw_qq(fit, _sampled(fit, data, options), _axes(ax))
+
+
+def _draw_qq(fit: Fit, sample: Residuals, ax: Any) -> Any:
+    ax.scatter(sample.theoretical, sample.observed, s=10, color=_POINT, linewidths=0)
+    quartiles = np.array([-0.6745, 0.6745])
+    ax.axline(
+        *zip(quartiles, np.interp(quartiles, sample.theoretical, sample.observed), strict=True),
+        color=_LINE,
+        linewidth=1,
+    )
+    ax.set(xlabel="Normal quantile", ylabel=_residual_name(fit), title="Normal Q-Q")
+    return ax
+
+
+def coefficients(
+    fit: Fit, names: Sequence[str] | None = None, *, level: float = 0.95, most: int = 30, ax: Any = None
+) -> Any:
+    """Coefficients with their intervals: those named, or else all but the intercept, or the `most` significant of them."""
+    table, title = fit.tidy(level).dropna(subset="estimate"), "Coefficients"
+    if names is not None:
+        if unknown := [name for name in names if name not in table.index]:
+            raise OptionError(f"The fit has no coefficient {listing(unknown)}.")
+        table = table.loc[list(names)]
+    else:
+        table = table.iloc[int(fit._record.coding.intercept and len(table) > 1) :]
+        if len(table) > check_integer("most", most, 1):
+            measure = "statistic" if table["statistic"].notna().any() else "estimate"
+            title = f"The {most} {'most significant' if measure == 'statistic' else 'largest'} of {len(table):,} coefficients"
+            table = table[table.index.isin(table[measure].abs().nlargest(most).index)]
+    ax, places = _axes(ax, max(2.5, 1.2 + 0.22 * len(table))), np.arange(len(table))
+    ax.axvline(0, color=_GUIDE, linewidth=0.8)
+    ax.hlines(places, table["conf_low"], table["conf_high"], color=_POINT)
+    ax.scatter(table["estimate"], places, s=18, color=_POINT)
+    ax.set_yticks(places, list(map(_text, table.index)), fontsize="small")
+    interval = f", with {level:.0%} interval" * bool(table["std_error"].notna().any())
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"Estimate{interval}", title=title)
+    return ax
+
+
+def convergence(fit: Fit, *, ax: Any = None, label: str | None = None) -> Any:
+    """The scaled gradient's norm at each step of an iterative solver. Draw several fits on one `ax` to compare them."""
+    if fit.history.empty:
+        raise OptionError(f"The {fit.solver} solver took no steps, so there is no convergence to plot.")
+    ax, norms = _axes(ax), fit.history["gradient_norm"]
+    label = label or fit.solver + " (not converged)" * (not fit.converged)
+    ax.semilogy(norms.index, norms.where(norms > 0), marker="o" if len(norms) < 40 else None, markersize=4, label=label)
+    ax.xaxis.get_major_locator().set_params(**({"integer": True} if ax.get_xscale() == "linear" else {}))
+    ax.set(xlabel="Step", ylabel="Norm of the scaled gradient", title="Convergence")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def subsets(table: Any, *, ax: Any = None) -> Any:
+    """Cp, AIC and BIC against the size of each best subset, each less its minimum, which is ringed."""
+    ax = _axes(ax)
+    for column, name, style in (("cp", "Cp", "o-"), ("aic", "AIC", "s--"), ("bic", "BIC", "^:")):
+        if table[column].notna().any():
+            (line,) = ax.plot(
+                table.index,
+                table[column] - table[column].min(),
+                style,
+                markersize=4,
+                label=f"{name}: best at {table[column].idxmin()}",
+            )
+            ax.scatter(table[column].idxmin(), 0, s=120, facecolors="none", edgecolors=line.get_color())
+    ax.set_yscale("symlog", linthresh=10)
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(
+        xlabel="Columns, besides the intercept",
+        ylabel="Above the minimum (linear to 10, then logarithmic)",
+        title="Best subsets",
+        ylim=(-1, None),
+    )
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def _mark_penalties(fit: PenaltyPath, ax: Any) -> None:
+    ax.axvline(fit.lambda_best, color=_GUIDE, linestyle="--", linewidth=1, label="least error")
+    ax.axvline(fit.lambda_1se, color=_GUIDE, linestyle=":", linewidth=1, label="within one standard error")
+    ax.set(xscale="log", xlabel="Penalty (lambda)")
+
+
+def path(fit: PenaltyPath, *, ax: Any = None) -> Any:
+    """The slopes along a penalty path. The ten that stay longest are named."""
+    ax, coefs = _axes(ax), fit.coefs.iloc[:, int(fit._record.coding.intercept) :]
+    named = ((coefs != 0).sum() + coefs.abs().max().rank(pct=True) / 2).nlargest(_MOST_NAMED_PATHS).index
+    if len(coefs.columns) > len(named):
+        ax.plot(coefs.index, coefs.drop(columns=named), color=_GUIDE, linewidth=0.5, alpha=0.4)
+    for name in named:
+        ax.plot(coefs.index, coefs[name], label=" " + _text(name, 24))  # A label that starts with _ would be hidden.
+    _mark_penalties(fit, ax)
+    ax.set(ylabel="Coefficient", title="Penalty path")
+    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def cross_validation(fit: PenaltyPath, *, ax: Any = None) -> Any:
+    """The cross-validated error along a penalty path, with one standard error either side."""
+    ax, table = _axes(ax), fit.table
+    ax.fill_between(
+        table["lambda"],
+        table["cv_mse"] - table["cv_se"],
+        table["cv_mse"] + table["cv_se"],
+        color=_POINT,
+        alpha=0.25,
+        linewidth=0,
+    )
+    ax.plot(table["lambda"], table["cv_mse"], color=_POINT)
+    _mark_penalties(fit, ax)
+    ax.set(ylabel="Mean squared error", title="Cross-validation")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def diagnostics(fit: Fit, data: Any, **options: Any) -> Any:
+    """A figure with the residual, Q-Q, coefficient and (for an iterative solver) convergence plots, from one read."""
+    sample, figure = _sampled(fit, data, options), _Figure(figsize=(12, 9.5), layout="constrained")
+    upper, lower = figure.subfigures(2, 1, height_ratios=(1, 1.25))
+    left, right = upper.subplots(1, 2)
+    _draw_residuals(fit, sample, _axes(left))
+    _draw_qq(fit, sample, _axes(right))
+    panels = np.atleast_1d(lower.subplots(1, 1 if fit.history.empty else 2))
+    coefficients(fit, ax=panels[0])
+    if len(panels) > 1:
+        convergence(fit, ax=panels[1])
+    figure.suptitle(_text(call_text(fit._record), 120))
+    return figure

@@ -1,0 +1,270 @@
+"""scikit-learn estimators: `pip install 'ooreg[sklearn]'`.
+
+They have scikit-learn's objectives and default penalties, take dense, sparse or Dask input, and keep the whole ooreg
+fit, with its standard errors, as `fit_`.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from ooreg import api
+from ooreg.errors import BudgetError, DataError, import_extra
+from ooreg.options import check_number
+from ooreg.sources.arrays import is_dask
+from ooreg.sources.frames import is_frame
+
+import_extra("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
+from sklearn.metrics import d2_tweedie_score  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["LinearRegression", "LogisticRegression", "PoissonRegressor", "Ridge"]
+
+_ACCEPTED = {"accept_sparse": ("csr", "csc", "coo"), "dtype": (np.float64, np.float32)}
+
+
+class _Estimator(BaseEstimator):
+    def __init__(
+        self,
+        *,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        vcov: str | None = "auto",
+        memory: str | int = "1GB",
+        threads: int | None = None,
+    ) -> None:
+        self.fit_intercept, self.solver, self.tol, self.max_iter = fit_intercept, solver, tol, max_iter
+        self.vcov, self.memory, self.threads = vcov, memory, threads
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _checked(self, X: Any, y: Any, weights: Any, *, reset: bool = True) -> tuple[Any, Any, Any]:
+        """Dask collections stay lazy, and a frame keeps its names."""
+        if is_dask(X):
+            validate_data(self, _stand_in(X), skip_check_array=True, reset=reset)
+            return X, y, weights
+        array, y = validate_data(self, X, y, reset=reset, y_numeric=isinstance(self, RegressorMixin), **_ACCEPTED)
+        if weights is not None:
+            weights = np.full(len(y), weights) if np.isscalar(weights) else weights
+            weights = check_array(weights, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+        is_named = (
+            is_frame(X)
+            and isinstance(array, np.ndarray)
+            and "Intercept" not in getattr(self, "feature_names_in_", ["Intercept"])
+        )
+        return dict(zip(self.feature_names_in_, array.T, strict=True)) if is_named else array, y, weights
+
+    def _fit(self, model: Any, X: Any, y: Any, **options: Any) -> Self:
+        options |= {name: getattr(self, name) for name in ("solver", "tol", "max_iter", "memory", "threads")}
+        options |= {"intercept": bool(self.fit_intercept), "missing": "raise"}
+        if self.vcov != "auto":
+            return self._keep(model(X, y, vcov=self.vcov, **options))
+        try:
+            return self._keep(model(X, y, **options))
+        except BudgetError:  # It comes before any pass.
+            return self._keep(model(X, y, vcov=None, **options))
+
+    def _keep(self, fit: Any) -> Self:
+        coef = np.nan_to_num(fit._record.padded(fit._record.estimate.coef))
+        self.fit_, self.n_iter_ = fit, max(1, len(fit.history))
+        self.intercept_: Any = float(coef[0]) if self.fit_intercept else 0.0
+        self.coef_ = coef[int(self.fit_intercept) :]
+        return self
+
+    def _predictor(self, X: Any) -> Any:
+        check_is_fitted(self, "fit_")
+        if is_dask(X):
+            validate_data(self, _stand_in(X), skip_check_array=True, reset=False)
+            X = X.to_dask_array() if hasattr(X, "to_dask_array") else X
+        else:
+            X = validate_data(self, X, reset=False, **_ACCEPTED)
+        result = self.fit_.predict(X, memory=self.memory, **({"type": "link"} if hasattr(self.fit_, "link") else {}))
+        return result if is_dask(result) else result.to_numpy(copy=True)
+
+
+def _stand_in(X: Any) -> Any:
+    """No rows, and the columns of a Dask collection."""
+    return X._meta if hasattr(X, "columns") else np.empty((0, X.shape[1]))
+
+
+class _LeastSquares(RegressorMixin, _Estimator):
+    def _ridge(self) -> float:
+        return 0.0
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y, weights = self._checked(X, y, sample_weight)
+        return self._fit(api.lm_fit, X, y, weights=weights, ridge=self._ridge())
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Add rows. The result is exactly that of `fit` on all the rows so far."""
+        if not hasattr(self, "fit_"):
+            return self.fit(X, y, sample_weight)
+        X, y, weights = self._checked(X, y, sample_weight, reset=False)
+        if weights is None and self.fit_._record.design.spec.weights:
+            weights = y * 0 + 1.0
+        return self._keep(
+            self.fit_.update(X, y, weights=weights, missing="raise", memory=self.memory, threads=self.threads)
+        )
+
+    def predict(self, X: Any) -> Any:
+        return self._predictor(X)
+
+
+class LinearRegression(_LeastSquares):
+    """Least squares. A column that earlier ones explain gets the coefficient 0, where scikit-learn shares it out."""
+
+
+class Ridge(_LeastSquares):
+    """Least squares plus `alpha * sum(coef_**2)`."""
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        vcov: str | None = "auto",
+        memory: str | int = "1GB",
+        threads: int | None = None,
+    ) -> None:
+        super().__init__(
+            fit_intercept=fit_intercept,
+            solver=solver,
+            tol=tol,
+            max_iter=max_iter,
+            vcov=vcov,
+            memory=memory,
+            threads=threads,
+        )
+        self.alpha = alpha
+
+    def _ridge(self) -> float:
+        return check_number("alpha", self.alpha, 0, math.inf, closed=True)
+
+
+class PoissonRegressor(RegressorMixin, _Estimator):
+    """Half the mean Poisson deviance, plus `alpha * sum(coef_**2) / 2`, with the log link."""
+
+    def __init__(
+        self,
+        *,
+        alpha: float = 1.0,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        vcov: str | None = "auto",
+        memory: str | int = "1GB",
+        threads: int | None = None,
+    ) -> None:
+        super().__init__(
+            fit_intercept=fit_intercept,
+            solver=solver,
+            tol=tol,
+            max_iter=max_iter,
+            vcov=vcov,
+            memory=memory,
+            threads=threads,
+        )
+        self.alpha = alpha
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y, weights = self._checked(X, y, sample_weight)
+        total = (y * 0 + 1.0 if weights is None else weights).sum()
+        ridge = check_number("alpha", self.alpha, 0, math.inf, closed=True) * float(
+            total.compute() if hasattr(total, "compute") else total
+        )
+        return self._fit(api.glm_fit, X, y, family="poisson", weights=weights, ridge=max(0.0, ridge))
+
+    def predict(self, X: Any) -> Any:
+        return np.exp(self._predictor(X))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of the deviance that is explained."""
+        return float(d2_tweedie_score(y, self.predict(X), sample_weight=sample_weight, power=1))
+
+
+class LogisticRegression(ClassifierMixin, _Estimator):
+    """For two classes: the log loss plus `sum(coef_**2) / (2 * C)`. `C=np.inf` gives the unpenalised fit."""
+
+    def __init__(
+        self,
+        *,
+        C: float = 1.0,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        vcov: str | None = "auto",
+        memory: str | int = "1GB",
+        threads: int | None = None,
+    ) -> None:
+        super().__init__(
+            fit_intercept=fit_intercept,
+            solver=solver,
+            tol=tol,
+            max_iter=max_iter,
+            vcov=vcov,
+            memory=memory,
+            threads=threads,
+        )
+        self.C = C
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y, weights = self._checked(X, y, sample_weight)
+        if is_dask(y):
+            import dask.array as da
+
+            classes = np.sort(np.asarray((y.unique() if hasattr(y, "unique") else da.unique(y)).compute()))
+        else:
+            check_classification_targets(y)
+            classes = np.unique(y)
+        if len(classes) != 2:
+            raise DataError(
+                f"Only binary classification is supported, but y has {len(classes)} class{'es' * (len(classes) > 1)}."
+            )
+        ridge = 0.0 if math.inf == self.C else 1 / check_number("C", self.C, 0, math.inf)
+        self._fit(api.glm_fit, X, y == classes[1], family="binomial", weights=weights, ridge=ridge)
+        self.classes_, self.coef_, self.intercept_ = classes, self.coef_[None], np.array([self.intercept_])
+        return self
+
+    def decision_function(self, X: Any) -> Any:
+        return self._predictor(X)
+
+    def predict(self, X: Any) -> Any:
+        chosen = (self._predictor(X) > 0).astype(int)
+        return (
+            chosen.map_blocks(self.classes_.take, dtype=self.classes_.dtype)
+            if is_dask(chosen)
+            else self.classes_[chosen]
+        )
+
+    def predict_proba(self, X: Any) -> Any:
+        return expit(self._predictor(X)[:, None] * np.array([-1.0, 1.0]))
+
+    def predict_log_proba(self, X: Any) -> Any:
+        return log_expit(self._predictor(X)[:, None] * np.array([-1.0, 1.0]))

@@ -1,0 +1,127 @@
+"""Every back end gives NumPy's products, and leaves its input as it was."""
+
+import importlib.util
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import ooreg
+from ooreg.blocks import products
+from ooreg.blocks.block import Block, Engine
+from ooreg.blocks.exact import Exact, exact_times, exact_transposed_times
+from ooreg.sources.matrices import array_matrix
+from tests.support import close, least_squares, with_ones
+
+RANDOM = np.random.default_rng(0)
+
+
+def raw(data, indices, indptr, width, index_type=np.int32):
+    matrix = scipy.sparse.csr_array((len(indptr) - 1, width))
+    matrix.data, matrix.indices, matrix.indptr = (
+        np.array(data, float),
+        np.array(indices, index_type),
+        np.array(indptr, index_type),
+    )
+    for array in (matrix.data, matrix.indices, matrix.indptr):
+        array.flags.writeable = False
+    return matrix
+
+
+SPARSE = {
+    "1 x 3": raw([1, 2], [0, 2], [0, 2], 3),
+    "3 x 1": raw([1, 2], [0, 0], [0, 1, 1, 2], 1),
+    "all zero": raw([], [], [0, 0, 0], 3),
+    "unsorted": raw([1, 2, 3, 4], [2, 0, 1, 0], [0, 2, 4], 3),
+    "duplicated": raw([1, 2, 3, 4], [1, 1, 2, 2], [0, 3, 4], 3),
+    "int64": raw([1, 2, 3], [0, 2, 1], [0, 2, 3], 3, np.int64),
+    "sparse": scipy.sparse.random_array((1500, 400), density=0.03, format="csr", rng=0),
+    "few entries": scipy.sparse.random_array((1500, 40), density=0.05, format="csr", rng=0),
+    "nearly dense": scipy.sparse.random_array((2500, 30), density=0.6, format="csr", rng=0),
+    "none": None,
+}
+
+
+@pytest.fixture(params=list(Engine), ids=lambda engine: engine.name)
+def engine(request):
+    if request.param is Engine.MKL and importlib.util.find_spec("sparse_dot_mkl") is None:
+        pytest.skip("MKL has no build for this platform")
+    return request.param
+
+
+@pytest.mark.parametrize("name", SPARSE)
+@pytest.mark.parametrize(("width", "weighted"), [(0, False), (3, True), (70, False)])
+def test_products(engine, name, width, weighted):
+    given = SPARSE[name]
+    before = None if given is None else [array.copy() for array in (given.data, given.indices, given.indptr)]
+    sparse = None if given is None else array_matrix(given).read()[0]
+    rows = 700 if given is None else given.shape[0]
+    dense, y, shift = RANDOM.normal(size=(rows, width)), RANDOM.normal(size=rows), RANDOM.normal(size=width + 1)
+    weights = RANDOM.uniform(1, 2, rows) if weighted else np.ones(rows)
+    block = Block(list(dense.T) if weighted else dense.T, sparse, y, weights if weighted else None, engine=engine)
+    wide = np.zeros((rows, 0)) if given is None else given.toarray()
+    head = np.c_[np.ones(rows), np.c_[dense, y] - shift]
+    x = np.c_[head[:, :-1], wide]
+    v, u, root = RANDOM.normal(size=x.shape[1]), RANDOM.normal(size=rows), RANDOM.normal(size=(x.shape[1], 4))
+
+    def added(function, shape, *arguments, **options):
+        function(block, *arguments, out := np.zeros(shape), **options)
+        return out
+
+    def check(actual, expected):
+        close(actual, expected, 1e-11, 1e-11)
+
+    check(products.times(block, v, shift), x @ v)
+    check(added(products.add_transposed_times, len(v), u, shift), u @ x)
+    check(added(products.add_transposed_times, len(v), u, shift, squared=True), u @ x**2)
+    check(added(products.add_normal_times, len(v), v, shift), (weights * (x @ v)) @ x)
+    check(np.triu(added(products.add_dense_gram, (width + 2,) * 2, shift)), np.triu(head.T * weights @ head))
+    check(
+        np.hstack([panel.copy() for _, panel in products.panels(block, shift, weighted=True)]),
+        np.c_[x, head[:, -1]].T * np.sqrt(weights),
+    )
+    for matrix, is_root in ((root, True), (root @ root.T, False)):
+        check(products.quadratic_form(block, matrix, shift, is_root=is_root), ((x @ root) ** 2).sum(axis=1))
+    if given is not None:
+        check(added(products.add_cross, (wide.shape[1], width + 2), shift), wide.T * weights @ head)
+        for method in (None, "scipy", "blas", "rows", "columns"):
+            check(
+                np.triu(added(products.add_sparse_gram, (wide.shape[1],) * 2, method=method)),
+                np.triu(wide.T * weights @ wide),
+            )
+        for array, copy in zip((given.data, given.indices, given.indptr), before, strict=True):
+            assert array.dtype == copy.dtype
+            np.testing.assert_array_equal(array, copy)
+
+
+def test_double_double_products_are_exact_to_thirty_digits(engine):
+    dense, sparse = RANDOM.normal(size=(70, 2)), scipy.sparse.random_array((70, 3), density=0.5, format="csr", rng=0)
+    block, x = Block(dense.T, sparse, np.zeros(70), engine=engine), with_ones(np.c_[dense, sparse.toarray()])
+    fractions = np.vectorize(Fraction)
+    for function, matrix in ((exact_times, x), (exact_transposed_times, x.T)):
+        vector = Exact(high := RANDOM.normal(size=matrix.shape[1]), high * 1e-17)
+        result = function(block, vector)
+        errors = (
+            fractions(result.high)
+            + fractions(result.low)
+            - fractions(matrix) @ (fractions(vector.high) + fractions(vector.low))
+        )
+        assert max(map(abs, errors)) < 1e-29
+
+
+@pytest.mark.parametrize("solver", ["cholesky", "qr", "cg"])
+def test_a_fit_on_each_back_end(engine, solver, request):
+    if engine is Engine.COMPILED:
+        request.getfixturevalue("large")
+    x = SPARSE["few entries"]
+    y = RANDOM.normal(size=x.shape[0])
+    blocks = [(x[:0], y[:0]), (x[:1] * 0, y[:1]), (x[1:], y[1:])]
+    fit = ooreg.lm_fit(lambda: blocks, solver=solver, mkl=engine is Engine.MKL)
+    close(fit.coef, least_squares(with_ones(scipy.sparse.vstack([block[0] for block in blocks])), y)[0], 1e-7)
+
+
+def test_a_corrupt_matrix_is_refused():
+    for matrix in (raw([1, 2], [0, 7], [0, 1, 2], 3), raw([1, 2], [0, -1], [0, 1, 2], 3)):
+        with pytest.raises(ooreg.OoregError, match="corrupt"):
+            ooreg.lm_fit(matrix, [1, 2])

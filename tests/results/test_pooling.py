@@ -1,0 +1,87 @@
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+
+import ooreg
+from tests.support import chunks, close, mixed, same_fit
+
+DATA = mixed(600).assign(x=lambda d: d.x.mask(d.o > 0.08))
+# The later parts bring new levels, and the baselines come last.
+PARTS = [DATA[(DATA.a != "p") & (DATA.i > 9)], DATA[(DATA.a != "p") & (DATA.i <= 9)], DATA[DATA.a == "p"]]
+FORMULAS = [
+    "y ~ x * a + C(i):b + t",
+    "y ~ 0 + a + z + offset(o)",
+    "y ~ scale(x) + poly(z, 3) + center(w) + a",
+    "y ~ bs(z, knots=[2, 3], Boundary.knots=[1, 5]):a + C(i, baseline=11) + scale(x, center=1, scale=2):t",
+]
+
+
+@pytest.mark.parametrize("formula", FORMULAS)
+@pytest.mark.parametrize(
+    "options", [{}, {"weights": "w", "ridge": 2}, {"weights": "f", "weight_type": "frequency"}, {"solver": "cholesky"}]
+)
+def test_update_gives_the_pooled_fit(formula, options, either_size):
+    fit = ooreg.lm(formula, PARTS[0], **options).update(PARTS[1]).update(iter([PARTS[2][:1]])).update(PARTS[2][1:])
+    same_fit(fit, expected := ooreg.lm(formula, DATA, **options))
+    close(fit.predict(DATA, "confidence"), expected.predict(DATA, "confidence"), 1e-8, 1e-10)
+    close([fit.r2, fit.fstat], [expected.r2, expected.fstat])
+
+
+@pytest.mark.parametrize("formula", FORMULAS[:3])
+@pytest.mark.parametrize("solvers", [("qr",) * 3, ("cholesky",) * 3, ("qr", "cholesky", "auto")])
+@pytest.mark.filterwarnings("ignore:.*only one level")
+def test_merge_gives_the_pooled_fit_and_leaves_its_parts(formula, solvers, tmp_path):
+    fits = [ooreg.lm(formula, part, solver=solver, weights="w") for part, solver in zip(PARTS, solvers, strict=True)]
+    fits[1].save(tmp_path / "part")
+    for _ in range(2):
+        same_fit(ooreg.merge([fits[0], tmp_path / "part", fits[2]]), ooreg.lm(formula, DATA, weights="w"))
+
+
+def test_a_column_that_was_aliased_comes_back(either_size):
+    days = [part.assign(day=1.7e9 + number) for number, part in enumerate(chunks(DATA, 3))]
+    fit = ooreg.lm("y ~ z + day", days[0])
+    assert fit.aliased == ["day"]
+    same_fit(fit.update(days[1:]), ooreg.lm("y ~ z + day", days))
+
+
+def test_a_declared_order_survives():
+    declared = [part.astype({"a": pd.CategoricalDtype(["r", "q", "p"])}) for part in PARTS]
+    same_fit(ooreg.lm("y ~ a", declared[0]).update(declared[2]).update(declared[1]), ooreg.lm("y ~ a", declared))
+
+
+@pytest.mark.parametrize("container", [np.array, scipy.sparse.csr_array])
+def test_matrix_fits(container):
+    x, y, w = DATA[["z", "t", "o"]].to_numpy(float), DATA.y.to_numpy(), DATA.w.to_numpy()
+    first = ooreg.lm_fit(container(x[:200]), y[:200], weights=w[:200])
+    same_fit(first.update(x[200:], y[200:], weights=w[200:]), ooreg.lm_fit(x, y, weights=w))
+    with pytest.raises(ooreg.OoregError, match="weights is needed"):
+        first.update(x[200:], y[200:])
+
+
+def both(formula, model=ooreg.lm, **options):
+    return [model(formula, part, **options) for part in chunks(DATA, 2)]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: ooreg.merge(both("y ~ bs(z, df=5)")), "knots"),
+        (lambda: both("y ~ ns(z, df=3)")[0].update(DATA), "knots"),
+        (lambda: both("y ~ scale(z) * a")[0].update(DATA), "center= and scale="),
+        (lambda: ooreg.merge(both("yes ~ z", ooreg.glm, family="binomial")), "GLM"),
+        (lambda: both("yes ~ z", ooreg.glm, family="binomial")[0].update(DATA), "GLM"),
+        (lambda: ooreg.merge(both("y ~ z", vcov="HC1")), "robust"),
+        (lambda: ooreg.merge(both("y ~ z | g")), "absorbed"),
+        (lambda: ooreg.merge(both("y ~ z", solver="cg", vcov=None)), "without a dense Gram"),
+        (lambda: ooreg.merge([*both("y ~ z"), *both("y ~ w")]), "Fit 3.*formulas"),
+        (lambda: ooreg.merge([*both("y ~ z"), *both("y ~ z", ridge=1)]), "ridge"),
+        (lambda: ooreg.merge([*both("y ~ z"), *both("y ~ z", weights="w")]), "weights"),
+        (lambda: ooreg.merge([ooreg.lm("y ~ i", DATA), ooreg.lm("y ~ i", DATA.astype({"i": str}))]), "types"),
+        (lambda: both("y ~ i")[0].update(DATA.astype({"i": str})), "holds text"),
+        (lambda: ooreg.merge([]), "one linear fit or more"),
+    ],
+)
+def test_what_cannot_be_pooled_is_refused_with_the_reason(call, message):
+    with pytest.raises(ooreg.OoregError, match=message):
+        call()

@@ -1,0 +1,124 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.datasets import dump_svmlight_file
+
+import ooreg
+from ooreg.cli import main
+from ooreg.cli.arguments import build_parser
+from ooreg.options import FitKeywords
+from tests.support import B_COEF, B_SE, B, chunks, close, mixed, same_fit
+
+DATA = mixed()
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    DATA.to_csv("data.csv", index=False)
+
+    def run(*words, status=0):
+        assert main(words) == status
+        out, err = capsys.readouterr()
+        assert not (out if status else err)
+        return err if status else json.loads(out) if "--json" in words else out
+
+    return run
+
+
+def test_json(run):
+    B.assign(c=7).to_parquet("b.parquet")
+    result = run("fit", "y ~ x + c", "b.parquet", "--json")
+    assert result["coef"] == {"Intercept": pytest.approx(B_COEF[0]), "x": pytest.approx(B_COEF[1]), "c": None}
+    assert result["se"] == {"Intercept": pytest.approx(B_SE[0]), "x": pytest.approx(B_SE[1]), "c": None}
+    assert (result["nobs"], result["df_resid"], result["aliased"], result["converged"]) == (6, 4, ["c"], True)
+
+
+def test_every_option_is_a_flag():
+    flags = vars(build_parser().parse_args(["fit", "y ~ x", "data"]))
+    assert set(FitKeywords.__annotations__) - set(flags) == {"client"}
+
+
+def test_flags_reach_the_fit(run):
+    flags = "--family binomial --link probit --trials n --weights f --weight-type frequency --offset o --ridge 2 --cluster g --cluster h"
+    text = run(
+        "fit", "wins ~ x + a", "data.csv", *flags.split(), "--memory", "1MB", "--threads", "1", "--save", "model"
+    )
+    options = {
+        "link": "probit",
+        "trials": "n",
+        "weights": "f",
+        "weight_type": "frequency",
+        "offset": "o",
+        "ridge": 2,
+        "cluster": ["g", "h"],
+    }
+    same_fit(ooreg.load("model"), ooreg.glm("wins ~ x + a", DATA, family="binomial", **options))
+    assert text == run("summary", "model") == ooreg.load("model").summary() + "\n"
+
+
+def test_predict_merge_and_select(run):
+    for number, part in enumerate(chunks(DATA, 2)):
+        part.to_parquet(f"{number}.parquet")
+        run("fit", "y ~ x + a + o + t", f"{number}.parquet", "--save", f"{number}.ooreg")
+    run("merge", "0.ooreg", "1.ooreg", "-o", "all.ooreg")
+    expected = ooreg.lm("y ~ x + a + o + t", DATA)
+    run("predict", "all.ooreg", "0.parquet", "-o", "out.csv", "1.parquet", "--interval", "prediction")
+    close(pd.read_csv("out.csv"), expected.predict(DATA, "prediction"))
+    close(list(map(float, run("predict", "all.ooreg", "data.csv").split()[1:])), expected.predict(DATA))
+    assert "- o" in run("select", "all.ooreg", "--criterion", "bic", "--save", "chosen")
+    same_fit(ooreg.load("chosen"), expected.step(criterion="bic"))
+    assert list(run("select", "all.ooreg", "--method", "subsets", "--max-size", "2", "--json")["coef"]) == [
+        "Intercept",
+        "x",
+        "a[T.q]",
+    ]
+
+
+def test_svmlight(run):
+    x = DATA[["x", "z"]].to_numpy()
+    dump_svmlight_file(x, 2 * DATA.yes - 1, "train.svm", zero_based=False)
+    result = run("fit", "y ~ . - 1", "train.svm", "--family", "binomial", "--vcov", "none", "--json")
+    close(list(result["coef"].values()), ooreg.glm_fit(x, DATA.yes, family="binomial", intercept=False).coef)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["fit", "y ~ zz", "data.csv"], "Did you mean 'z'"),
+        (["fit", "y ~ x", "dat.csv"], "Did you mean 'data.csv'"),
+        (["fit", "y ~ (x", "data.csv"], "Bad formula"),
+        (["fit", "y ~ x", "data.csv", "--save", "data.csv"], "also an input"),
+        (["fit", "y ~ x", "data.csv", "--save", "no/model"], "no folder"),
+        (["fit", "y ~ x", "data.csv", "--link", "log"], "need --family"),
+        (["fit", "a ~ x", "data.csv"], "--na-values='"),
+        (["fit", "y ~ C(x)", "data.csv", "--memory", "1MB"], "--vcov none"),
+        (["summary", "data.csv"], "not an ooreg model"),
+        (["predict", "none", "data.csv"], "no file"),
+    ],
+)
+def test_a_mistake_gives_a_short_message_and_status_2(run, words, message):
+    error = run(*words, status=2)
+    assert error.startswith("ooreg: error: ")
+    assert message in error
+
+
+def test_standard_input_and_warnings():
+    command = [sys.executable, "-m", "ooreg", "fit", "y ~ sqrt(x - 1)", "-", "--json"]
+    done = subprocess.run(command, input=B.to_csv(), capture_output=True, text=True, check=True)
+    close(list(json.loads(done.stdout)["coef"].values())[::-1], np.polyfit(np.sqrt(B.x[1:] - 1), B.y[1:], 1))
+    assert done.stderr.startswith("ooreg: warning: sqrt(x - 1) is undefined")
+
+
+def test_heavy_libraries_load_only_when_needed(tmp_path):
+    DATA.to_csv(tmp_path / "data.csv")
+    script = (
+        "import sys, ooreg, ooreg.cli; assert 'numpy' not in sys.modules; "
+        f"ooreg.cli.main(['fit', 'y ~ x + a', {str(tmp_path / 'data.csv')!r}]); "
+        "assert not {'numba', 'dask', 'matplotlib', 'fsspec', 'tqdm'} & set(sys.modules)"
+    )
+    assert "a[T.q]" in subprocess.check_output([sys.executable, "-c", script], text=True)

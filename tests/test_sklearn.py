@@ -1,0 +1,82 @@
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn import linear_model
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import ooreg.sklearn as ours
+from tests.support import chunks, close, mixed
+
+DATA = mixed()
+X = DATA[["x", "z", "o"]]
+EXACT = {"solver": "newton-cholesky", "tol": 1e-13}
+PAIRS = [
+    (ours.LinearRegression(), linear_model.LinearRegression(), DATA.y),
+    (ours.Ridge(3, fit_intercept=False), linear_model.Ridge(3, fit_intercept=False), DATA.y),
+    (ours.PoissonRegressor(), linear_model.PoissonRegressor(**EXACT), DATA["count"]),
+    (ours.LogisticRegression(), linear_model.LogisticRegression(**EXACT), DATA.yes.map({0: "no", 1: "yes"})),
+]
+
+
+@parametrize_with_checks([getattr(ours, name)() for name in ours.__all__])
+@pytest.mark.filterwarnings("ignore::ooreg.SeparationWarning", "ignore::RuntimeWarning")
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(("estimator", "peer", "y"), PAIRS)
+@pytest.mark.parametrize("container", ["frame", "sparse", "dask array", "dask frame"])
+def test_the_same_model_as_scikit_learns(estimator, peer, y, container):
+    x, target = {
+        "frame": lambda: (X, y),
+        "sparse": lambda: (scipy.sparse.csr_array(X), y),
+        "dask array": lambda: (da.from_array(X.to_numpy(), (70, 3)), da.from_array(np.array(y.tolist()), 70)),
+        "dask frame": lambda: (dd.from_pandas(X, 3), dd.from_pandas(y, 3)),
+    }[container]()
+    estimator.fit(x, target, DATA.w.to_numpy())
+    peer.fit(X, y, DATA.w)
+    close(np.append(estimator.coef_, estimator.intercept_), np.append(peer.coef_, peer.intercept_), 1e-7)
+    if hasattr(peer, "classes_"):
+        close(np.asarray(estimator.predict_proba(x)), peer.predict_proba(X), 1e-7)
+    close(
+        estimator.score(x, y)
+        if "dask" not in container
+        else estimator.score(X if "frame" in container else X.to_numpy(), y),
+        peer.score(X, y),
+        1e-7,
+    )
+    assert np.asarray(estimator.predict(x)).shape == (len(X),)
+    assert estimator.fit_.se.index[-1] == ("o" if "frame" in container else "x2")
+
+
+@pytest.mark.parametrize(("estimator", "peer", "y"), PAIRS[:2])
+def test_partial_fit_is_exact(estimator, peer, y):
+    from sklearn.base import clone
+
+    estimator = clone(estimator)
+    for part in [DATA[:1], *chunks(DATA[1:], 3)]:
+        estimator.partial_fit(part[X.columns], part.y)
+    close(estimator.coef_, peer.fit(X, y).coef_)
+
+
+def test_a_pipeline_in_a_grid_search():
+    def search(ridge):
+        return GridSearchCV(make_pipeline(OneHotEncoder(), ridge), {"ridge__alpha": [0.1, 10, 1000]}, cv=3).fit(
+            DATA[["a", "b"]], DATA.y
+        )
+
+    close(
+        search(ours.Ridge()).cv_results_["mean_test_score"],
+        search(linear_model.Ridge(tol=1e-12)).cv_results_["mean_test_score"],
+        1e-7,
+    )
+
+
+def test_too_wide_for_standard_errors_still_fits():
+    x = scipy.sparse.random_array((300, 30_000), density=0.001, format="csr", rng=0)
+    close(ours.Ridge().fit(x, DATA.y).coef_, linear_model.Ridge(tol=1e-12).fit(x, DATA.y).coef_, 0, 1e-8)

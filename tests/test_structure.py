@@ -1,0 +1,86 @@
+"""Imports run one way, and only the intended names are exported."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import ooreg
+
+PACKAGE = Path(ooreg.__file__).parent
+LAYERS = [
+    "errors",
+    "options",
+    "storage",
+    "blocks",
+    "families",
+    "sources",
+    "design",
+    "passes",
+    "executors",
+    "solvers",
+    "results",
+    "selection",
+    "inputs",
+    "dataset",
+    "fitting",
+    "updating",
+    "scoring",
+    "sampling",
+    "fits",
+    "api",
+    "plot",
+    "sklearn",
+    "cli",
+    "__main__",
+    "__init__",
+]
+# Beyond the order: what each package must know nothing of.
+STRANGERS = {
+    "passes": {"sources", "design"},
+    "executors": {"design", "passes", "families"},
+    "solvers": {"sources", "design", "executors"},
+    "selection": {"sources", "executors"},
+    "results": {"executors"},
+}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    allowed = set(LAYERS[: LAYERS.index(layer) + 1]) - STRANGERS.get(layer, set())
+    for path in [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/*.py")]:
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "ooreg":
+                imported = node.module.split(".")[1:2] or [
+                    alias.name for alias in node.names if alias.name != "__version__"
+                ]
+                assert set(imported) <= allowed, f"{path} imports {imported}"
+
+
+def test_every_module_has_a_layer():
+    assert {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")} == set(LAYERS)
+
+
+def test_the_public_names():
+    functions = {"lm", "lm_fit", "glm", "glm_fit", "elastic_net", "elastic_net_fit", "load", "merge"}
+    notices = {"OoregError", "OoregWarning", "AccuracyWarning", "ConvergenceWarning", "SeparationWarning"}
+    assert set(ooreg.__all__) == functions | notices | {"LinearFit", "GLMFit", "PenaltyPath"}
+    assert all(getattr(ooreg, name).__doc__ for name in ooreg.__all__)
+
+
+@pytest.mark.parametrize(
+    ("package", "code", "extra"),
+    [
+        ("matplotlib", "import ooreg.plot", "plot"),
+        ("sklearn", "import ooreg.sklearn", "sklearn"),
+        ("sparse_dot_mkl", "ooreg.lm_fit([[1], [2]], [1, 3], mkl=True)", "mkl"),
+    ],
+)
+def test_a_missing_extra_gives_its_install_line(package, code, extra):
+    script = f"import sys, ooreg; sys.modules[{package!r}] = None; {code}"
+    assert (
+        f"pip install 'ooreg[{extra}]'"
+        in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    )
