@@ -16,7 +16,7 @@ from ooreg.fits.base import Fit, Path
 from ooreg.fits.glm import GLMFit
 from ooreg.fits.linear import LinearFit
 from ooreg.fits.path import PenaltyPath
-from ooreg.fitting import fit_glm, fit_linear, fit_path
+from ooreg.fitting import PathSettings, fit_glm, fit_linear, fit_path
 from ooreg.inputs import formula_input, matrix_input
 from ooreg.options import (
     GLM_SOLVERS,
@@ -107,7 +107,7 @@ def elastic_net(
     `folds` is their number, or a column that gives each row's. `lambdas` replaces the 100 default penalties.
     """
     checked, settings = _path_options(options, l1_ratio, folds, seed, lambdas)
-    return PenaltyPath(fit_path(*formula_input(formula, data, checked), checked, *settings))
+    return PenaltyPath(fit_path(*formula_input(formula, data, checked), checked, settings))
 
 
 def elastic_net_fit(
@@ -123,12 +123,10 @@ def elastic_net_fit(
 ) -> PenaltyPath:
     """`elastic_net` with `lm_fit`'s input. `folds` is their number, or an array that gives each row's."""
     checked, settings = _path_options(options, l1_ratio, folds, seed, lambdas)
-    return PenaltyPath(fit_path(*matrix_input(X, y, intercept, checked), checked, *settings))
+    return PenaltyPath(fit_path(*matrix_input(X, y, intercept, checked), checked, settings))
 
 
-def _path_options(
-    options: Any, l1_ratio: Any, folds: Any, seed: Any, lambdas: Any
-) -> tuple[Options, tuple[float, int | None, int, Any]]:
+def _path_options(options: Any, l1_ratio: Any, folds: Any, seed: Any, lambdas: Any) -> tuple[Options, PathSettings]:
     checked = check_options(options, RowKeywords)
     count = check_integer("folds", folds, 2) if isinstance(folds, numbers.Number) or folds is None else None
     if lambdas is not None:
@@ -138,7 +136,7 @@ def _path_options(
         if not (lambdas := np.unique(values)[::-1]).size:
             raise OptionError("lambdas is empty.")
     settings = check_number("l1_ratio", l1_ratio, 0, 1, closed=True), count, check_integer("seed", seed, 0), lambdas
-    return checked if count else replace(checked, cluster=folds), settings
+    return checked if count else replace(checked, cluster=folds), PathSettings(*settings)
 
 
 def load(path: Path) -> Any:

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import copy
 import math
+import sys
+import traceback
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from types import TracebackType
 from typing import Any, Generic
 
 from ooreg.blocks import mkl
@@ -137,13 +140,16 @@ class Dataset:
                 self._spec, self._types, self._matrix, self._survey, self._options.memory, self._earlier
             )
         except BaseException:
-            self._runner.close()
+            self.__exit__(*sys.exc_info())
             raise
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object, error: object, trace: TracebackType | None) -> None:
         self._runner.close()
         self._work = None
+        if kind is KeyboardInterrupt:
+            # A notebook keeps the last traceback, and with it the states and any futures that were half made.
+            traceback.clear_frames(trace)
 
     def _plan(self, uses: Mapping[str, Use], sizing: Sizing) -> Plan:
         plan = self._table.plan(uses, sizing)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from ooreg.dataset import Dataset
 from ooreg.design.spec import Spec
@@ -116,10 +116,16 @@ def _finished(record: Record, data: Dataset) -> Record:
     return replace(record, sample=sample_of(data))
 
 
-def fit_path(
-    table: Table, spec: Spec, options: Options, l1_ratio: float, folds: int | None, seed: int, penalties: Any
-) -> PathRecord:
-    """With `folds` None, they come from the column that the spec has as its cluster."""
+class PathSettings(NamedTuple):
+    l1_ratio: float
+    folds: int | None
+    """None if they come from a column, which the spec has as its cluster."""
+    seed: int
+    penalties: Any
+
+
+def fit_path(table: Table, spec: Spec, options: Options, settings: PathSettings) -> PathRecord:
+    l1_ratio, folds, seed, penalties = settings
     if spec.formula.absorbed:
         raise FormulaError("Effects after '|' do not go with a penalised path. Write the factor as an ordinary term.")
     with Dataset(table, spec, options, again=False) as data:

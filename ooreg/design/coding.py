@@ -95,7 +95,7 @@ class Coding:
         names = self.design.matrix and self.design.matrix.names
         return "Intercept" if not slot else names[slot - 1] if names else f"x{slot - 1}"
 
-    def name(self, index: int) -> str:
+    def name(self, index: int | np.integer) -> str:
         """One name, without making those of millions of other columns."""
         return self.names[index] if self.design.matrix is None else self._slot_name(int(self.slots[index]))
 

@@ -158,7 +158,8 @@ class RowReader:
         return gaps
 
     def block(self, values: Values, y: np.ndarray, engine: Engine, **parts: Any) -> Block:
-        design, dense, sparse = self.design, [], None
+        design = self.design
+        dense: Any = []
         if design.matrix is not None:
             dense, sparse = (dense, values.matrix) if design.matrix.sparse else (values.matrix.T, None)
         else:
@@ -279,16 +280,17 @@ class Decoder:
                     else "was not there before: the data changed between passes"
                 )
                 raise DataError(f"{text} has the value {value!r} in {batch.origin}, which {cause}.")
-        for text, role in ((spec.weights, "weight"), (spec.trials, "number of trials")):
-            if text is not None:
-                amounts = values.numbers[text][0]
-                _check_amounts(amounts[keep], text, role, batch.origin, whole=spec.frequency or text == spec.trials)
-                if (
-                    text == spec.trials
-                    and (values.numbers.get(spec.formula.response, [amounts])[0][keep & (amounts == 0)]).any()
-                ):
-                    raise DataError(f"{batch.origin} has successes in a row whose number of trials, {text}, is 0.")
-                keep &= amounts > 0
+        if spec.weights:
+            amounts = values.numbers[spec.weights][0]
+            role = "frequency weight" if spec.frequency else "weight"
+            _check_amounts(amounts[keep], spec.weights, role, batch.origin, whole=spec.frequency)
+            keep &= amounts > 0
+        if spec.trials:
+            amounts = values.numbers[spec.trials][0]
+            _check_amounts(amounts[keep], spec.trials, "number of trials", batch.origin, whole=True)
+            if values.numbers[spec.formula.response][0][keep & (amounts == 0)].any():
+                raise DataError(f"{batch.origin} has successes in a row whose number of trials, {spec.trials}, is 0.")
+            keep &= amounts > 0
         values = values if keep.all() else values.take(keep)
         tally.used = values.rows
         weights = values.numbers[spec.weights][0] if spec.weights else None
@@ -311,8 +313,7 @@ class Decoder:
 def _check_amounts(amounts: np.ndarray, text: str, role: str, origin: str, *, whole: bool) -> None:
     for bad, problem in ((amounts < 0, "a negative"), (whole and amounts != np.floor(amounts), "a fractional")):
         if np.any(bad):
-            kind = "frequency weight" if role == "weight" and problem == "a fractional" else role
-            raise DataError(f"{parse_expression(text).label!r} has {problem} {kind}, {amounts[bad][0]:g}, in {origin}.")
+            raise DataError(f"{parse_expression(text).label!r} has {problem} {role}, {amounts[bad][0]:g}, in {origin}.")
 
 
 def _note_levels(codes: Mapping[str, np.ndarray], unseen: dict[str, np.ndarray], tally: Tally) -> None:

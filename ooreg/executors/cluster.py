@@ -22,9 +22,9 @@ from ooreg.errors import ClusterError
 from ooreg.executors.blas import blas_threads
 from ooreg.executors.graph import merge_states, merge_tree, waves
 from ooreg.executors.job import Decode, Step, Task, fold, items_of, task_rows
+from ooreg.executors.threads import result_of
 from ooreg.sources.base import Deferred
 
-_POLL_SECONDS = 0.1
 _WAVE = 1024
 _KEPT_OVERHEAD = 10_000
 _VERSION_NAME = "ooreg:__version__"
@@ -128,7 +128,7 @@ class Cluster:
                 if not pending:
                     break
                 wave, root = pending[0]
-                state = _wait(root)
+                state = result_of(root)
                 pending.popleft()
                 yield wave, state
             if self._kept and not self._settled:
@@ -148,14 +148,6 @@ class Cluster:
         for future in list(self._futures.values()):
             future.release()
         self._futures.clear()
-
-
-def _wait(future: Any) -> Any:
-    """A result, in short waits, so that Ctrl-C gets through."""
-    while not future.done():
-        with contextlib.suppress(TimeoutError):
-            future.exception(timeout=_POLL_SECONDS)
-    return future.result()
 
 
 def _check_version(wanted: str, found: Any, place: str) -> None:

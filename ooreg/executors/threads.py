@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
@@ -10,11 +11,20 @@ from typing import Any
 
 import numpy as np
 
+_POLL_SECONDS = 0.1
 _LARGE_BLOCK = 15 << 20
 
 
 class _StoppedError(Exception):
     """Ends a task whose result is no longer wanted."""
+
+
+def result_of(future: Any) -> Any:
+    """Wait in short spells. One long wait would miss Ctrl-C on Windows, and wherever Polars has been imported."""
+    while not future.done():
+        with contextlib.suppress(TimeoutError):
+            future.exception(timeout=_POLL_SECONDS)
+    return future.result()
 
 
 class Threads:
@@ -50,9 +60,9 @@ class Threads:
             for index in indices:
                 pending.append(self._pools[workers].submit(begin, index))
                 if len(pending) >= window:
-                    yield pending.popleft().result()
+                    yield result_of(pending.popleft())
             while pending:
-                yield pending.popleft().result()
+                yield result_of(pending.popleft())
         finally:
             stopped.set()
 

@@ -117,8 +117,8 @@ class LikelihoodPass:
             offset=offset.sum() if weights is None or block.offset is None else weights @ offset,
         )
         if self.family.is_binary:
-            negative = np.count_nonzero(block.y < 0)
-            state.add(negative=negative, below_one=np.count_nonzero(block.y < 1) - negative)
+            negative = int(np.count_nonzero(block.y < 0))
+            state.add(negative=negative, below_one=int(np.count_nonzero(block.y < 1)) - negative)
 
 
 @dataclass(frozen=True)

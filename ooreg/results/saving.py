@@ -49,10 +49,8 @@ def _check(record: Record) -> None:
     design, estimate = record.design, record.estimate
     _require(isinstance(record, Record) and estimate.kept.dtype == bool and estimate.kept.ndim == 1, "estimate")
     _require(all(design.spec.formula.terms) and set(design.spec.uses()) <= set(design.columns), "columns")
-    for text in (
-        node.text for text, _ in design.spec.expressions() for node in transform_nodes(parse_expression(text))
-    ):
-        lesson, transform = lesson_for(parse_expression(text)), design.transforms[text]
+    for node in (node for text, _ in design.spec.expressions() for node in transform_nodes(parse_expression(text))):
+        lesson, transform = lesson_for(node), design.transforms[node.text]
         is_as_written = lesson.summary is not None or transform == lesson.finish(None)
         _require(is_as_written and 0 < getattr(transform, "degree", 1) <= MOST_DEGREE, "transforms")
         with np.errstate(all="ignore"):
@@ -60,7 +58,12 @@ def _check(record: Record) -> None:
     for text in factor_expressions(design.spec, design.columns):
         _require(record.coding.present[text].shape == (len(design.levels[text]),), "levels")
     shape, rank = design.shape, int(estimate.kept.sum())
-    stored = len(estimate.kept) + sum(map(len, design.levels.values())) + np.size(record.coding.selected) + 1
+    stored = (
+        len(estimate.kept)
+        + sum(map(len, design.levels.values()))
+        + np.size(record.coding.selected if record.coding.selected is not None else 0)
+        + 1
+    )
     _require(shape.slots <= _MOST_SLOTS_PER_COLUMN * stored, "declared sizes")
     arrays = [(estimate.coef, (rank,)), (estimate.shift, (shape.dense,)), (record.history, (len(record.history), 2))]
     _require(len(record.coding.slots) == len(estimate.kept), "number of columns")

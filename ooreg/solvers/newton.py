@@ -79,7 +79,7 @@ class FactorStepper:
         factor = self.factor_of(state.moments)
         gradient = factor.z @ factor.r
         if objective.columns.intercept:
-            gradient[0] += factor.shift[-1] * state.moments.weight
+            gradient += factor.shift[-1] * factor.r[0, 0] * factor.r[0]
             gradient += self._moved() * gradient[0]
         return Local(position, value, gradient - objective.penalties * position, state.totals["pearson"])
 
@@ -157,7 +157,7 @@ def newton(
     while True:
         history.append((local.value, scales.gradient_norm(local.gradient)))
         step, trusted = stepper.step(local)
-        gain, distance = max(0.0, float(local.gradient @ step)), stepper.distance(local, step)
+        gain, distance = abs(float(local.gradient @ step)), stepper.distance(local, step)
         # Under separation the likelihood stops gaining, though slowly, while the steps stay long.
         flat = gain < 1e-8 * min(first_value, 100 * first_value / (objective.data.rows or 1)) and gain > last_gain / 20
         long = objective.family.can_separate and np.max(np.abs(step) * scales.reach, initial=0.0) > 1e-3

@@ -163,7 +163,7 @@ class DaskMatrixTable(Table):
 
 
 def _block_lengths(collection: Any) -> list[int] | None:
-    lengths = collection.chunks[0] if is_a(collection, "dask.array", "Array") else [np.nan]
+    lengths: Any = collection.chunks[0] if is_a(collection, "dask.array", "Array") else [np.nan]
     return None if np.isnan(lengths).any() else list(lengths)
 
 

@@ -197,7 +197,7 @@ def _list_remote(url: str, storage_options: Mapping[str, Any]) -> list[File]:
 
     def listing() -> dict[str, Any]:
         tops = filesystem.glob(root, detail=True) if is_glob else {root: filesystem.info(root)}
-        found = {}
+        found: dict[str, Any] = {}
         for path, info in tops.items():
             found.update(filesystem.find(path, detail=True) if info["type"] == "directory" else {path: info})
         return found

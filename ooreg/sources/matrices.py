@@ -53,9 +53,9 @@ class DenseMatrix(Matrix):
 
     def read(self) -> tuple[Any, bool]:
         if isinstance(self.array, np.ma.MaskedArray):
-            return self.array.astype(np.float64).filled(np.nan), False
+            return np.ma.filled(self.array.astype(np.float64), np.nan), False
         try:
-            values = np.require(self.array, np.float64, "AE")
+            values = np.require(np.asarray(self.array), np.float64, ["A"])
         except (TypeError, ValueError) as error:
             raise DataError(f"X must hold numbers: {error}. For factors, use a formula.") from None
         return values, np.may_share_memory(values, self.array)
@@ -91,8 +91,8 @@ class SparseMatrix(Matrix):
         return SparseMatrix(self.data[first:last], self.indices[first:last], indptr, self.width, self.owned, self.names)
 
     def read(self) -> tuple[Any, bool]:
-        data = np.require(self.data, np.float64, "AC")
-        indices = np.require(self.indices, requirements="AC")
+        data = np.require(self.data, np.float64, ["A", "C"])
+        indices = np.require(self.indices, requirements=["A", "C"])
         indptr = (self.indptr - self.indptr[0]).astype(indices.dtype, copy=False)
         # The compiled kernels trust these arrays, so a corrupt matrix must stop here.
         outside = len(indices) > 0 and indices.view(f"u{indices.itemsize}").max() >= self.width

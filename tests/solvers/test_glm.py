@@ -250,3 +250,18 @@ def test_large_sorted_and_rare(level, order, most_passes):
 
 def test_gaussian_is_least_squares():
     same_fit(ooreg.glm("y ~ x * a", iter(chunks(DATA, 5)), weights="w"), ooreg.lm("y ~ x * a", DATA, weights="w"))
+
+
+@pytest.mark.parametrize("solver", ["cholesky", "qr"])
+def test_the_gradient_from_a_factor_is_that_of_the_gradient_pass(solver, monkeypatch):
+    from ooreg.solvers.newton import FactorStepper
+
+    evaluate, pairs = FactorStepper.evaluate, []
+
+    def both(self, position):
+        pairs.append((self._objective.evaluate(position).gradient, (local := evaluate(self, position)).gradient))
+        return local
+
+    monkeypatch.setattr(FactorStepper, "evaluate", both)
+    ooreg.glm("size ~ x * a", DATA, family="gamma", ridge=1, solver=solver)
+    close(*zip(*pairs, strict=True), 1e-9, 1e-9)
