@@ -6,7 +6,6 @@ merge tree exactly once. Our objects travel as pickled bytes, which Dask neither
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import itertools
 import pickle

@@ -1,0 +1,63 @@
+"""Run benchmark suites, and write their tables, JSON and plots."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from pathlib import Path
+
+from bench import accuracy, cluster, peers, report, scale, selection, solvers, sparsity
+
+_RACES = (
+    peers.linear,
+    peers.qr,
+    peers.csv,
+    peers.logistic,
+    peers.sparse,
+    peers.sparse_logistic,
+    peers.widest,
+    peers.absorb,
+    peers.lasso,
+)
+SUITES = {
+    **{races.__name__.replace("_", "-"): peers.suite(races) for races in _RACES},
+    "accuracy": accuracy.suite,
+    "small": solvers.small,
+    "solvers": solvers.suite,
+    "sparsity": sparsity.suite,
+    "selection": selection.suite,
+    "scaling": scale.scaling,
+    "cold": scale.cold,
+    "cluster": cluster.suite,
+    "large": scale.large,
+}
+
+
+def main() -> int:
+    here = Path(__file__).parent
+    parser = argparse.ArgumentParser("python -m bench", description=__doc__)
+    parser.add_argument(
+        "suites", nargs="*", metavar="SUITE", help=f"all, or any of: {', '.join(SUITES)} (default: linear)"
+    )
+    parser.add_argument(
+        "--quick", action="store_true", help="tiny data: checks that answers agree, and judges no speed"
+    )
+    parser.add_argument("--data", type=Path, default=here / "data", help="where workloads are kept between runs")
+    parser.add_argument("--out", type=Path, default=here / "results", help="where results go")
+    arguments = parser.parse_args()
+    names = list(SUITES) if arguments.suites == ["all"] else arguments.suites or ["linear"]
+    if unknown := set(names) - set(SUITES):
+        parser.error(f"unknown suite: {', '.join(sorted(unknown))}")
+    arguments.data.mkdir(parents=True, exist_ok=True)
+    problems = []
+    for name in names:
+        tables = SUITES[name](report.Run(arguments.data.resolve(), arguments.quick))
+        print(f"## {name}\n", *(table.markdown() for table in tables), sep="\n", flush=True)
+        report.write(arguments.out / "quick" if arguments.quick else arguments.out, name, tables)
+        problems += [f"{name}: {problem}" for table in tables for problem in table.problems()]
+    print(*problems, sep="\n", file=sys.stderr)
+    return 1 if problems else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
