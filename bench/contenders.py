@@ -150,15 +150,18 @@ def pyfixest(path: str, y: str, xs: list[str], effects: list[str], cluster: str 
 
 
 def dask_lstsq(path: str, y: str, xs: list[str]) -> Work:
+    import dask
     import dask.array as da
-    import dask.dataframe as dd
     import pyarrow.parquet as pq
 
+    def load(file: str) -> np.ndarray:
+        table = pq.read_table(file, columns=[*xs, y], use_threads=False)
+        return np.array([np.ones(len(table)), *(column.to_numpy() for column in table.columns)]).T
+
     def work() -> Any:
-        lengths = [pq.read_metadata(file).num_rows for file in _files(path)]
-        frame = dd.read_parquet(_files(path), columns=[y, *xs], split_row_groups=False).assign(one=1.0)
-        x, target = (part.to_dask_array(lengths=lengths) for part in (frame[["one", *xs]], frame[y]))
-        return da.linalg.lstsq(x, target)[0].compute()
+        shapes = {file: (pq.read_metadata(file).num_rows, len(xs) + 2) for file in _files(path)}
+        whole = da.concatenate([da.from_delayed(dask.delayed(load)(file), shapes[file], float) for file in shapes])
+        return da.linalg.lstsq(whole[:, :-1], whole[:, -1])[0].compute()
 
     return work
 
@@ -186,7 +189,7 @@ def sklearn_lasso(path: str, y: str, xs: list[str], penalty: float) -> Work:
         del frame
         x /= (scales := x.std(axis=0))
         LassoCV(alphas=penalties, cv=10, precompute=True, copy_X=False).fit(x, target)
-        # The folds differ, so the best penalties can too. The comparison is at a fixed one, for a small share of the time.
+        # The folds differ, and so may the best penalty. Comparing at a fixed one takes a small share of the time.
         return Lasso(penalties[50], precompute=True, tol=1e-12, copy_X=False).fit(x, target).coef_ / scales
 
     return work

@@ -40,7 +40,8 @@ def scaling(run: Run) -> list[Table]:
         if axis == "N":
             slower, larger = results[-1].seconds / results[0].seconds, results[-1].peak_mb / results[0].peak_mb
             rows[-1]["ten times the rows"] = (
-                f"{slower:.1f}x the time, of 11: {verdict(slower <= 11, run)}; {larger:.2f}x the memory, of 1.15: {verdict(larger <= 1.15, run)}"
+                f"{slower:.1f}x the time, of 11: {verdict(slower <= 11, run)}; {larger:.2f}x the memory, of 1.15: "
+                f"{verdict(larger <= 1.15, run)}"
             )
         tables.append(Table(f"scaling-{axis}", f"Time grows as {axis}^{exponent:.2f}", rows, (axis, ["seconds"])))
     return tables

@@ -18,8 +18,13 @@ from bench.report import Run, Table, verdict
 
 # The search alone: leaps.setup makes the factor, as ooreg's pass does.
 _LEAPS = """
-d <- read.csv(commandArgs(TRUE)); start <- leaps:::leaps.setup(as.matrix(d[names(d) != "y"]), d$y, nvmax = ncol(d) - 1, nbest = 1)
-times <- replicate(3, { began <- Sys.time(); found <<- leaps:::leaps.exhaustive(start, TRUE); as.numeric(Sys.time() - began, units = "secs") })
+d <- read.csv(commandArgs(TRUE))
+start <- leaps:::leaps.setup(as.matrix(d[names(d) != "y"]), d$y, nvmax = ncol(d) - 1, nbest = 1)
+times <- replicate(3, {
+  began <- Sys.time()
+  found <<- leaps:::leaps.exhaustive(start, TRUE)
+  as.numeric(Sys.time() - began, units = "secs")
+})
 cat(sprintf("%.17g", c(min(times), found$ress[-1])))
 """
 

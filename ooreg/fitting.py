@@ -135,7 +135,8 @@ def fit_path(table: Table, spec: Spec, options: Options, settings: PathSettings)
         ) or step.count > MOST_FOLDS:
             raise BudgetError(
                 f"{step.count:,} folds (the limit is {MOST_FOLDS:,}) of {data.shape.slots:,} columns need about "
-                f"{format_bytes(needed)}, and memory={format_bytes(options.memory)!r}. Use fewer folds, or raise memory=."
+                f"{format_bytes(needed)}, and memory={format_bytes(options.memory)!r}. Use fewer folds, "
+                "or raise memory=."
             )
         data.reserve(step.state_bytes, keep=False)
         states = data.run(step).states

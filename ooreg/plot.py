@@ -157,7 +157,7 @@ def _draw_qq(fit: Fit, sample: Residuals, ax: Any) -> Any:
 def coefficients(
     fit: Fit, names: Sequence[str] | None = None, *, level: float = 0.95, most: int = 30, ax: Any = None
 ) -> Any:
-    """Coefficients with their intervals: those named, or else all but the intercept, or the `most` significant of them."""
+    """Coefficients with their intervals: those named, or the `most` significant besides the intercept."""
     table, title = fit.tidy(level).dropna(subset="estimate"), "Coefficients"
     if names is not None:
         if unknown := [name for name in names if name not in table.index]:
@@ -167,7 +167,8 @@ def coefficients(
         table = table.iloc[int(fit._record.coding.intercept and len(table) > 1) :]
         if len(table) > check_integer("most", most, 1):
             measure = "statistic" if table["statistic"].notna().any() else "estimate"
-            title = f"The {most} {'most significant' if measure == 'statistic' else 'largest'} of {len(table):,} coefficients"
+            best = "most significant" if measure == "statistic" else "largest"
+            title = f"The {most} {best} of {len(table):,} coefficients"
             table = table[table.index.isin(table[measure].abs().nlargest(most).index)]
     ax, places = _axes(ax, max(2.5, 1.2 + 0.22 * len(table))), np.arange(len(table))
     ax.axvline(0, color=_GUIDE, linewidth=0.8)

@@ -44,7 +44,8 @@ def test_every_option_is_a_flag():
 
 
 def test_flags_reach_the_fit(run):
-    flags = "--family binomial --link probit --trials n --weights f --weight-type frequency --offset o --ridge 2 --cluster g --cluster h"
+    flags = "--family binomial --link probit --trials n --weights f --weight-type frequency"
+    flags += " --offset o --ridge 2 --cluster g --cluster h"
     text = run(
         "fit", "wins ~ x + a", "data.csv", *flags.split(), "--memory", "1MB", "--threads", "1", "--save", "model"
     )

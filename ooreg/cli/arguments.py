@@ -17,10 +17,12 @@ _EXAMPLES = {
   ooreg fit 'wage ~ tenure | firm + year' panel.parquet --cluster firm --json
   ooreg fit 'y ~ .' train.svm --ridge 1 --vcov none
   zcat sales.csv.gz | ooreg fit 'sales ~ price' - --sep ';' --decimal ,""",
-    "predict": "  ooreg predict late.ooreg today/ -o scores.parquet\n  ooreg predict wage.ooreg new.csv --interval prediction",
+    "predict": "  ooreg predict late.ooreg today/ -o scores.parquet\n"
+    "  ooreg predict wage.ooreg new.csv --interval prediction",
     "summary": "  ooreg summary late.ooreg\n  ooreg summary late.ooreg --json",
     "merge": "  ooreg merge monday.ooreg tuesday.ooreg -o week.ooreg",
-    "select": "  ooreg select full.ooreg --criterion bic --save chosen.ooreg\n  ooreg select full.ooreg --method subsets --max-size 5",
+    "select": "  ooreg select full.ooreg --criterion bic --save chosen.ooreg\n"
+    "  ooreg select full.ooreg --method subsets --max-size 5",
 }
 _PURPOSES = {
     "fit": "fit a linear or generalised linear model",

@@ -90,7 +90,8 @@ class Evaluator:
         names = dict.fromkeys(name for name in node.columns() if name in self.batch.columns and node.form != "column")
         where = " and ".join(f"{name} is {self.batch.columns[name][row].as_py()!r}" for name in names)
         return DataError(
-            f"{node.label!r} has the infinite value {values[row]} in {self.batch.origin}{', where ' + where if where else ''}. "
+            f"{node.label!r} has the infinite value {values[row]} in {self.batch.origin}"
+            f"{', where ' + where if where else ''}. "
             "Remove those rows, or make the values missing."
         )
 

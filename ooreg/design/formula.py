@@ -50,7 +50,7 @@ def mentioned_columns(text: str) -> frozenset[str]:
 
 
 def parse_formula(text: str, dot: Callable[[Node], Sequence[Term]], response: str | None = None) -> Formula:
-    """Expand a formula. `dot(response)` gives the terms that `.` stands for; `response` may stand in for a missing one."""
+    """Expand a formula. `dot(response)` gives the terms of `.`; `response` may stand in for a missing one."""
     parser = Parser(text)
     if response is not None and (parser.at("~") or "~" not in text or parser.accept(".")):
         left = parse_expression(response)

@@ -183,7 +183,8 @@ class LevelSet:
         self.parts = [_distinct(pa.concat_arrays(_alike(self.parts)))]
         if 4 * self.parts[0].nbytes > max(self.memory, 1 << 26):
             raise BudgetError(
-                f"{self.name!r} has over {len(self.parts[0]):,} levels, too many for memory={format_bytes(self.memory)!r}. "
+                f"{self.name!r} has over {len(self.parts[0]):,} levels, "
+                f"too many for memory={format_bytes(self.memory)!r}. "
                 "If it identifies rows, leave it out; otherwise raise memory=."
             )
 

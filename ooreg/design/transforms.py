@@ -121,7 +121,7 @@ Transform = Scaling | RawPolynomial | Polynomial | Spline
 
 @dataclass(frozen=True)
 class Lesson:
-    """What a transform needs: a summary to fill (None if its arguments say all), and the step from that to its state."""
+    """A summary that a transform needs filled (None if its arguments say all), and the step to its state."""
 
     summary: Recurrence | Quantiles | None
     finish: Callable[[Any], Transform]

@@ -25,7 +25,7 @@ def usable_cores() -> int:
 
 
 def sizing_for(memory: int, row_bytes: float, row_cost: float = 100.0, state_bytes: int = 0) -> Sizing:
-    """`row_cost` is in rough nanoseconds. Making and merging a state costs about one a byte; keep that under a tenth."""
+    """`row_cost` is in rough nanoseconds. A state costs about one a byte, so each should serve many rows."""
     batch_rows = int(min(memory / 24, _MOST_BATCH_BYTES) / row_bytes)
     return Sizing(max(1, min(MOST_BATCH_ROWS, batch_rows)), int(max(2e6, 3 * state_bytes) / row_cost) + 1, memory)
 

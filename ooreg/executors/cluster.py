@@ -114,7 +114,7 @@ class Cluster:
                 self._allowances[index] = 0
 
     def results(self, step: Step, first: int, depth: int, *, watched: bool) -> Generator[tuple[range, Any], None, None]:
-        """The merged state of each wave of tasks. `watched` asks for small waves, for a checkpoint or a progress bar."""
+        """The merged state of each wave of tasks. `watched` asks for small waves, for checkpoints or progress."""
         from distributed import KilledWorker
 
         size = 1 << max(4 * self._threads - 1, len(self._tasks) // 64).bit_length() if watched else _WAVE

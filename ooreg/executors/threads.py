@@ -38,7 +38,7 @@ class Threads:
     def map(
         self, run: Callable[[int, Callable[[int], None]], Any], indices: Iterable[int], workers: int, window: int
     ) -> Generator[Any, None, None]:
-        """`run(index, tick)` for each index, in order. After an error or Ctrl-C, running tasks end at their next tick."""
+        """`run(index, tick)` for each index, in order. After an error or Ctrl-C, tasks end at their next tick."""
         if workers == 1:
             yield from (run(index, self._advance) for index in indices)
             return

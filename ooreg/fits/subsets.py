@@ -26,7 +26,8 @@ class Subsets(pd.DataFrame):
             size = self[size].idxmax() if size == "adj_r2" else self[size].idxmin()
         if size not in members:
             raise OptionError(
-                f"Choose a size from {min(members, default=0)} to {max(members, default=0)}, or a criterion, not {size!r}."
+                f"Choose a size from {min(members, default=0)} to {max(members, default=0)}, or a criterion, "
+                f"not {size!r}."
             )
         return make(
             Terms(record).fit_columns(record.coding.slots[members[int(size)]].tolist(), record.coding.intercept)

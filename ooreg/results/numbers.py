@@ -9,7 +9,7 @@ _LEAST_PVALUE = 2.220446049250313e-16
 
 
 def column(values: Iterable[float], digits: int) -> list[str]:
-    """One layout for all: enough decimals for `digits` significant digits in each, or exponents if those are shorter."""
+    """One layout for all: enough decimals for `digits` significant digits in each, or exponents if shorter."""
     values = list(values)
     needs = []
     for value in filter(math.isfinite, values):

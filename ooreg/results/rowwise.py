@@ -102,7 +102,8 @@ class Scorer:
                     node = parse_expression(text)
                     value = evaluator.labels(node)[int(np.argmax(new & ~incomplete))].as_py()
                     raise DataError(
-                        f"{node.label!r} has the level {value!r} in {evaluator.batch.origin}, which the fit has not seen. "
+                        f"{node.label!r} has the level {value!r} in {evaluator.batch.origin}, "
+                        "which the fit has not seen. "
                         "Pass unseen='nan' to get NaN for such rows."
                     )
             unseen |= new

@@ -45,7 +45,7 @@ def _require(condition: object, part: str) -> None:
 
 
 def _check(record: Record) -> None:
-    """Compiled kernels trust a record's sizes, so each is checked against the others before anything is built from it."""
+    """Compiled kernels trust a record's sizes, so each is checked before anything is built from it."""
     design, estimate = record.design, record.estimate
     _require(isinstance(record, Record) and estimate.kept.dtype == bool and estimate.kept.ndim == 1, "estimate")
     _require(all(design.spec.formula.terms) and set(design.spec.uses()) <= set(design.columns), "columns")

@@ -49,7 +49,8 @@ class Summary(str):
 
         above, below = (html.escape("\n".join(lines)) for lines in (layout.above, layout.below))
         body = "".join(row(cells, "td") for cells in layout.rows)
-        return f"<pre>{above}</pre><table><thead>{row(layout.header, 'th')}</thead><tbody>{body}</tbody></table><pre>{below}</pre>"
+        table = f"<table><thead>{row(layout.header, 'th')}</thead><tbody>{body}</tbody></table>"
+        return f"<pre>{above}</pre>{table}<pre>{below}</pre>"
 
 
 def printable(text: str) -> str:

@@ -125,7 +125,8 @@ def absorb(data: Data, sizes: tuple[int, ...], clusterings: int, options: Option
     step = EffectsPass(data.shape, sizes, clusterings, max(options.memory // 3, 1 << 20))
     if (needed := 4 * step.state_bytes) > max(options.memory, 1 << 22):
         raise BudgetError(
-            f"Absorbing {sum(sizes):,} levels from {data.shape.slots:,} columns needs about {format_bytes(needed)}, more "
+            f"Absorbing {sum(sizes):,} levels from {data.shape.slots:,} columns needs about {format_bytes(needed)}, "
+            "more "
             f"than memory={format_bytes(options.memory)!r}. Raise memory=, or absorb the model's other factors too."
         )
     data.reserve(step.state_bytes, keep=False)

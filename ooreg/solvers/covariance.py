@@ -69,7 +69,7 @@ class Covariance:
 
 
 def ridge_meat(solution: Solution) -> np.ndarray:
-    """The unpenalised information, in the basis where the penalised one is the identity. Its trace counts parameters."""
+    """The unpenalised information, where the penalised one is the identity. Its trace counts parameters."""
     factor, moments = solution.factor, solution.moments
     assert factor is not None and moments is not None
     return factor.inverse.T @ moments.shifted(factor.shift).symmetric(factor.columns.slots) @ factor.inverse
@@ -105,7 +105,8 @@ def check_cluster_budget(shape: Shape, sizes: tuple[int, ...], memory: int) -> N
     needed = 3 * 8 * sum(sizes) * (shape.slots + 1)
     if needed > max(memory, 1 << 20):
         raise BudgetError(
-            f"Scores for {sum(sizes):,} clusters and {shape.slots:,} columns need about {format_bytes(needed)}, more than "
+            f"Scores for {sum(sizes):,} clusters and {shape.slots:,} columns need about {format_bytes(needed)}, "
+            "more than "
             f"memory={format_bytes(memory)!r}. Raise memory=, or absorb a large factor by writing it after '|'."
         )
 

@@ -13,7 +13,7 @@ from ooreg.blocks.columns import Columns
 from ooreg.errors import DataError
 
 UNIT_ROUNDOFF = 2.0**-53
-# A stored value is trusted to 14 digits, as text files hold 15. One in single precision is trusted to 7, as R trusts all.
+# A stored value is trusted to 14 digits, as text files hold 15. One in single precision, to R's 7.
 _STORED_NOISE, _SINGLE_NOISE = 1e-14, 1e-7
 _LEAST_NORM, _MOST_NORM = 1e-130, 1e130
 _EXACT_CONDITION_COLUMNS = 48
@@ -115,5 +115,6 @@ def check_range(columns: Columns, sizes: np.ndarray, y_size: float) -> None:
         name = "The weights" if index == 0 and columns.intercept else name
         raise DataError(
             f"{name} {'are' if name == 'The weights' else 'is'} too {'small' if sizes[index] < 1 else 'large'} to be "
-            f"squared in double precision: a weighted norm must lie between {_LEAST_NORM:g} and {_MOST_NORM:g}. Rescale it."
+            f"squared in double precision: a weighted norm must lie between {_LEAST_NORM:g} and {_MOST_NORM:g}. "
+            "Rescale it."
         )

@@ -89,7 +89,7 @@ def _projected(data: Data, factor: Factor, step: ResidualPass, extra: Exact | No
 
 
 def truly_aliased(data: Data, factor: Factor, suspects: Suspects) -> bool:
-    """Check every suspect in one pass, at the data's own precision, through one random combination of their residuals."""
+    """Check every suspect in one pass, at the data's own precision, by a random combination of their residuals."""
     count = len(suspects.slots)
     random = np.random.default_rng(0)
     mixture = random.choice([-1.0, 1.0], count) * random.uniform(0.5, 1.0, count) / suspects.allowed

@@ -29,11 +29,12 @@ def direct_bytes(shape: Shape) -> int:
 
 
 def fits_directly(shape: Shape, options: Options) -> bool:
-    """Whether the p x p matrices fit. If they do not, and the options need them, refuse before anything is allocated."""
+    """Whether the p x p matrices fit. If not, and the options need them, refuse before anything is allocated."""
     needed = _MATRICES * direct_bytes(shape)
     if needed <= max(options.memory, _ALWAYS_ALLOWED):
         return True
-    facts = f"The design has {shape.slots:,} columns, so its %s about {format_bytes(needed)}, more than memory={format_bytes(options.memory)!r}."
+    excess = f"about {format_bytes(needed)}, more than memory={format_bytes(options.memory)!r}"
+    facts = f"The design has {shape.slots:,} columns, so its %s {excess}."
     if options.vcov is not None:
         absorb = " absorb a large factor by writing it after '|' (linear models)," if shape.sparse else ""
         raise BudgetError(
@@ -65,7 +66,8 @@ def report(outcome: Outcome, solver: str, objective: Objective, scales: Scales) 
     moving = moves > 1e-3 * moves.max()
     moving[0] &= not objective.columns.intercept or not moving[1:].any()
     message = (
-        f"The response is separated by {listing(objective.columns.take(moving).names(), 20)}: the likelihood rises for ever "
+        f"The response is separated by {listing(objective.columns.take(moving).names(), 20)}: "
+        "the likelihood rises for ever "
         "as these coefficients grow, so they and their standard errors are meaningless. Leave them out, merge levels, "
         "or add a ridge."
     )

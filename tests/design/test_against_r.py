@@ -10,7 +10,8 @@ import ooreg
 from tests.support import chunks, close, mixed
 
 DATA = mixed()
-FIT = "m <- lm({}, d); s <- sqrt(diag(vcov(m))); list(coef = unname(coef(m)), se = unname(s), fit = unname(predict(m, new)), n = nobs(m))"
+FIT = """m <- lm({}, d); s <- sqrt(diag(vcov(m)))
+    list(coef = unname(coef(m)), se = unname(s), fit = unname(predict(m, new)), n = nobs(m))"""
 
 SAME = [
     *(
@@ -68,8 +69,10 @@ SAME = [
 SPELLED = {
     "y ~ (x + a + b)**2": "y ~ (x + a + b)^2",
     "y ~ np.log(z) + I(x**2) + I((x > 1) and not t)": "y ~ log(z) + I(x^2) + I(x > 1 & !t)",
-    "y ~ C(i) + C(a, Treatment('q')) + C(b, contr.treatment(base='m'))": "y ~ factor(i) + relevel(a, 'q') + relevel(b, 'm')",
-    "y ~ C(i, baseline=10) + C(a, levels=['r', 'p', 'q'])": "y ~ relevel(factor(i), '10') + factor(a, c('r', 'p', 'q'))",
+    "y ~ C(i) + C(a, Treatment('q'))": "y ~ factor(i) + relevel(a, 'q')",
+    "y ~ C(b, contr.treatment(base='m'))": "y ~ relevel(b, 'm')",
+    "y ~ C(i, baseline=10)": "y ~ relevel(factor(i), '10')",
+    "y ~ C(a, levels=['r', 'p', 'q'])": "y ~ factor(a, c('r', 'p', 'q'))",
     "y ~ center(x) + center(z):a": "y ~ scale(x, scale=FALSE) + scale(z, scale=FALSE):a",
 }
 

@@ -83,7 +83,8 @@ def test_any_number_of_partitions_makes_few_tasks_in_order():
 def test_memory_does_not_creep_with_row_groups_or_their_size(tmp_path):
     """Arrow's pool and Python's tracer count bytes exactly, so this does not depend on the machine."""
     script = (
-        "import sys, tracemalloc, pyarrow, ooreg; fit = lambda path: ooreg.lm('y ~ .', path, memory='40MB', threads=1); "
+        "import sys, tracemalloc, pyarrow, ooreg; "
+        "fit = lambda path: ooreg.lm('y ~ .', path, memory='40MB', threads=1); "
         "fit(sys.argv[1]); tracemalloc.start(); fit(sys.argv[1]); "
         "print(tracemalloc.get_traced_memory()[1] + pyarrow.default_memory_pool().max_memory())"
     )
@@ -147,7 +148,10 @@ def counted(*arguments):
 
 runner.fold = counted
 options = dict(checkpoint=folder, threads=1, cluster="g")
-fit = ooreg.lm("yes ~ ns(x, df=3) + a", path, **options) if family == "none" else ooreg.glm("yes ~ x + a", path, family=family, **options)
+if family == "none":
+    fit = ooreg.lm("yes ~ ns(x, df=3) + a", path, **options)
+else:
+    fit = ooreg.glm("yes ~ x + a", path, family=family, **options)
 print(len(tasks), fit.vcov.to_numpy().tobytes().hex())
 """
 

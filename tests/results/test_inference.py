@@ -19,7 +19,8 @@ def test_members_are_rs(r, formula, weights, either_size):
     expected = r(
         f"""m <- lm({formula}, d, weights = {weights or "NULL"}); s <- summary(m); f <- s$fstatistic
         list(table = coef(s), vcov = vcov(m), bounds = confint(m, level = 0.9), residuals = unname(resid(m)),
-             numbers = unname(c(s$sigma, deviance(m), s$r.squared, s$adj.r.squared, f[1], pf(f[1], f[2], f[3], lower.tail = FALSE),
+             numbers = unname(c(s$sigma, deviance(m), s$r.squared, s$adj.r.squared, f[1],
+                                pf(f[1], f[2], f[3], lower.tail = FALSE),
                                 logLik(m), AIC(m), BIC(m), m$rank)),
              confidence = predict(m, d, interval = 'confidence', level = 0.8),
              prediction = predict(m, d, interval = 'prediction', weights = {"d$w" if weights else 1}))""",

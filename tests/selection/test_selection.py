@@ -75,7 +75,8 @@ def test_a_submodel_keeps_the_rows_of_the_full_fit_and_may_be_spelled_briefly():
 
 @pytest.mark.parametrize("formula", [FULL, "y ~ 0 + a + x + b", "y ~ x + I(2 * x) + a + C(a == 'q') + z"])
 def test_anova_and_drop1(r, formula, either_size):
-    call = f"m <- lm({formula.replace('C(', 'factor(')}, d, weights = w); list(as.matrix(anova(m)), as.matrix(drop1(m, test = 'F')))"
+    call = f"""m <- lm({formula.replace("C(", "factor(")}, d, weights = w)
+        list(as.matrix(anova(m)), as.matrix(drop1(m, test = 'F')))"""
     fit, expected = ooreg.lm(formula, DATA, weights="w"), r(call, d=DATA)
     close(fit.anova(), expected[0], 1e-8)
     close(fit.drop1(), expected[1], 1e-8, 1e-10)
@@ -104,7 +105,8 @@ def test_nested_f_test(r):
 def test_step_makes_rs_moves(r, direction, criterion, penalty, lower):
     formula = FULL + " + I(x + o)" * (direction == "backward")
     expected = r(
-        f"""m <- step(lm({f"y ~ {lower}" if direction == "forward" else formula}, d), list(lower = ~ {lower}, upper = {formula}),
+        f"""m <- step(lm({f"y ~ {lower}" if direction == "forward" else formula}, d),
+                     list(lower = ~ {lower}, upper = {formula}),
                      direction = '{direction}', k = {penalty!r}, trace = 0)
         list(steps = I(as.character(m$anova$Step)), table = as.matrix(m$anova[-1]), fit = unname(fitted(m)))""",
         d=DATA,
@@ -185,10 +187,12 @@ def test_the_path_is_glmnets(r, l1_ratio, weights, intercept, either_size):
     path = ooreg.elastic_net(f"y ~ {terms}", chunks(DATA, 3), l1_ratio, "h", weights=weights)
     expected = r(
         f"""x <- model.matrix(y ~ {terms}, d){"[, -1]" * intercept}
-        run <- function(f, ...) f(x, d$y, alpha = {l1_ratio}, weights = {"d$w" if weights else "NULL"}, intercept = {str(intercept).upper()},
+        run <- function(f, ...) f(x, d$y, alpha = {l1_ratio}, weights = {"d$w" if weights else "NULL"},
+                                  intercept = {str(intercept).upper()},
                                   thresh = 1e-22, maxit = 1e7, ...)
         m <- run(glmnet::cv.glmnet, foldid = d$h + 1, lambda = l$l)
-        list(own = run(glmnet::glmnet)$lambda[1:5], coef = t(as.matrix(coef(m$glmnet.fit))), r2 = m$glmnet.fit$dev.ratio,
+        list(own = run(glmnet::glmnet)$lambda[1:5], coef = t(as.matrix(coef(m$glmnet.fit))),
+             r2 = m$glmnet.fit$dev.ratio,
              cv = cbind(m$cvm, m$cvsd), chosen = c(m$lambda.min, m$lambda.1se), fit = predict(m, x))""",
         d=DATA,
         l=pd.DataFrame({"l": path.table["lambda"]}),

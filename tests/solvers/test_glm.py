@@ -27,11 +27,14 @@ CASES = {
 PAIRS = [(family, link) for family in CASES for link in FAMILY_LINKS[family.partition("(")[0]]]
 # R's default tolerance leaves its own results off in the fifth digit, so it is run to convergence, from its own result.
 BY_R = """
-    control <- glm.control(1e-30, 60); run <- function(start) glm({formula}, {family}, d, start = start, control = control{more})
+    control <- glm.control(1e-30, 60)
+    run <- function(start) glm({formula}, {family}, d, start = start, control = control{more})
     m <- run(coef(run({start}))); s <- summary(m)
     list(coef = unname(coef(m)), se = unname(s$coefficients[, 2]), p = unname(s$coefficients[, 4]),
-         numbers = c(m$deviance, m$null.deviance, s$dispersion, AIC(m), BIC(m), m$df.residual), link = unname(predict(m)),
-         mean = unname(fitted(m)), residuals = sapply(c('deviance', 'pearson', 'working', 'response'), residuals, object = m))
+         numbers = c(m$deviance, m$null.deviance, s$dispersion, AIC(m), BIC(m), m$df.residual),
+         link = unname(predict(m)),
+         mean = unname(fitted(m)),
+         residuals = sapply(c('deviance', 'pearson', 'working', 'response'), residuals, object = m))
 """
 
 

@@ -51,7 +51,8 @@ def test_tests_and_intervals_use_the_chosen_covariance(r):
         wald <- function(R, q = 0) drop(t(R %*% b - q) %*% solve(R %*% v %*% t(R), R %*% b - q)) / nrow(R)
         R <- rbind(c(0, 2, -1, 0), c(1, 0, 0, 1)); X <- model.matrix(m)[1:3, ]
         unname(c(2 * pt(-abs(b / se), 24), b + qt(0.95, 24) * se, wald(diag(4)[-1, ]), wald(R, c(0.5, 0)),
-                 pf(wald(R, c(0.5, 0)), 2, 24, lower.tail = FALSE), X %*% b + qt(0.975, 24) * sqrt(diag(X %*% v %*% t(X)))))""",
+                 pf(wald(R, c(0.5, 0)), 2, 24, lower.tail = FALSE),
+                 X %*% b + qt(0.975, 24) * sqrt(diag(X %*% v %*% t(X)))))""",
         d=DATA.dropna(),
     )
     test = fit.wald_test("2 * x - a[T.q] = 0.5, Intercept = -a[T.r]")
