@@ -60,7 +60,7 @@ def later_input(design: Design, needed: Set[str], data: Any, vectors: Mapping[st
     if design.matrix is None:
         if given:
             raise OptionError(f"This fit has a formula, so {next(iter(given))} comes from a column of the data.")
-        table = open_table(data, needed, options)
+        table = open_table(data, needed, options, design.spec.reading)
         check_present(sorted(needed), table.names)
         return table
     if unused := [name for name in given if name not in design.columns]:

@@ -127,6 +127,8 @@ class Options:
     cluster: Any = None
     missing: str = "drop"
     checkpoint: str | None = None
+    keep_empty_rows: bool = False
+    """Not a caller's option: predictions need one for a CSV row of empty fields too, to stay in line."""
 
 
 def check_options(

@@ -7,6 +7,7 @@ options, and `y`, `weights`, `offset` and `trials` for a fit to matrices.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,9 @@ def curve(
         for name, values in frame.items()
     }
     grid[x] = np.linspace(frame[x].min(), frame[x].max(), 200).tolist()
-    ax = _axes(ax)
+    # The sample holds dates and times as the numbers that they stand for.
+    plain = replace(design, columns={name: replace(column, unit="") for name, column in design.columns.items()})
+    fit, ax = type(fit)(replace(record, coding=replace(record.coding, design=plain))), _axes(ax)
     _scatter(ax, frame[x], fit.predict(frame, unseen="nan") + fit.residuals(frame, type="response", unseen="nan"), rows)
     if record.covariance is None or record.effects is not None:
         mean = fit.predict(grid)
@@ -93,7 +96,10 @@ def curve(
         mean = band["fit"]
     held = len({name for variable in design.variables.values() for name in variable.node.columns()}) > 1
     ax.plot(grid[x], mean, color=_LINE, label="fit, with other columns at typical values" if held else "fit")
-    ax.set(xlabel=_text(x), ylabel=_text(parse_expression(design.spec.formula.response).label))
+    ax.set(
+        xlabel=_text(x) + f" ({design.columns[x].unit})" * bool(design.columns[x].unit),
+        ylabel=_text(parse_expression(design.spec.formula.response).label),
+    )
     ax.legend(frameon=False, fontsize="small")
     return ax
 

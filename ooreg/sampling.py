@@ -10,7 +10,9 @@ import numpy as np
 import pyarrow as pa
 from scipy import special
 
+from ooreg.design.evaluate import Evaluator
 from ooreg.design.summaries import Quantiles
+from ooreg.design.syntax import column
 from ooreg.errors import DataError
 from ooreg.executors.budget import sizing_for
 from ooreg.inputs import later_input
@@ -18,8 +20,8 @@ from ooreg.options import Options
 from ooreg.results.record import Record
 from ooreg.results.rowwise import Request, Scorer
 from ooreg.scoring import Scoring
-from ooreg.sources.base import Kind
-from ooreg.sources.values import as_labels, as_numbers
+from ooreg.sources.base import Batch, Kind, Use
+from ooreg.sources.values import as_labels
 
 POINTS = 4000
 _QUANTILES = 400
@@ -84,14 +86,19 @@ def sample_rows(record: Record, data: Any, options: Options) -> tuple[Any, int]:
     table, sample = later_input(record.design, set(uses), data, {}, options), _Reservoir()
     table.stop_guessing()
 
-    def plain(name: str, array: pa.Array) -> np.ndarray:
-        if record.design.columns[name].kind is Kind.NUMBER and not pa.types.is_integer(array.type):
-            return as_numbers(array)
+    def plain(name: str, rows: np.ndarray, batch: Batch) -> np.ndarray:
+        array = batch.columns[name].take(rows)
+        if (
+            record.design.columns[name].kind is Kind.NUMBER
+            and not pa.types.is_integer(array.type)
+            and uses[name] is not Use.LABEL
+        ):
+            return Evaluator(batch, record.design.columns, {}).numbers(column(name))[rows]
         return np.array(as_labels(array, name, "the data").to_pylist(), object)
 
     for partition in table.plan(uses, sizing_for(options.memory, 8 * len(uses))).partitions:
         for batch in partition.batches():
-            sample.offer(batch.rows, lambda rows, own=batch.columns: {n: plain(n, own[n].take(rows)) for n in uses})  # type: ignore[misc]
+            sample.offer(batch.rows, lambda rows, own=batch: {name: plain(name, rows, own) for name in uses})  # type: ignore[misc]
     frame = pd.DataFrame(sample.columns).dropna().infer_objects()
     if frame.empty:
         raise DataError("The data has no complete rows to plot.")

@@ -37,7 +37,9 @@ class Scoring:
         record = replace(record, moments=None, covariance=record.covariance if request.interval else None)
         self._data, self._options, self.names = data, options, request.outputs
         self._scorer = Scorer(record, replace(request, weighted=False) if request.interval else request)
-        self._table = later_input(record.design, set(self._scorer.uses()), data, vectors, options)
+        self._table = later_input(
+            record.design, set(self._scorer.uses()), data, vectors, replace(options, keep_empty_rows=True)
+        )
         if Scorer(record, request).uses().keys() <= set(self._table.names):
             self._scorer = Scorer(record, request)
         else:

@@ -26,6 +26,7 @@ from ooreg.sources.base import Batch, Column, Kind, column_of
 from ooreg.sources.frames import all_missing
 from ooreg.sources.values import as_labels, as_numbers
 
+_DAY_SECONDS = 86_400
 _ARITHMETIC = {
     "+": np.add,
     "-": np.subtract,
@@ -116,8 +117,23 @@ class Evaluator:
 
     def _column_numbers(self, name: str) -> np.ndarray:
         if name not in self._numbers:
-            self._numbers[name] = as_numbers(self._array(name))
+            array, expected = self._array(name), self._columns[name].unit
+            values, found = as_numbers(array), column_of(name, array.type, self.batch.origin)
+            if found is not None and found.unit != expected:
+                if not (found.unit and expected) and not all_missing(array):
+                    kinds = ("dates or times", "plain numbers")[:: 1 if found.unit else -1]
+                    raise DataError(
+                        f"Column {name!r} holds {kinds[0]} in {self.batch.origin}, but {kinds[1]} elsewhere. "
+                        "Give it one type."
+                    )
+                values = values * _DAY_SECONDS if expected == "seconds" else values / _DAY_SECONDS
+            self._numbers[name] = values
         return self._numbers[name]
+
+    def _compares_integers(self, node: Node) -> bool:
+        """Identifiers can differ in digits that a float does not keep."""
+        sides = [self.batch.columns[part.head] for part in node.arguments if part.form == "column"]
+        return node.head in ("==", "!=") and len(sides) == 2 and all(side.type == pa.int64() for side in sides)
 
     def _compute(self, node: Node) -> Any:
         if node.form == "literal":
@@ -125,7 +141,9 @@ class Evaluator:
         if node.form == "column":
             return self._column_numbers(node.head)
         parts = operands(node)
-        if node.form == "operator" and type_of(parts[0], self._columns) is Type.FACTOR:
+        if node.form == "operator" and (
+            type_of(parts[0], self._columns) is Type.FACTOR or self._compares_integers(node)
+        ):
             return self._compare_labels(node)
         values = [self._compute(part) for part in parts]
         if node.form == "operator":

@@ -204,6 +204,8 @@ def type_of(node: Node, columns: Mapping[str, Column]) -> Type:
     for part, type_ in zip(parts, types, strict=True):
         if type_ in (Type.FACTOR, Type.BASIS):
             raise FormulaError(f"{node.text} needs numbers, but {part.text} holds {type_.value}.")
+    if {"days", "seconds"} <= {columns[part.head].unit for part in parts if part.form == "column"}:
+        raise FormulaError(f"{node.text} mixes dates, which count days, with times, which count seconds (86400 a day).")
     if node.form == "operator" and node.head == "%in%":
         values = constant(node.arguments[1])
         if not isinstance(values, list) or not all(isinstance(value, int | float) for value in values):

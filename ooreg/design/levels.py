@@ -190,7 +190,7 @@ class LevelSet:
 
     def levels(self) -> Levels:
         if not self.parts:
-            raise DataError(f"There are no complete rows: {self.name!r} is missing in every row.")
+            raise DataError(f"There are no complete rows: {self.name!r} has no value in any row.")
         self._join()
         (values,) = self.parts
         if self.agreed and self.order is not None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence, Set
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ooreg.design.formula import Formula, mentioned_columns, other_columns, parse_formula
@@ -27,6 +27,8 @@ class Spec:
     frequency: bool = False
     labelled_response: bool = False
     """Whether the response may be a factor with two levels."""
+    reading: Mapping[str, Any] = field(default_factory=dict)
+    """The caller's options that say what CSV cells mean. They are the defaults for later data."""
 
     def expressions(self) -> Iterator[tuple[str, Use]]:
         yield self.formula.response, Use.ANY if self.labelled_response else Use.NUMBER
@@ -113,6 +115,11 @@ def _with_options(formula: Formula, text: str | None, named: Mapping[str, list[s
         next(iter(named["trials"]), None),
         tuple(named["cluster"]),
         options.weight_type == "frequency",
+        reading={
+            name: value
+            for name in ("na_values", "types", "decimal", "thousands")
+            if (value := getattr(options, name)) not in (None, {})
+        },
     )
 
 

@@ -153,7 +153,9 @@ class Family:
         if power is None:
             assert self.parameter is not None
             theta = self.parameter
-            unit = 2 * (_log_ratio(y, y, mean) - _log_ratio(y + theta, y + theta, mean + theta, y - mean))
+            gap = y - mean
+            unit = 2 * _log_ratio(y, y * (mean + theta), mean * (y + theta), theta * gap)
+            unit -= 2 * _log_ratio(theta, y + theta, mean + theta, gap)
             rate = slope / mean / (1 + mean / theta)
         else:
             unit, rate = _power_deviance(y, mean, power), slope if power == 0 else slope / mean * mean ** (1 - power)

@@ -18,6 +18,7 @@ from ooreg.results.rowwise import Request
 from ooreg.results.saving import save_model
 from ooreg.results.summary import Summary, call_text, summarise
 from ooreg.scoring import Scoring
+from ooreg.sources.opening import named_format
 
 if TYPE_CHECKING:
     from typing import Unpack
@@ -73,7 +74,9 @@ class Frozen(Generic[R]):
 
     def save(self, path: Path) -> None:
         """Write the model to one file, whole or not at all, for `ooreg.load`."""
-        save_model(check_path("path", path), self._record)
+        if os.path.exists(path := check_path("path", path)) and named_format(path):
+            raise OptionError(f"{path} looks like a data file, which a model must not replace. Name it *.ooreg.")
+        save_model(path, self._record)
 
 
 def prediction_request(

@@ -150,6 +150,10 @@ class Extremes:
     helps: float = 0.0
     harms: float = 0.0
 
+    @property
+    def recede(self) -> bool:
+        return self.helps > 1e-3 and self.harms <= 1e-4 * self.helps
+
     def merge(self, other: Extremes) -> Extremes:
         return Extremes(max(self.helps, other.helps), max(self.harms, other.harms))
 

@@ -23,7 +23,6 @@ from ooreg.results.inference import classical_record
 from ooreg.results.record import Record, Sample
 from ooreg.solvers.direct import solve_moments
 from ooreg.solvers.qr import as_triangle
-from ooreg.sources.base import Column
 
 
 @dataclass(frozen=True)
@@ -95,7 +94,7 @@ def merge_records(records: Sequence[Record]) -> Record:
     design = replace(
         first.design,
         columns={
-            name: Column(c.kind, any(d.columns[name].single for d in designs))
+            name: replace(c, single=any(d.columns[name].single for d in designs))
             for name, c in first.design.columns.items()
         },
         levels={text: pooled_levels(text, [other.levels[text] for other in designs]) for text in first.design.levels},
@@ -114,8 +113,11 @@ def _difference(first: Record, other: Record) -> str | None:
             "their ridge": record.ridge,
             "the columns of X": matrix
             and (matrix.width, matrix.names, None if selected is None else selected.tolist()),
+            "where their svmlight indices start": matrix and bool(matrix.zero_based),
             "whether X is sparse": matrix and matrix.sparse,
-            "the types of their columns": {name: c.kind for name, c in record.design.columns.items() if name in shared},
+            "the types of their columns": {
+                name: (c.kind, c.unit) for name, c in record.design.columns.items() if name in shared
+            },
         }
 
     shared = first.design.columns.keys() & other.design.columns.keys()

@@ -25,7 +25,9 @@ from ooreg.passes.groups import group_places
 from ooreg.solvers.factor import check_range
 from ooreg.solvers.solution import Estimate
 
-_TOLERANCE = 1e-11
+_TOLERANCE = {False: 1e-12, True: 1e-14}
+"""On the scaled residual. Uneven weights can leave groups all but disconnected, so they get the tighter one."""
+_PATIENCE = 300
 _MOST_STEPS = 20_000
 # A column of which the effects leave less than this share is aliased. It is R's tolerance.
 _ABSORBED = 1e-7
@@ -148,7 +150,9 @@ def absorb(data: Data, sizes: tuple[int, ...], clusterings: int, options: Option
         for pair, table in zip(itertools.combinations(range(len(sizes)), 2), state.pairs, strict=True)
     }
     steps = options.max_iter or _MOST_STEPS
-    projections, converged = _project(weights, tables, sums, (options.tol or _TOLERANCE) * np.sqrt(squares), steps)
+    projections, converged = _project(
+        weights, tables, sums, (options.tol or _TOLERANCE[data.weighted]) * np.sqrt(squares), steps
+    )
     if not converged:
         warn(f"The absorbed effects did not converge in {steps:,} steps. Raise max_iter.", ConvergenceWarning)
     homes = [home is not None for home in state.homes]
@@ -203,8 +207,10 @@ def _project(
     inverse = np.concatenate([inverses[index] for index in others])
     solution, direction = np.zeros_like(residual), inverse * residual
     size = np.einsum("ij,ij->j", residual, direction)
+    best, least, idle = solution.copy(), size, np.zeros(len(size))
     for _ in range(most_steps):
-        active = size > allowed**2
+        # Close to rounding, a singular system's iterates can start to drift, so the best so far is kept.
+        active = (least > allowed**2) & ((least > (100 * allowed) ** 2) | (idle < _PATIENCE))
         if not active.any():
             break
         product = times(direction)
@@ -214,6 +220,8 @@ def _project(
         residual -= length * product
         previous, size = size, np.einsum("ij,ij->j", residual, inverse * residual)
         direction = inverse * residual + np.divide(size, previous, out=np.zeros_like(size), where=active) * direction
-    sums[largest] -= on_largest(solution)
-    parts = {largest: sums[largest], **dict(zip(others, np.split(solution, bounds), strict=True))}
-    return tuple(parts[index] for index in range(len(weights))), bool((size <= allowed**2).all())
+        best[:, size < least], idle = solution[:, size < least], (idle + 1) * (size >= least)
+        least = np.minimum(least, size)
+    sums[largest] -= on_largest(best)
+    parts = {largest: sums[largest], **dict(zip(others, np.split(best, bounds), strict=True))}
+    return tuple(parts[index] for index in range(len(weights))), bool((least <= (100 * allowed) ** 2).all())

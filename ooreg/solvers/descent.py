@@ -12,7 +12,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ooreg.solvers.cg import conjugate_gradient
 from ooreg.solvers.newton import KrylovStepper, newton
 from ooreg.solvers.objective import Local, Objective, Outcome, Scales
 
@@ -140,7 +139,7 @@ def descend(
             norm**2 / flattest <= measure.noise(local)
             or measure.distance(local, scales.precondition(local.gradient) / flattest) <= tol
         ):
-            run = conjugate_gradient(objective.curvature(local.position), local.gradient, scales, 1e-4, 2000)
+            run = measure.solve(local)
             if run.reached and (measure.distance(local, run.solution) <= tol or sum(run.gains) <= measure.noise(local)):
                 return Outcome(local, True, history, condition=math.sqrt(run.spectrum[1] / run.spectrum[0]))
             flattest = min(flattest / 2, norm / max(scales.norm(run.solution), 1e-300))

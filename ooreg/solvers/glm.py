@@ -20,7 +20,7 @@ from ooreg.solvers.cholesky import cholesky_factor
 from ooreg.solvers.descent import METHODS, descend
 from ooreg.solvers.direct import SIX_DIGITS, factorise
 from ooreg.solvers.newton import FactorStepper, KrylovStepper, Stepper, newton
-from ooreg.solvers.objective import Local, NullModel, Objective, Outcome, Scales
+from ooreg.solvers.objective import Local, NullModel, Objective, Outcome, Scales, check_constants
 from ooreg.solvers.qr import qr_factor
 from ooreg.solvers.routes import DEFAULT_STEPS, DEFAULT_TOL, DIRECT, UNCHECKED_RANK, direct_bytes, fits_directly, report
 from ooreg.solvers.solution import Solution
@@ -122,6 +122,8 @@ def _set_up(
     if family.curvature_bound is not None and options.solver == "mm":
         sums = data.run(ColumnPass(shape))  # MM's bound is in the prior weights, so its scales should be too.
     scales, varies = Scales.of(sums, columns.take(kept), ridge, settled=with_factor)
+    if not with_factor:
+        check_constants(data, sums, columns)
     kept[kept] = varies
     objective = Objective(data, family, columns.take(kept), sums.shift, ridge, null)
     stepper, guess = FactorStepper(objective, options.solver if options.solver in DIRECT else "auto"), None

@@ -15,8 +15,7 @@ from ooreg.passes.columns import ColumnPass
 from ooreg.solvers.cg import solve_cg
 from ooreg.solvers.descent import descend
 from ooreg.solvers.direct import factorise, solve_direct
-from ooreg.solvers.factor import Factor
-from ooreg.solvers.objective import Objective, Outcome, Scales
+from ooreg.solvers.objective import Objective, Outcome, Scales, check_constants
 from ooreg.solvers.routes import DEFAULT_STEPS, DEFAULT_TOL, DIRECT, UNCHECKED_RANK, direct_bytes, fits_directly, report
 from ooreg.solvers.solution import Solution
 
@@ -33,8 +32,9 @@ def solve_linear(data: Data, options: Options, *, has_factors: bool = False) -> 
         steps = 0 if has_factors or options.solver != "auto" or options.vcov is not None else _steps_worth_trying(data)
         if steps:
             data.reserve(8 * data.shape.slots, keep=True)
-            if (solution := _Iteration(data, options).cg(steps)) is not None:
-                return solution
+            with contextlib.suppress(DataError):  # A fault in the data itself comes up again below.
+                if (solution := _Iteration(data, options).cg(steps)) is not None:
+                    return solution
             data.reserve(direct_bytes(data.shape), keep=False)
         return solve_direct(data, options.solver, options.ridge)
     data.reserve(8 * data.shape.slots if options.vcov is None else direct_bytes(data.shape), keep=True)
@@ -63,6 +63,8 @@ class _Iteration:
         self._scales, varies = Scales.of(
             sums, columns.take(self._kept), options.ridge, settled=self._factored is not None
         )
+        if self._factored is None:
+            check_constants(data, sums, columns)
         self._kept[self._kept] = varies
         shift = sums.shift if self._factored is None else self._factored.factor.shift
         self._objective = Objective(data, GAUSSIAN, columns.take(self._kept), shift, options.ridge)
@@ -91,13 +93,12 @@ class _Iteration:
         return self._finish(outcome, "cg") if outcome.converged else None
 
     def _run_cg(self, steps: int) -> Outcome:
-        factor = None if self._factored is None else self._factored.factor
+        exact = None if self._factored is None else self._exact
+        return solve_cg(self._objective, self._scales, self._start, self._tol, steps, exact)
 
-        def exact(gradient: np.ndarray) -> np.ndarray:
-            assert isinstance(factor, Factor)
-            return factor.solve(factor.solve_transposed(gradient))
-
-        return solve_cg(self._objective, self._scales, self._start, self._tol, steps, exact if factor else None)
+    def _exact(self, gradient: np.ndarray) -> np.ndarray:
+        assert self._factored is not None
+        return self._factored.factor.solve(self._factored.factor.solve_transposed(gradient))
 
     def _sparse(self, solver: str) -> Solution:
         from ooreg.solvers.sparse_direct import solve_sparse
@@ -106,12 +107,15 @@ class _Iteration:
         return self._finish(outcome, solver)
 
     def _finish(self, outcome: Outcome, solver: str) -> Solution:
-        objective, position = self._objective, outcome.local.position
+        objective, local = self._objective, outcome.local
+        if self._factored is not None and outcome.converged and local.pearson < 1e-8 * self._total:
+            # Standard errors need the residuals, and these are so small that the tolerance would show in them.
+            local = objective.evaluate(local.position + self._exact(local.gradient))
         unchecked = self._factored is None and not objective.ridge and solver not in DIRECT
         solution = Solution(
-            objective.estimate(position, self._kept),
+            objective.estimate(local.position, self._kept),
             solver,
-            outcome.local.pearson,
+            local.pearson,
             self._total,
             converged=outcome.converged,
             history=tuple(outcome.history),

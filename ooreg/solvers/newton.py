@@ -14,7 +14,7 @@ import numpy as np
 
 from ooreg.passes.gram import Gram, GramPass
 from ooreg.passes.triangle import Triangle, TrianglePass
-from ooreg.solvers.cg import conjugate_gradient
+from ooreg.solvers.cg import Krylov, conjugate_gradient
 from ooreg.solvers.cholesky import cholesky_factor, lu_coefficients
 from ooreg.solvers.direct import TEN_DIGITS, qr_is_affordable
 from ooreg.solvers.factor import UNIT_ROUNDOFF, Factor
@@ -128,12 +128,17 @@ class KrylovStepper:
         norm = self._scales.gradient_norm(local.gradient)
         self._first_norm = self._first_norm or norm
         progress = norm / self._first_norm if norm else 0.0
-        reduction = (
-            1e-8 if self.tight else 1e-3 if progress < 1e3 * self._tol else max(1e-3, min(0.1, math.sqrt(progress)))
-        )
+        final = progress < 1e2 * self._tol or norm < 1e-9 * math.sqrt(local.value)
+        run = self.solve(local, None if final else 1e-8 if self.tight else max(1e-3, min(0.1, math.sqrt(progress))))
+        return run.solution, run.reached and final
+
+    def solve(self, local: Local, reduction: float | None = None) -> Krylov:
+        """By default, almost down to rounding: a loose solve can end before it meets a nearly flat direction."""
+        if reduction is None:
+            norm, scale = self._scales.gradient_norm(local.gradient), math.sqrt(local.value)
+            reduction = max(1e-14 * scale, 1e-10 * norm) / norm if norm else 1.0
         curvature = self._objective.curvature(local.position)
-        run = conjugate_gradient(curvature, local.gradient, self._scales, reduction, _MOST_INNER_STEPS)
-        return run.solution, run.reached and reduction <= 1e-3
+        return conjugate_gradient(curvature, local.gradient, self._scales, reduction, _MOST_INNER_STEPS)
 
     def distance(self, local: Local, step: np.ndarray) -> float:
         reference = max(self._scales.norm(local.position - self._start), 1e-6 * self._scales.norm(local.position))
@@ -161,12 +166,16 @@ def newton(
         # Under separation the likelihood stops gaining, though slowly, while the steps stay long.
         flat = gain < 1e-8 * min(first_value, 100 * first_value / (objective.data.rows or 1)) and gain > last_gain / 20
         long = objective.family.can_separate and np.max(np.abs(step) * scales.reach, initial=0.0) > 1e-3
-        if flat and long and objective.recedes(step):
-            return Outcome(local, False, history, step)
         rate = min(0.9, distance / last_distance) if 0 < last_distance < math.inf else 0.5
         drift = float(np.linalg.norm(step * scales.reach)) if objective.family.has_unitless_predictor else math.inf
         close = min(distance, drift) <= 10 * tol and distance * rate / (1 - rate) <= tol
-        if trusted and (close or (gain <= stepper.noise(local) and not long)):
+        done = trusted and (close or gain <= stepper.noise(local))
+        if long and (flat or done):
+            extremes = objective.extremes(step)
+            if extremes.recede:
+                return Outcome(local, False, history, step)
+            done = done and max(extremes.helps, extremes.harms) < 1e-3
+        if done:
             return Outcome(
                 replace(local, position=local.position + step, value=max(0.0, local.value - gain)), True, history
             )
@@ -180,14 +189,15 @@ def newton(
 
 def _halve(stepper: Stepper, local: Local, step: np.ndarray, gain: float) -> Local | None:
     noise = stepper.noise(local)
+    blur = local.noise + noise + math.sqrt(noise * local.value)  # Rounding in the predictor reaches the value too.
     for _ in range(_MOST_HALVINGS):
+        if np.array_equal(local.position + step, local.position):
+            break
         trial = stepper.evaluate(local.position + step)
-        if trial.value < local.value - 1e-4 * gain - local.noise:
+        if trial.value < local.value - 1e-4 * gain - blur:
             return trial
         # Too near the optimum for values to tell: the slope at the far end shows whether the step overshot.
-        if trial.value <= local.value + local.noise + noise and (
-            trial.gradient @ step >= -0.6 * gain or gain <= 100 * noise
-        ):
+        if trial.value <= local.value + blur and (trial.gradient @ step >= -0.6 * gain or gain <= 100 * noise):
             return trial
         step, gain = step / 2, gain / 2
     return None

@@ -14,15 +14,18 @@ from typing import Any
 import numpy as np
 
 from ooreg.blocks.columns import Columns
-from ooreg.errors import DataError
+from ooreg.blocks.exact import Exact
+from ooreg.errors import DataError, listing
 from ooreg.families.family import Family
 from ooreg.passes.base import Data, Pass
 from ooreg.passes.columns import ColumnSums
-from ooreg.passes.likelihood import CurvaturePass, Likelihood, LikelihoodPass, Point, RecessionPass
+from ooreg.passes.likelihood import CurvaturePass, Extremes, Likelihood, LikelihoodPass, Point, RecessionPass
+from ooreg.passes.residual import ResidualPass
 from ooreg.solvers.factor import check_range
 from ooreg.solvers.solution import Estimate
 
 _MOST_NULL_STEPS = 100
+_LEAST_VARIATION = 1e-13
 
 
 @dataclass(frozen=True)
@@ -65,12 +68,12 @@ class Scales:
         raw, totals = sums.squares[columns.slots], sums.sums[columns.slots]
         means = totals / sums.weight * (columns.slots >= len(sums.shift)) * columns.intercept
         squares = raw - means * totals
-        varies = squares > np.maximum(1e-13 * raw, (1e-14 * sizes[columns.slots]) ** 2)
+        varies = squares > np.maximum(_LEAST_VARIATION * raw, (1e-14 * sizes[columns.slots]) ** 2)
         kept = varies | (ridge > 0 or settled)
         reach = np.where(
             means != 0, raw / np.maximum(np.abs(totals), np.sqrt(raw) + 1e-300), np.sqrt(np.abs(raw) / sums.weight)
         )
-        squares = np.where(varies, squares, 1e-13 * raw) + columns.penalties(ridge)
+        squares = np.where(varies, squares, _LEAST_VARIATION * raw) + columns.penalties(ridge)
         return cls(means[kept], squares[kept], reach[kept], columns.intercept), kept
 
     def precondition(self, gradient: np.ndarray) -> np.ndarray:
@@ -87,6 +90,23 @@ class Scales:
 
     def gradient_norm(self, gradient: np.ndarray) -> float:
         return math.sqrt(max(0.0, gradient @ self.precondition(gradient)))
+
+
+def check_constants(data: Data, sums: ColumnSums, columns: Columns) -> None:
+    """Sparse columns are not shifted, so their sums cannot tell a timestamp from a constant. One exact pass can."""
+    slots = columns.slots[columns.slots >= len(sums.shift)]
+    raw, means = sums.squares[slots], sums.sums[slots] / sums.weight
+    flat = (raw > 0) & (raw - means**2 * sums.weight <= _LEAST_VARIATION * raw)
+    if not columns.intercept or not flat.any():
+        return
+    coef = np.zeros(data.shape.slots)
+    mixture = np.random.default_rng(0).uniform(1, 2, flat.sum())
+    coef[0], coef[slots[flat]] = -mixture.sum(), mixture / means[flat]
+    if data.run(ResidualPass(Exact.of(coef), with_response=False)).high[-1] > 1e-22 * sums.weight * len(mixture) ** 2:
+        raise DataError(
+            f"The sparse column {listing(columns.take(np.isin(columns.slots, slots[flat])).names())} varies too little "
+            "beside its mean for an iterative solver. Subtract a rough mean from it, or use solver='qr'."
+        )
 
 
 class NullModel:
@@ -171,10 +191,8 @@ class Objective:
 
         return times
 
-    def recedes(self, direction: np.ndarray) -> bool:
-        """Whether the likelihood rises for ever along this direction."""
-        extremes = self.data.run(RecessionPass(self.family, self.point(direction)))
-        return extremes.helps > 1e-3 and extremes.harms <= 1e-4 * extremes.helps
+    def extremes(self, direction: np.ndarray) -> Extremes:
+        return self.data.run(RecessionPass(self.family, self.point(direction)))
 
     def origin(self, level: float) -> np.ndarray:
         """The position of a model with this intercept alone."""

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ooreg.blocks.block import csr_parts
-from ooreg.errors import DataError
+from ooreg.errors import DataError, listing
 from ooreg.sources.base import Column, Deferred, Kind, MatrixInfo, Partition, Plan, Sizing, Table, Use, column_of
-from ooreg.sources.frames import Frame, all_missing, first_type, is_a, is_frame, to_arrow
+from ooreg.sources.frames import Frame, all_missing, check_alignment, first_type, is_a, is_frame, to_arrow
 from ooreg.sources.matrices import ColumnMatrix, Matrix, SparseMatrix, array_matrix, is_sparse
 from ooreg.sources.values import as_numbers
 
@@ -19,18 +19,9 @@ _BLOCK_PARTS = ("y", "weights")
 
 
 def matrix_frame(x: Any, vectors: Mapping[str, Any], origin: str) -> Frame:
-    for name, vector in vectors.items():
-        _check_alignment(x, name, vector)
+    check_alignment({"X": x, **vectors})
     vectors = {name: vector.toarray() if is_sparse(vector) else vector for name, vector in vectors.items()}
     return Frame.of(vectors, origin, _matrix(x))
-
-
-def _check_alignment(x: Any, name: str, vector: Any) -> None:
-    """Rows pair by position. The same labels in another order show that the caller expects otherwise."""
-    if not (is_a(x, "pandas", "DataFrame", "Series") and is_a(vector, "pandas", "DataFrame", "Series")):
-        return
-    if len(x) == len(vector) and not x.index.equals(vector.index) and x.index.isin(vector.index).all():
-        raise DataError(f"X and {name} have the same row labels in different orders. Pass {name}.loc[X.index].")
 
 
 def _matrix(x: Any) -> Matrix:
@@ -79,6 +70,7 @@ def _from_sparse_columns(columns: Sequence[Any], names: tuple[str, ...]) -> Matr
 def block_frames(blocks: Iterable[Any], *, with_response: bool) -> Iterator[Frame]:
     """Frames from an iterator of `(X, y)` or `(X, y, weights)`; for prediction, bare blocks of `X` will do."""
     length = None
+    names: tuple[str, ...] = ()
     for number, block in enumerate(blocks):
         origin = f"block {number} of the iterator"
         if not isinstance(block, tuple | list) and not with_response:
@@ -89,6 +81,9 @@ def block_frames(blocks: Iterable[Any], *, with_response: bool) -> Iterator[Fram
         if length not in (None, len(block)):
             raise DataError(f"Either every block has weights or none has, but {origin} differs from the first.")
         length = len(block)
+        own = tuple(Frame.of(block[0], origin).keys) if is_frame(block[0]) else None
+        if own and own != (names := names or own):
+            raise DataError(f"X has the columns {listing(own)} in {origin}, but {listing(names)} before.")
         yield matrix_frame(block[0], dict(zip(_BLOCK_PARTS, block[1:], strict=False)), origin)
 
 

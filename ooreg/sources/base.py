@@ -38,6 +38,8 @@ class Column:
     kind: Kind
     single: bool = False
     """Stored in single precision, so known to seven digits only."""
+    unit: str = ""
+    """"days" for dates, "seconds" for other times, and nothing for plain numbers."""
 
 
 @storable("matrix")
@@ -184,12 +186,10 @@ def column_of(name: str, type_: pa.DataType, origin: str) -> Column | None:
         return Column(Kind.BOOLEAN)
     if types.is_floating(type_):
         return Column(Kind.NUMBER, single=type_.bit_width < 64)
-    if (
-        types.is_integer(type_)
-        or types.is_decimal(type_)
-        or (types.is_temporal(type_) and not types.is_interval(type_))
-    ):
+    if types.is_integer(type_) or types.is_decimal(type_):
         return Column(Kind.NUMBER)
+    if types.is_temporal(type_) and not types.is_interval(type_):
+        return Column(Kind.NUMBER, unit="days" if types.is_date(type_) else "seconds")
     if types.is_dictionary(type_) or is_text(type_):
         return Column(Kind.FACTOR)
     raise DataError(

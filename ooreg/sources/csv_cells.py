@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -19,10 +20,20 @@ _MISSING_OTHER = (*_MISSING_TEXT, "None", "none", "na", "Na", "NAN", "-nan", "-N
 _GROUPS = ",. '_\u00a0\u202f\u2019"
 _NUMBER_LIKE = re.compile(rf"[-+\u2212]?(\.?\d[\d{_GROUPS}]*(e[-+]?\d+)?|,\d+|inf(inity)?)", re.IGNORECASE)
 _DECORATED = re.compile(r"[-+(]? ?[$€£¥] ?-?[\d.,]+\)?|[-+]?[\d., ]+ ?[%$€£¥]|\([\d.,]+\)|[\d.,]+-")
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(?P<zone>Z|[-+]\d\d(:?\d\d)?)?)?")
-_LOCAL_DATE = re.compile(r"(\d\d?[/.-](\d\d?|[A-Za-z]{3})[/.-](\d\d|\d{4})|\d{4}[/.]\d\d?[/.]\d\d?)([T ]\d\d?:.*)?")
+_ISO_DATE = re.compile(
+    r"\d{4}(?:-\d\d-|/\d\d/)\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(?P<zone> ?(Z|UTC|[-+]\d\d(:?\d\d)?))?)?"
+)
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_LOCAL_DATE = re.compile(
+    rf"(\d\d?[/.-]\d\d?[/.-](\d\d|\d{{4}})|\d{{4}}[/.-]\d\d?[/.-]\d\d?|(\d\d?[ -]{_MONTH}|{_MONTH} \d\d?),?[ -]\d{{2,4}})"
+    r"(,?[T ]\d\d?:.*)?",
+    re.IGNORECASE,
+)
+PLACEHOLDERS = frozenset(("?", "??", "-", "--", "---", "\u2013", "\u2014", "*"))
+"""Often a missing value, but not surely. They say nothing of a column's type, so among numbers they are errors."""
 _PADDED = re.compile(r"0\d+")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_AMBIGUOUS = "could have a decimal mark or a thousands separator. Pass decimal='.' or decimal=','"
 
 
 class CellError(Exception):
@@ -37,10 +48,14 @@ class Rule:
     missing: tuple[str, ...]
     decimal: str = "."
     thousands: str = ""
+    guessed_for: str = ""
+    """The separator of the file from which an unusual number format was guessed. Other files may not share it."""
+    undecided: bool = False
+    """Whether nothing has yet shown what `1.200` would mean."""
 
     @property
     def is_plain_number(self) -> bool:
-        return self.type == "number" and not self.thousands
+        return self.type == "number" and not self.thousands and not self.undecided
 
 
 def missing_values(type_: str, options: Options) -> tuple[str, ...]:
@@ -52,7 +67,7 @@ def missing_values(type_: str, options: Options) -> tuple[str, ...]:
 def choose_rule(
     name: str, counts: Mapping[str, int], use: Use, others: Iterable[str], sep: str, options: Options, origin: str
 ) -> Rule:
-    """The rule for a column with these trimmed values. `others` are cells of the whole file, as evidence."""
+    """The rule for a column with these trimmed values. `others` are cells of the file's numeric columns."""
     blank = missing_values("number", options)
     counts = {value: count for value, count in counts.items() if value not in blank}
     type_ = options.types.get(name) or ("text" if use is Use.TEXT else _infer_type(name, counts, use, origin))
@@ -62,11 +77,23 @@ def choose_rule(
             type_ = "zoned time" if any(match["zone"] for match in matches) else "time"
     if type_ != "number":
         return Rule(type_, missing_values(type_, options))
-    decimal, thousands = _number_format(name, list(counts), others, sep, options, origin)
-    return Rule("code" if use is Use.LABEL and name not in options.types else "number", blank, decimal, thousands)
+    decimal, thousands, undecided = _number_format(name, list(counts), others, sep, options, origin)
+    is_guess = options.decimal is None and options.thousands is None and (decimal, thousands) != (".", "")
+    type_ = "code" if use is Use.LABEL and name not in options.types else "number"
+    return Rule(type_, blank, decimal, thousands, sep * is_guess, undecided)
+
+
+def numeric_cells(rows: Sequence[Sequence[str]], options: Options) -> list[str]:
+    """The cells of those columns of a sample that hold nothing but numbers."""
+    blank = missing_values("number", options)
+    columns = ([cell for cell in column if cell not in blank] for column in zip(*rows, strict=False))
+    return [cell for cells in columns if all(map(_NUMBER_LIKE.fullmatch, cells)) for cell in cells]
 
 
 def _infer_type(name: str, counts: Mapping[str, int], use: Use, origin: str) -> str:
+    if use is not Use.LABEL:
+        counts = {value: count for value, count in counts.items() if value not in PLACEHOLDERS} or counts
+
     def share(pattern: re.Pattern[str]) -> float:
         return sum(count for value, count in counts.items() if pattern.fullmatch(value)) / sum(counts.values())
 
@@ -79,8 +106,8 @@ def _infer_type(name: str, counts: Mapping[str, int], use: Use, origin: str) -> 
     remedy = f"Write C({name}) to use it as a factor, or pass types={{{name!r}: 'text'}}"
     if use is Use.ANY and share(_LOCAL_DATE) > 0.5:
         raise DataError(
-            f"Column {name!r} of {origin} holds dates such as {next(iter(counts))!r}, whose day and month are not "
-            f"certain. Save them as YYYY-MM-DD to use them as numbers. {remedy}."
+            f"Column {name!r} of {origin} holds dates such as {next(iter(counts))!r}, which can be read in more "
+            f"than one way. Save them as YYYY-MM-DD to use them as numbers. {remedy}."
         )
     numbers = [value for value in counts if _NUMBER_LIKE.fullmatch(value)]
     padded = [value for value in numbers if _PADDED.fullmatch(value)]
@@ -101,30 +128,33 @@ def _infer_type(name: str, counts: Mapping[str, int], use: Use, origin: str) -> 
 
 def _number_format(
     name: str, values: list[str], others: Iterable[str], sep: str, options: Options, origin: str
-) -> tuple[str, str]:
-    """The decimal mark and the thousands separator."""
+) -> tuple[str, str, bool]:
+    """The decimal mark, the thousands separator, and whether they are still open to doubt."""
     values = [value for value in values if _NUMBER_LIKE.fullmatch(value)]
-    decimal = options.decimal or {",": ".", ".": ","}.get(options.thousands or "") or _decimal_shown_by(values)
+    doubtful = [value for value in values if _GROUPED.fullmatch(value)]
+    dotted = sum("." in value for value in doubtful)
+    decimal = options.decimal or {",": ".", ".": ","}.get(options.thousands or "")
+    if decimal is None and any((votes := _decimal_votes(values)).values()):
+        # Outside semicolon files `1.125` is usually just what it seems, and a stray `2,5` must not multiply it by 1,000.
+        votes["."] += dotted * (sep != ";" and not any("." in value and "," in value for value in values))
+        decimal = max(votes, key=votes.__getitem__)
+    if decimal is None and (sep == ";" or not dotted):
+        votes = _decimal_votes(others)
+        decimal = max(votes, key=votes.__getitem__) if max(votes.values()) > 1 and not min(votes.values()) else None
+    undecided = decimal is None and sep == ";" and options.thousands is None
     if decimal is None:
-        decimal = _decimal_shown_by([cell for cell in others if _NUMBER_LIKE.fullmatch(cell)])
-    if decimal is None:
-        doubtful = [
-            v for v in values if _GROUPED.fullmatch(v) and ("," in v or (sep == ";" and options.thousands != ""))
-        ]
-        if doubtful and options.thousands is None:
-            raise DataError(
-                f"Column {name!r} of {origin} holds {doubtful[0]!r}, which could have a decimal mark or a thousands "
-                "separator. Pass decimal='.' or decimal=','."
-            )
-        decimal = "," if any("," in value for value in doubtful) and options.thousands == "" else "."
+        commas = [value for value in doubtful if "," in value]
+        if options.thousands is None and (commas or (undecided and doubtful)):
+            raise DataError(f"Column {name!r} of {origin} holds {(commas or doubtful)[0]!r}, which {_AMBIGUOUS}.")
+        decimal = "," if commas and options.thousands == "" else "."
     if options.thousands is not None:
-        return decimal, options.thousands
+        return decimal, options.thousands, False
     marks = {mark for value in values for mark in value if mark in _GROUPS and mark != decimal}
-    return decimal, min(marks, default="")
+    return decimal, min(marks, default=""), undecided
 
 
-def _decimal_shown_by(values: Iterable[str]) -> str | None:
-    """The mark that most of the unambiguous values have."""
+def _decimal_votes(values: Iterable[str]) -> dict[str, int]:
+    """How many values show each mark, beyond doubt, to be the decimal one."""
     votes = {".": 0, ",": 0}
     for value in values:
         marks = [mark for mark in value if mark in votes]
@@ -134,7 +164,7 @@ def _decimal_shown_by(values: Iterable[str]) -> str | None:
             votes[marks[-1]] += 1
         elif re.fullmatch(r"[-+]?\d{1,3}([.,]\d{3})+", value):
             votes["." if marks[-1] == "," else ","] += 1
-    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+    return votes
 
 
 def trim(cells: pa.Array) -> pa.Array:
@@ -163,6 +193,8 @@ def _to_numbers(values: pa.Array, rule: Rule) -> pa.Array:
     point, group = re.escape(rule.decimal), f"[{rule.thousands}]"
     whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}})" if rule.thousands else r"\d+"
     number = f"[-+\u2212]?(({whole}({point}\\d*)?|{point}\\d+)(e[-+]?\\d+)?|inf|infinity)"
+    if rule.undecided and not any(_decimal_votes(values.slice(0, 200).drop_null().to_pylist()).values()):
+        _require(values, _GROUPED.pattern, _AMBIGUOUS, matches=False)
     _require(values, number, "is not a number" + (" with a decimal comma" if rule.decimal == "," else ""))
     if rule.type == "code":
         _require(values, _PADDED.pattern, "has a leading zero, unlike the numbers before it", matches=False)
@@ -180,13 +212,25 @@ def _to_booleans(values: pa.Array, rule: Rule) -> pa.Array:
 
 
 def _to_times(values: pa.Array, rule: Rule) -> pa.Array:
-    type_ = {"date": pa.date32(), "time": pa.timestamp("ns"), "zoned time": pa.timestamp("ns", "UTC")}[rule.type]
-    try:
-        return values.cast(type_)
-    except pa.ArrowInvalid:
-        for value in values:
-            try:
-                value.cast(type_)
-            except pa.ArrowInvalid:
-                raise CellError(value.as_py(), f"is not an ISO 8601 {rule.type} like the others") from None
-        raise
+    text = pc.replace_substring(pc.replace_substring_regex(values, " ?UTC$", "Z"), "/", "-")
+    text = pc.replace_substring_regex(text, r" ([-+Z])", r"\1")
+    zone = "UTC" if rule.type == "zoned time" else None
+    # Dates may gain times later in a file; nanoseconds do not reach the year 9999.
+    types = [*[pa.date32()] * (rule.type == "date"), pa.timestamp("us", zone), pa.timestamp("ns", zone)]
+    for type_ in types:
+        with contextlib.suppress(pa.ArrowInvalid):
+            return text.cast(type_)
+    for value, written in zip(text, values, strict=True):
+        try:
+            value.cast(types[-2])
+        except pa.ArrowInvalid:
+            raise CellError(written.as_py(), f"is not an ISO 8601 {rule.type} like the others") from None
+    raise AssertionError("one of the values cannot be cast")
+
+
+def without_sentinels(array: pa.Array, rule: Rule) -> pa.Array:
+    """A number that stands for a missing value does so however it is spelled: -999 is also -999.0."""
+    numbers = [float(text) for text in rule.missing if re.fullmatch(r"-?\d+(\.\d*)?", text)]
+    if not numbers or array.type != pa.float64():
+        return array
+    return pc.if_else(pc.is_in(array, pa.array(numbers)), None, array)

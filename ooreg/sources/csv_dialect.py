@@ -94,15 +94,15 @@ class Record:
     end: int
 
 
-def records(text: str, sep: str) -> Iterator[Record]:
-    """The records of a text, with cells trimmed. Blank and all-empty ones are skipped."""
+def records(text: str, sep: str, *, keep_empty: bool = False) -> Iterator[Record]:
+    """The records of a text, with cells trimmed. Blank lines are skipped, and all-empty rows by default."""
     csv.field_size_limit(max(csv.field_size_limit(), 2 * MOST_LINE_BYTES))
     stream = io.StringIO(text, newline="")
     reader = csv.reader(stream, delimiter=sep, skipinitialspace=True)
     line = 0
     for cells in reader:
         cells = [clean(cell) for cell in cells]
-        if any(cells) and cells != ["\x1a"]:
+        if (any(cells) and cells != ["\x1a"]) or (keep_empty and len(cells) > 1):
             yield Record(cells, line, stream.tell())
         line = reader.line_num
 

@@ -14,7 +14,7 @@ import pyarrow.csv
 from ooreg.errors import DataError
 from ooreg.options import Options
 from ooreg.sources.base import Batch, ReplanError, absent_column, repeated_column
-from ooreg.sources.csv_cells import CellError, Rule, apply_rule
+from ooreg.sources.csv_cells import CellError, Rule, apply_rule, without_sentinels
 from ooreg.sources.csv_dialect import Dialect, Record, clean, records, sniff
 from ooreg.sources.files import File
 from ooreg.sources.frames import one_chunk
@@ -44,7 +44,7 @@ class CsvPart:
 
     def batches(self) -> Iterator[Batch]:
         dialect = sniff(self.file, self.wanted, self.options)
-        parser = _Parser(self.file, dialect, self.rules)
+        parser = _Parser(self.file, dialect, self.rules, self.options.keep_empty_rows)
         start, stop = self.span or (dialect.start, None)
         pieces = read_utf8(self.file, dialect.encoding, piece_bytes(self.batch_rows, dialect.row_bytes), start, stop)
         try:
@@ -67,9 +67,14 @@ def explain(error: RecordError, file: File, dialect: Dialect) -> DataError:
 
 
 class _Parser:
-    def __init__(self, file: File, dialect: Dialect, rules: Mapping[str, Rule | None]) -> None:
-        self._dialect, self._rules = dialect, rules
-        for name in rules:
+    def __init__(self, file: File, dialect: Dialect, rules: Mapping[str, Rule | None], keep_empty: bool) -> None:
+        self._dialect, self._rules, self._keep_empty = dialect, rules, keep_empty
+        for name, rule in rules.items():
+            if rule is not None and rule.guessed_for not in ("", dialect.sep):
+                raise DataError(
+                    f"{file.label} has another separator than the first file, so its numbers may be written "
+                    "differently too. Save the files alike, or pass decimal= if they are."
+                )
             if dialect.names.count(name) != 1:
                 raise (repeated_column if name in dialect.names else absent_column)(name, file.label)
         self._fields = {name: dialect.names.index(name) for name in rules}
@@ -85,7 +90,7 @@ class _Parser:
             except pa.ArrowInvalid:
                 continue
             converted = {name: self._convert(name, array, text, offset) for name, array in columns.items()}
-            if attempt is None or not self._may_hold_empty_rows(converted, text):
+            if attempt is None or self._keep_empty or not self._may_hold_empty_rows(converted, text):
                 return converted, rows
         raise AssertionError("the last attempt returns or raises")
 
@@ -138,23 +143,27 @@ class _Parser:
         return columns, len(rows)
 
     def _records(self, text: memoryview) -> Iterator[Record]:
-        return records(str(text, "utf-8", "surrogateescape"), self._dialect.sep)
+        return records(str(text, "utf-8", "surrogateescape"), self._dialect.sep, keep_empty=self._keep_empty)
 
     def _convert(self, name: str, array: Any, text: memoryview, offset: int) -> pa.Array:
         rule = self._rules[name]
-        if rule is None or array.type != _RAW:
+        if rule is None:
             return array
         try:
-            return apply_rule(array, rule)
+            return without_sentinels(apply_rule(array, rule) if array.type == _RAW else array, rule)
         except CellError as error:
             index, value = self._fields[name], clean(error.value)
             record = next(
                 (record for record in self._records(text) if record.cells[index : index + 1] == [value]), None
             )
+            advice = f"If it means a missing value, pass na_values=[{value[:200]!r}]; if the column is a factor, pass "
+            advice += f"types={{{name!r}: 'text'}}"
+            advice += "; for another number format, pass decimal= or thousands=" * bool(
+                re.fullmatch(r"-?[\d.,]+", value)
+            )
             raise RecordError(
                 offset if record is None else _offset_of(record, text, offset),
-                f"has {value[:200]!r} in column {name!r}, which {error.problem}. If it means a missing value, pass "
-                f"na_values=[{value[:200]!r}]; if the column is a factor, pass types={{{name!r}: 'text'}}.",
+                f"has {value[:200]!r} in column {name!r}, which {error.problem}. {advice}.",
             ) from None
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from ooreg.errors import OptionError, nearest, warn
 from ooreg.options import Options
 from ooreg.sources.base import Column, Kind, Partition, Sizing, Use
-from ooreg.sources.csv_cells import Rule, choose_rule, missing_values, trim
+from ooreg.sources.csv_cells import PLACEHOLDERS, Rule, choose_rule, missing_values, numeric_cells, trim
 from ooreg.sources.csv_dialect import Dialect, sniff
 from ooreg.sources.csv_reader import CsvPart, explain, piece_bytes
 from ooreg.sources.file_table import FileTable
@@ -23,7 +23,12 @@ from ooreg.sources.text import MOST_LINE_BYTES, RecordError, read_utf8, whole_re
 _SAMPLE_CELLS = 50_000
 _SAMPLE_VALUES = 1_000
 _SAMPLE_FILES = 8
-_KINDS = {"text": Kind.FACTOR, "boolean": Kind.BOOLEAN}
+_COLUMNS = {
+    "text": Column(Kind.FACTOR),
+    "boolean": Column(Kind.BOOLEAN),
+    "date": Column(Kind.NUMBER, unit="days"),
+    **dict.fromkeys(("time", "zoned time"), Column(Kind.NUMBER, unit="seconds")),
+}
 
 
 class CsvTable(FileTable):
@@ -35,13 +40,14 @@ class CsvTable(FileTable):
             **{name: getattr(options, name) for name in ("sep", "decimal", "thousands", "encoding", "skip_rows")},
             na_values=options.na_values,
             types=options.types,
+            keep_empty_rows=options.keep_empty_rows,
         )
         self._dialect = sniff(files[0], wanted, options)
         self._wanted = frozenset(wanted)
         self._rules: dict[tuple[str, Use], Rule] = {}
         self._guess_cuts = True
         super().__init__(files, [name for name in self._dialect.names if name])
-        for name in options.types.keys() - set(self.names):
+        for name in options.types.keys() - set(self._dialect.names):
             raise OptionError(f"types= names {name!r}, which {files[0].label} lacks.{nearest(str(name), self.names)}")
         if self._dialect.guessed_encoding:
             warn(
@@ -52,11 +58,11 @@ class CsvTable(FileTable):
         self._guess_cuts = False
 
     def describe_stored(self, uses: Mapping[str, Use]) -> dict[str, Column]:
-        return {name: Column(_KINDS.get(rule.type, Kind.NUMBER)) for name, rule in self._rules_for(uses).items()}
+        return {name: _COLUMNS.get(rule.type, Column(Kind.NUMBER)) for name, rule in self._rules_for(uses).items()}
 
     def _rules_for(self, uses: Mapping[str, Use]) -> dict[str, Rule]:
         new = [name for name, use in uses.items() if (name, use) not in self._rules]
-        others = [cell for row in self._dialect.sample for cell in row][:_SAMPLE_CELLS]
+        others = numeric_cells(self._dialect.sample, self._options)[:_SAMPLE_CELLS] if new else []
         for name, counts in self._sample(new).items():
             self._rules[name, uses[name]] = choose_rule(
                 name, counts, uses[name], others, self._dialect.sep, self._options, self.files[0].label
@@ -77,7 +83,9 @@ class CsvTable(FileTable):
                         if count and value not in blank and len(counts[name]) < _SAMPLE_CELLS:
                             counts[name][value] += count
                 rows += batch.rows
-                if all(counts.values()) and (rows >= _SAMPLE_VALUES or number >= _SAMPLE_FILES):
+                if all(values.keys() - PLACEHOLDERS for values in counts.values()) and (
+                    rows >= _SAMPLE_VALUES or number >= _SAMPLE_FILES
+                ):
                     return counts
         return counts
 

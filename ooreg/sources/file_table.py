@@ -21,7 +21,10 @@ _KEY_TYPES: list[tuple[str, Callable[[str], Any], pa.DataType]] = [
     (r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?", float, pa.float64()),
     (r"true|false|True|False", lambda text: text.lower() == "true", pa.bool_()),
     (r"\d{4}-\d\d-\d\d", datetime.date.fromisoformat, pa.date32()),
+    (r"\d{4}-\d\d-\d\d[T ][\d:.]+", datetime.datetime.fromisoformat, pa.timestamp("us")),
 ]
+_NULL_KEYS = {None, "NA", "nan", "NaN", "None", "null", "NaT"}
+"""What writers put for a missing value. Among text, they are taken as they stand."""
 
 
 class FileTable(Table):
@@ -70,15 +73,15 @@ class FileTable(Table):
             if name not in file.keys:
                 raise absent_column(name, file.label)
             texts.append(file.keys[name])
-        distinct = {text for text in texts if text is not None}
-        for pattern, convert, type_ in _KEY_TYPES if use is not Use.TEXT else ():
+        distinct = {text for text in texts if text is not None and text not in _NULL_KEYS}
+        for pattern, convert, type_ in _KEY_TYPES if use is not Use.TEXT and distinct else ():
             if all(re.fullmatch(pattern, text) for text in distinct):
                 try:
                     values = {text: convert(text) for text in distinct}
                 except ValueError:
                     continue
                 if len(set(values.values())) == len(distinct) or type_ == pa.float64():
-                    return pa.array([None if text is None else values[text] for text in texts], type_)
+                    return pa.array([values.get(text or "") for text in texts], type_)
         return pa.array(texts, pa.string())
 
     def fingerprint(self, uses: Mapping[str, Use]) -> str:

@@ -62,6 +62,8 @@ class Frame:
         if not is_frame(value):
             raise DataError(f"Expected a data frame, Arrow table or dict of columns as {origin}, not {type(value)}.")
         if isinstance(value, Mapping):
+            check_alignment(value)
+            value = {key: [item] for key, item in value.items()} if all(map(np.isscalar, value.values())) else value
             value = {key: _vector(column, key, origin) for key, column in value.items()}
             lengths = {str(key): len(column) for key, column in value.items()}
             if matrix is not None:
@@ -159,6 +161,15 @@ class FrameTable(Table):
         return digest(batch for frame in self._frames for batch in frame.part(uses, 0, frame.rows, 1 << 14).batches())
 
 
+def check_alignment(named: Mapping[Any, Any]) -> None:
+    """Rows pair by position. The same labels in another order show that the caller expects otherwise."""
+    indexes = [(name, value.index) for name, value in named.items() if is_a(value, "pandas", "DataFrame", "Series")]
+    for name, index in indexes[1:]:
+        first, labels = indexes[0]
+        if len(index) == len(labels) and not index.equals(labels) and index.isin(labels).all():
+            raise DataError(f"{first} and {name} have the same row labels in different orders. Reindex one of them.")
+
+
 def row_labels(names: Iterable[str]) -> frozenset[str]:
     """The names that pandas gives to an index that was saved as a column."""
     return frozenset(name for name in names if name in ("", "Unnamed: 0") or name.startswith("__index_level_"))
@@ -209,7 +220,7 @@ def _vector(column: Any, name: Any, origin: str) -> Any:
 def to_arrow(column: Any, name: str, origin: str) -> pa.Array:
     """One Arrow array. A declared order of levels is marked by an ordered dictionary."""
     if is_a(column, "polars", "Series"):
-        column = column.to_arrow()
+        column = (column.cast(float) if str(column.dtype) in ("Int128", "UInt128") else column).to_arrow()
     if isinstance(column, np.ndarray):
         if column.dtype.kind == "f" and column.dtype.itemsize != 4:
             column = column.astype(np.float32 if column.dtype.itemsize < 4 else np.float64, copy=False)
@@ -218,6 +229,8 @@ def to_arrow(column: Any, name: str, origin: str) -> pa.Array:
         column = column.astype(column.dtype.newbyteorder("="), copy=False) if not column.dtype.isnative else column
     elif is_a(column, "pandas.arrays", "SparseArray"):
         column = column.to_dense()
+    elif is_a(column, "pandas.arrays", "PeriodArray", "IntervalArray"):
+        column = np.where(column.isna(), None, column.astype(str))
     elif is_a(column, "pandas", "Categorical"):
         categories = column.categories
         if is_a(categories, "pandas", "IntervalIndex", "PeriodIndex"):

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from ooreg.errors import OptionError
+from ooreg.errors import NotFoundError, OptionError
 from ooreg.sources.base import Batch, Column, Deferred, Partition, Plan, Sizing, Table, Use, column_of
 from ooreg.sources.frames import Frame, first_type, row_labels, to_arrow
 from ooreg.sources.streams import Stream
@@ -56,7 +56,10 @@ class PolarsLazyTable(Table):
 
     def __init__(self, frame: Any) -> None:
         self._frame = frame
-        self._empty = Frame.of(frame.collect_schema().to_frame(), "the LazyFrame")
+        try:
+            self._empty = Frame.of(frame.collect_schema().to_frame(), "the LazyFrame")
+        except FileNotFoundError as error:
+            raise NotFoundError(f"The LazyFrame cannot be read: {error}") from error
         self.names = list(self._empty.keys)
         self.hidden = row_labels(self.names)
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -30,14 +32,19 @@ _NOT_DATA = re.compile(r"(readme|licen[cs]e)(\.\w+)?|thumbs\.db|.*\.(md|json|ya?
 _TEXT_OPTIONS = ("sep", "decimal", "thousands", "encoding", "skip_rows", "na_values")
 
 
-def open_table(data: Any, wanted: Set[str], options: Options) -> Table:
-    """The table for a formula's `data`. `wanted` holds the column names that the model mentions."""
+def open_table(data: Any, wanted: Set[str], options: Options, defaults: Mapping[str, Any] | None = None) -> Table:
+    """The table for a formula's `data`. `wanted` holds the column names that the model mentions.
+
+    `defaults` stand in for CSV options that are not given.
+    """
     paths = as_paths(data)
     files, format_ = _data_files(paths, options, "csv") if paths else ([], None)
     if format_ == "csv":
         from ooreg.sources.csv_table import CsvTable
 
-        return CsvTable(files, wanted, options)
+        unset = {name: value for name, value in (defaults or {}).items() if getattr(options, name) is None}
+        types = {name: type_ for name, type_ in (defaults or {}).get("types", {}).items() if name in wanted}
+        return CsvTable(files, wanted, replace(options, **unset, types={**types, **options.types}))
     _refuse_text_options(options)
     if format_ == "parquet":
         from ooreg.sources.parquet import ParquetTable
@@ -55,6 +62,8 @@ def open_table(data: Any, wanted: Set[str], options: Options) -> Table:
 def _open_object(data: Any) -> Table:
     from ooreg.sources.lazy import DaskFrameTable, PolarsLazyTable
 
+    if is_a(data, "pandas", "Series") or is_a(data, "polars", "Series"):
+        data = {data.name: data}
     if is_frame(data):
         return FrameTable([Frame.of(data, "the data")])
     if is_a(data, "dask.dataframe", "DataFrame"):
@@ -71,7 +80,7 @@ def _open_object(data: Any) -> Table:
         return FrameTable(list(_frames(data, "list")))
     if callable(data):
         return StreamTable(lambda: _frames(data(), "iterator"), rereadable=True)
-    if hasattr(data, "read"):
+    if isinstance(data, io.IOBase):
         raise DataError("An open file cannot be read in parallel or twice. Pass its path.")
     if hasattr(data, "__arrow_c_stream__") or (isinstance(data, Iterable) and not hasattr(data, "shape")):
         return StreamTable(lambda: _frames(data, "iterator"), rereadable=False)
@@ -89,6 +98,8 @@ def _frames(items: Any, container: str) -> Iterator[Frame]:
     elif not isinstance(items, Iterable):
         raise DataError(f"The function must return an iterator of frames, not {type(items).__name__}.")
     for number, item in enumerate(items):
+        if _is_path(item):
+            raise DataError(f"{os.fspath(item)!r} is a path among frames. Pass paths as a list, as in sorted(...).")
         yield Frame.of(item, f"frame {number} of the {container}")
 
 
@@ -103,6 +114,8 @@ def open_matrix(x: Any, vectors: Mapping[str, Any], options: Options, *, with_re
         else vector
         for name, vector in vectors.items()
     }
+    if _is_path(x) and os.fspath(x).lower().endswith(".npy"):
+        raise DataError(f"Pass {os.fspath(x)} as an array: np.load(path, mmap_mode='r') reads it piece by piece.")
     if paths := as_paths(x):
         files, format_ = _data_files(paths, options, "svmlight")
         if format_ == "svmlight":
@@ -138,8 +151,9 @@ def _is_path(value: Any) -> bool:
 
 
 def as_paths(data: Any) -> list[str]:
-    items = data if isinstance(data, list | tuple) else [data]
-    return [os.fspath(item) for item in items] if all(map(_is_path, items)) else []
+    items = data if isinstance(data, list | tuple | Set) else [data]
+    paths = [os.fspath(item) for item in items] if all(map(_is_path, items)) else []
+    return sorted(paths) if isinstance(data, Set) else paths
 
 
 def _refuse_text_options(options: Options) -> None:
@@ -158,7 +172,7 @@ def _data_files(paths: Sequence[str], options: Options, plain_text: str) -> tupl
         raise NotFoundError(f"There are no data files in {paths[0]!r}.")
     if options.format:
         return files, options.format
-    named = {format_: file for file in files if (format_ := _named_format(file))}
+    named = {format_: file for file in files if (format_ := named_format(file.path))}
     if len(named) > 1:
         first, second = list(named.values())[:2]
         raise DataError(
@@ -169,6 +183,6 @@ def _data_files(paths: Sequence[str], options: Options, plain_text: str) -> tupl
     return files, marked or next(iter(named), plain_text)
 
 
-def _named_format(file: File) -> str | None:
-    name = re.sub(r"\.(gz|bz2|zst|zstd|lz4|xz|zip)$", "", file.path.lower())
+def named_format(path: str) -> str | None:
+    name = re.sub(r"\.(gz|bz2|zst|zstd|lz4|xz|zip)$", "", path.lower())
     return next((format_ for format_, endings in _EXTENSIONS.items() if name.rpartition(".")[2] in endings), None)

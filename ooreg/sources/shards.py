@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ooreg.errors import DataError
+from ooreg.errors import DataError, warn
 from ooreg.options import Options
 from ooreg.sources.base import Batch, Column, MatrixInfo, Plan, Sizing, Table, Use
 from ooreg.sources.files import File, files_digest
@@ -98,6 +98,8 @@ def svmlight_table(files: Sequence[File], vectors: Mapping[str, Any], options: O
     zero_based = least == 0 if options.zero_based is None else options.zero_based
     if least == 0 and not zero_based:
         raise DataError(f"{files[0].label} has an index 0, but its indices should start at 1. See zero_based=.")
+    if options.n_features and options.zero_based is None and 0 < least <= most < options.n_features:
+        warn(f"{files[0].label} does not show where its indices start, so 1 is assumed. Pass zero_based= to settle it.")
     width = options.n_features or most + zero_based
     if most + zero_based > width:
         raise DataError(f"{files[0].label} has the index {most}, beyond the {width} columns expected. See n_features=.")

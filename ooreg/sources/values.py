@@ -40,7 +40,7 @@ def as_labels(array: pa.Array, name: str, origin: str) -> pa.Array:
     try:
         if pa.types.is_integer(type_):
             return array.cast(pa.int64())
-        if is_text(type_) or pa.types.is_temporal(type_):
+        if is_text(type_) or (pa.types.is_temporal(type_) and not pa.types.is_duration(type_)):
             if pa.types.is_timestamp(type_):
                 return _timestamp_labels(array)
             return array.cast(pa.large_string())
@@ -53,9 +53,9 @@ def as_labels(array: pa.Array, name: str, origin: str) -> pa.Array:
 
 
 def _timestamp_labels(array: pa.Array) -> pa.Array:
-    """The same text for the same moment in any unit; midnight is written as a date."""
+    """The local time, as the same text in any unit; midnight is written as a date."""
     import pyarrow.compute as pc
 
-    text = array.cast(pa.timestamp(array.type.unit)).cast(pa.large_string())
+    text = pc.local_timestamp(array).cast(pa.large_string())
     text = pc.replace_substring_regex(text, r"(\.\d*[1-9])0*$|\.0*$", r"\1")
     return pc.replace_substring_regex(text, r" 00:00:00$", "")

@@ -268,3 +268,53 @@ def test_the_gradient_from_a_factor_is_that_of_the_gradient_pass(solver, monkeyp
     monkeypatch.setattr(FactorStepper, "evaluate", both)
     ooreg.glm("size ~ x * a", DATA, family="gamma", ridge=1, solver=solver)
     close(*zip(*pairs, strict=True), 1e-9, 1e-9)
+
+
+@pytest.mark.parametrize("solver", ["cg", "lbfgs"])
+@pytest.mark.parametrize("gap", [1e-4, 1e-6])
+def test_a_nearly_flat_direction_is_not_missed(solver, gap):
+    import statsmodels.api as sm
+
+    x = np.random.default_rng(0).normal(size=(400, 6))
+    peer = sm.Logit(DATA.yes.to_numpy(), sm.add_constant(x)).fit(disp=0, tol=1e-13)
+    x[:, 5] = x[:, 4] + gap * x[:, 5]
+    close(
+        ooreg.glm_fit(x, DATA.yes, family="binomial", solver=solver, vcov=None).coef.iloc[-1],
+        peer.params[-1] / gap,
+        1e-6,
+    )
+
+
+@pytest.mark.parametrize("mean", [1e4, 1e8])
+def test_a_negative_binomial_with_large_counts(r, mean):
+    random = np.random.default_rng(0)
+    data = DATA.assign(y=random.poisson(mean * np.exp(0.1 * DATA.x) * random.gamma(0.5, 2, len(DATA))))
+    fit = ooreg.glm("y ~ x", data, family="negative_binomial(0.5)")
+    close(
+        fit.coef,
+        r("unname(coef(glm(y ~ x, MASS::negative.binomial(0.5), d, epsilon = 1e-30, maxit = 99)))", d=data),
+        1e-7,
+    )
+    assert fit.passes < 25
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_timestamps_in_interactions(seed):
+    data = mixed(30_000, seed).assign(at=lambda d: 1.7e9 + 3e3 * d.x)
+    fit, centred = (
+        ooreg.glm(f"yes ~ {name} * a", data[:400], family="binomial", link="probit") for name in ("at", "x")
+    )
+    close(fit.deviance, centred.deviance)
+    assert fit.passes < 25
+    data.loc[:9, ["a", "yes"]] = "z", 0
+    with pytest.warns(ooreg.SeparationWarning, match=r"a\[T\.z\]"):
+        ooreg.glm("yes ~ at * a", data, family="binomial")
+
+
+@pytest.mark.parametrize("solver", ["cg", "lbfgs"])
+@pytest.mark.parametrize("rows", [400, 200_000])
+def test_a_singular_design_converges_without_a_hessian(solver, rows):
+    data = mixed(rows)
+    x = scipy.sparse.csr_array(pd.get_dummies(data[["x", "a", "b"]]).assign(twice=2 * data.x).to_numpy(float))
+    fit = ooreg.glm_fit(x, data["count"], family="poisson", solver=solver, vcov=None)
+    close(fit.predict(x), ooreg.glm("count ~ x + a + b", data, family="poisson").predict(data), 1e-7)

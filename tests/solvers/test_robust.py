@@ -168,3 +168,15 @@ def test_effects_alone():
 def test_what_is_not_supported_is_refused_by_name(call, message):
     with pytest.raises(ooreg.OoregError, match=message):
         call()
+
+
+@pytest.mark.parametrize("spread", [3, 5])
+def test_workers_and_firms_with_very_uneven_weights(spread):
+    random = np.random.default_rng(0)
+    worker = random.integers(250, size=1000)
+    firm = (worker * 30 // 250 + (random.random(1000) < 0.1)) % 31
+    data = mixed(1000).assign(worker=worker, firm=firm, w=np.exp(spread * random.normal(size=1000)))
+    data = data.assign(absorbed=np.sin(firm) + np.cos(worker), x=data.x + 100 * np.sin(firm))
+    fit = ooreg.lm("y ~ x + absorbed | worker + firm", data, weights="w")
+    assert fit.aliased == ["absorbed"]
+    close(fit.coef["x"], ooreg.lm("y ~ C(worker) + C(firm) + x", data, weights="w").coef["x"], 1e-7)

@@ -129,3 +129,11 @@ def test_a_slow_source_is_read_once_however_many_steps(memory):
     fit = ooreg.lm_fit(blocks, solver="cg", vcov=None, memory=memory)
     close(fit.coef, least_squares(with_ones(X), Y)[0], 0, 1e-8)
     assert len(calls) == 1 < fit.passes
+
+
+def test_a_sparse_timestamp_is_not_taken_for_a_constant():
+    x = scipy.sparse.hstack([X, np.full((3000, 1), 0.1), 1.7e9 + Y[:, None]], format="csr")
+    for model in (ooreg.lm_fit, ooreg.glm_fit):
+        with pytest.raises(ooreg.OoregError, match="'x201' varies too little"):
+            model(x, Y**2, solver="cg", vcov=None)
+        assert model(x[:, :-1], Y, solver="cg", vcov=None).aliased == ["x200"]

@@ -115,7 +115,8 @@ def saved(tmp_path):
 def test_an_ordinary_file_gives_the_clean_fit(saved, form):
     fit, expected = ooreg.lm("y ~ .", saved(FORMS[form])), ooreg.lm("y ~ .", TABLE)
     same_fit(fit, expected)
-    np.testing.assert_allclose(fit.predict(saved(FORMS[form])), expected.predict(TABLE))
+    step = 2 if form == "empty rows" else 1  # Each empty row gets a NaN, so that predictions stay in line.
+    np.testing.assert_allclose(fit.predict(saved(FORMS[form]))[step - 1 :: step], expected.predict(TABLE))
 
 
 def test_a_code_page_is_guessed_aloud_or_given(saved):
@@ -202,7 +203,7 @@ def test_a_late_wrong_row_gives_file_line_and_value(saved, last, message, end, p
         ("y;x\n1;1.200\n2;7\n4;3.500\n", "'1.200'.*decimal="),
         ("y;x\n1;1,5\n2;7,25\n4;3.5\n", "Line 4 .* has '3.5'"),
         ("y,x\n1,5,2\n2,5,7\n4,25,3\n", "Line 2 .* has 3 fields"),
-        ("y,x\n1,01/02/2024\n2,03/02/2024\n", "day and month"),
+        ("y,x\n1,01/02/2024\n2,03/02/2024\n", "more than one way"),
         ('y,x\n1,"a\n2,b\n3,"c\n4,a\n', "Line 2 .* stray quote"),
         ("y,x,x\n1,2,3\n", "more than one column named 'x'"),
         ("y,x\n", "no rows"),
@@ -290,3 +291,62 @@ def test_any_bytes_give_a_fit_or_our_error(saved, tail, head):
         assert ooreg.lm("y ~ x", saved(head + tail)).nobs >= 1
     except ooreg.OoregError as error:
         assert str(error)
+
+
+@pytest.mark.parametrize("sep", [",", "\t"])
+def test_commas_in_another_column_do_not_make_thousands(saved, sep):
+    frame = pd.DataFrame({"y": [1, 3, 2, 5], "x": [1.125, 2.375, 3.625, 4.875], "tags": ["1,2", "3,4", "2,5", "1,7"]})
+    same_fit(ooreg.lm("y ~ x", saved(frame.to_csv(sep=sep))), ooreg.lm("y ~ x", frame))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("y,x\n" + "".join(f"{n},{n}.125\n" for n in range(1, 50)) + '1,"2,5"\n', "Line 51 .* has '2,5'"),
+        ("y;x;note\n1;1.200;2.1\n2;7;a\n4;3.500;b\n", "'1.200'.*decimal="),
+        ("y;x\n" + "1;2\n" * 300_000 + "1;1.200\n", "Line 300002 .* has '1.200'.*decimal="),
+        ("y,x\n" + "1,?\n" * 9000 + "1,2\n3,4\n", r"Line 2 .* has '\?'"),
+        ("y,x\n1,-\n2,-\n3,-\n4,1\n5,0\n", "Line 2 .* has '-'"),
+        ("y,x\n1,TRUE\n2,false\n3,?\n", "Line 4 .* neither true nor false"),
+        *((f'y,x\n1,"{date}"\n', "more than one way") for date in ("15 Jan 2024", "Jan 2, 2020", "2020-1-2")),
+    ],
+    ids=range(9),
+)
+def test_a_few_odd_cells_do_not_change_what_a_column_means(saved, content, message):
+    with pytest.raises(ooreg.OoregError, match=message):
+        ooreg.lm("y ~ x", saved(content))
+
+
+def test_a_guessed_number_format_does_not_pass_to_a_file_of_another_kind(saved, tmp_path):
+    saved("y;x\n1;1.000,5\n3;2.000,5\n", "a.csv")
+    saved("y,x\n5,4.125\n4,5.250\n", "b.csv")
+    with pytest.raises(ooreg.OoregError, match=r"b\.csv has another separator"):
+        ooreg.lm("y ~ x", tmp_path)
+
+
+def test_a_fit_remembers_what_its_cells_mean(saved):
+    path = saved(text(na_rep="-999.0"))
+    fit, expected = ooreg.lm("y ~ x", path, na_values=[-999]), ooreg.lm("y ~ x", TABLE)
+    same_fit(fit, expected)
+    np.testing.assert_allclose(fit.residuals(path), expected.residuals(TABLE))
+    same_fit(fit.update(path), expected.update(TABLE))
+    with pytest.raises(ooreg.OoregError, match="must not replace"):
+        fit.save(path)
+
+
+@pytest.mark.parametrize("layout", ["%Y-%m-%d", "%Y/%m/%d", "%Y-%m-%d %H:%M:%S UTC", "%Y-%m-%d %H:%M:%S +0000"])
+def test_dates_and_times_are_never_confused(saved, layout):
+    frame = TABLE.assign(at=pd.date_range("2020-01-01", periods=9))
+    fit, path = ooreg.lm("y ~ at", frame), saved(frame.to_csv(date_format=layout))
+    np.testing.assert_allclose(fit.predict(path), fit.predict(frame))
+    np.testing.assert_allclose(ooreg.lm("y ~ at", path).predict(frame), fit.predict(frame))
+    same_fit(fit.update(path), fit.update(frame))
+    with pytest.raises(ooreg.OoregError, match="plain numbers"):
+        fit.predict(frame.assign(at=1))
+    with pytest.raises(ooreg.OoregError, match="mixes dates"):
+        ooreg.lm("y ~ I(at - day)", frame.assign(day=frame["at"].dt.date))
+
+
+def test_pandas_own_chunked_reader(saved):
+    with pd.read_csv(saved(text()), chunksize=2) as reader:
+        same_fit(ooreg.lm("y ~ .", reader), ooreg.lm("y ~ .", TABLE))

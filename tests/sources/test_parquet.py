@@ -275,3 +275,10 @@ def test_a_fit_is_the_same_by_pages(tmp_path, monkeypatch, row_group_size):
     expected = ooreg.lm("y ~ x + z + a", pd.read_parquet(tmp_path))
     monkeypatch.setattr("ooreg.sources.parquet._LEAST_PAGED_VALUES", 0)
     same_fit(ooreg.lm("y ~ x + z + a", tmp_path), expected, 1e-11)
+
+
+def test_a_hive_key_of_na_among_numbers_is_missing(tmp_path):
+    for key, y in (*zip(B.x, B.y, strict=True), ("NA", 9)):
+        (tmp_path / f"x={key}").mkdir()
+        write(tmp_path / f"x={key}", {"y": [y]})
+    is_b(ooreg.lm("y ~ x", tmp_path))
