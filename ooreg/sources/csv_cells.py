@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from ooreg.errors import DataError, warn
 from ooreg.options import Options
 from ooreg.sources.base import Use
+from ooreg.sources.csv_dialect import clean
 
 _MISSING_TEXT = ("", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null", "\\N")
 # "None" and "na" can be real levels, so they are missing only where a number, date or truth value should be.
@@ -170,7 +171,9 @@ def _decimal_votes(values: Iterable[str]) -> dict[str, int]:
 def trim(cells: pa.Array) -> pa.Array:
     # After a space, a quote does not open a field for Arrow's parser, and stays in the value.
     cells = pc.utf8_trim_whitespace(pc.replace_substring_regex(cells, r'^ +"(.*)" *$', r"\1"))
-    return cells if pc.all(pc.string_is_ascii(cells)).as_py() else pc.utf8_normalize(cells, "NFC")
+    if pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
+        return cells
+    return pa.array(map(clean, cells.to_pylist()), pa.string())  # Older Arrows decompose when asked to compose.
 
 
 def apply_rule(cells: pa.DictionaryArray, rule: Rule) -> pa.Array:

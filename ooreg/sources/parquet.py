@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -98,7 +99,7 @@ class RowGroups:
     rows: int
 
     def batches(self) -> Iterator[Batch]:
-        with self.file.open() as handle:
+        with self.file.open() as handle, contextlib.ExitStack() as opened:
             footer = pq.read_metadata(handle)
             if not footer.num_rows:
                 return
@@ -119,10 +120,11 @@ class RowGroups:
                 n: leaves[n] for n in self.names if may_page and schema.field(n).type == pa.float64() and "." not in n
             }
             buffers = pages.Buffers()
+            descriptor = opened.enter_context(open(self.file.path, "rb", 0)).fileno() if doubles else -1
             for run in self._runs(footer):
                 group = footer.row_group(run[0])
                 paged = {
-                    name: pages.DoubleColumn(reader, handle.fileno(), run[0], leaf, buffers)
+                    name: pages.DoubleColumn(reader, descriptor, run[0], leaf, buffers)
                     for name, leaf in doubles.items()
                     if len(run) == 1 and group.num_rows >= _LEAST_PAGED_ROWS and pages.can_read(group.column(leaf))
                 }

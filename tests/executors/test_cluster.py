@@ -70,7 +70,7 @@ def test_sparse_dask_blocks(cluster):
 def test_a_dask_collection_uses_the_current_client(cluster):
     frame = dd.from_map(lambda _: pd.DataFrame({"y": [os.getpid()]}), range(4), meta={"y": int})
     with cluster.as_current():
-        mean = ooreg.lm("y ~ 1", frame).coef.iloc[0]
+        mean = ooreg.lm("y ~ 1", frame, solver="cholesky").coef.iloc[0]
     workers = cluster.run(os.getpid).values()
     assert min(workers) - 1e-6 <= mean <= max(workers) + 1e-6
 

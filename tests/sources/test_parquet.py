@@ -175,8 +175,8 @@ def test_a_file_that_changes_between_passes_is_an_error(tmp_path, monkeypatch):
 
 def by_pages(path, step):
     """The first column through the page decoder, and whether that managed without PyArrow."""
-    with pa.OSFile(str(path)) as handle:
-        reader = pq.ParquetFile(handle, page_checksum_verification=True)
+    with open(path, "rb") as handle:
+        reader = pq.ParquetFile(path, page_checksum_verification=True)
         column, rows = (
             pages.DoubleColumn(reader, handle.fileno(), 0, 0, pages.Buffers()),
             reader.metadata.row_group(0).num_rows,
