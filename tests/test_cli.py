@@ -119,7 +119,7 @@ def test_heavy_libraries_load_only_when_needed(tmp_path):
     DATA.to_csv(tmp_path / "data.csv")
     script = (
         "import sys, ooreg, ooreg.cli; assert 'numpy' not in sys.modules; "
-        f"ooreg.cli.main(['fit', 'y ~ x + a', {str(tmp_path / 'data.csv')!r}]); "
-        "assert not {'numba', 'dask', 'matplotlib', 'fsspec', 'tqdm'} & set(sys.modules)"
+        f"sys.argv[1:] = ['fit', 'y ~ x + a', {str(tmp_path / 'data.csv')!r}]; ooreg.cli.main(); "
+        "assert not {'numba', 'dask', 'matplotlib', 'fsspec', 'tqdm', 'pandas'} & set(sys.modules)"
     )
     assert "a[T.q]" in subprocess.check_output([sys.executable, "-c", script], text=True)

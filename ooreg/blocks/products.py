@@ -18,9 +18,10 @@ _PANEL_CELLS = 1 << 16
 _LEAST_PANEL_ROWS = 512
 # Crossovers, measured by `python -m bench sparsity`.
 _MOST_FUSED_COLUMNS = 64
-_BLAS_DENSITY = 0.2
-_BY_COLUMNS_ENTRIES = 6
-_BY_COLUMNS_WIDTH = 300
+_BLAS_DENSITY = 0.22
+_LEAST_BLAS_ENTRIES = 6
+_BY_COLUMNS_ENTRIES = 10
+_BY_COLUMNS_WIDTH = 1500
 _SORTED_ENTRIES = 1 << 18
 # One sweep for both products is quicker while their two vectors share the second-level cache.
 _MOST_FUSED_SLOTS = 1 << 15
@@ -230,7 +231,7 @@ def add_sparse_gram(block: Block, table: np.ndarray, method: str | None = None) 
 
 def gram_method(block: Block) -> str:
     entries, width = block.sparse.nnz / max(1, block.rows), block.sparse.shape[1]
-    if entries > max(_BLAS_DENSITY * width, _BY_COLUMNS_ENTRIES):
+    if entries > max(_BLAS_DENSITY * width, _LEAST_BLAS_ENTRIES):
         return "blas"
     if not block.compiled:
         return "scipy"

@@ -147,9 +147,12 @@ def add_normal_times(
     """Replace `vector` by W (vector + S coef) and add S' of it, reading each row once."""
     for row in range(len(vector)):
         first, stop = uintp(indptr[row]), uintp(indptr[row + 1])
-        total = vector[row]
-        for a in range(first, stop):
+        total, other, a = vector[row], 0.0, first
+        while a + uintp(1) < stop:  # Two sums, so that neither waits for the other.
             total += data[a] * coef[uintp(indices[a])]
+            other += data[a + uintp(1)] * coef[uintp(indices[a + uintp(1)])]
+            a += uintp(2)
+        total += other + data[a] * coef[uintp(indices[a])] if a < stop else other
         if len(weights):
             total *= weights[row]
         vector[row] = total

@@ -25,6 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
+        if argv is None and arguments.command != "select" and not any(map(vars(arguments).get, ("plot", "scheduler"))):
+            _spare_pandas()
         from ooreg.cli import commands
 
         with warnings.catch_warnings(), contextlib.ExitStack() as cleanup:
@@ -44,6 +46,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", error)
         return 2
     return 0
+
+
+def _spare_pandas() -> None:
+    """PyArrow imports pandas at its first conversion, a quarter of a small fit's time, unless it once found none."""
+    if "pandas" not in sys.modules:
+        import pyarrow
+
+        sys.modules["pandas"] = None  # type: ignore[assignment]
+        try:
+            pyarrow.array([0])
+        finally:
+            del sys.modules["pandas"]
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

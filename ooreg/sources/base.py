@@ -80,7 +80,10 @@ class Batch:
 
     @property
     def nbytes(self) -> int:
-        size = sum(array.nbytes for array in self.columns.values())
+        size = sum(
+            array.get_total_buffer_size() if str(array.type).endswith("view") else array.nbytes
+            for array in self.columns.values()
+        )
         if self.matrix is not None:
             size += 12 * self.matrix.nnz if hasattr(self.matrix, "nnz") else self.matrix.nbytes
         return size

@@ -32,6 +32,7 @@ _LOCAL_DATE = re.compile(
 )
 PLACEHOLDERS = frozenset(("?", "??", "-", "--", "---", "\u2013", "\u2014", "*"))
 """Often a missing value, but not surely. They say nothing of a column's type, so among numbers they are errors."""
+_PLAIN_NUMBERS = re.compile(r"(-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][-+]?[0-9]+)?\0)*+")
 _PADDED = re.compile(r"0\d+")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _AMBIGUOUS = "could have a decimal mark or a thousands separator. Pass decimal='.' or decimal=','"
@@ -71,6 +72,9 @@ def choose_rule(
     """The rule for a column with these trimmed values. `others` are cells of the file's numeric columns."""
     blank = missing_values("number", options)
     counts = {value: count for value, count in counts.items() if value not in blank}
+    is_default = name not in options.types and options.decimal is options.thousands is None and use is not Use.TEXT
+    if is_default and sep != ";" and _PLAIN_NUMBERS.fullmatch("".join(f"{value}\0" for value in counts)):
+        return Rule("code" if use is Use.LABEL else "number", blank)
     type_ = options.types.get(name) or ("text" if use is Use.TEXT else _infer_type(name, counts, use, origin))
     if type_ == "date":
         matches = [match for value in counts if (match := _ISO_DATE.fullmatch(value))]

@@ -56,7 +56,9 @@ def sniff(file: File, wanted: Set[str], options: Options) -> Dialect:
         skipped += sum(map(len, itertools.islice(io.StringIO(text[skipped:], newline=""), options.skip_rows)))
     elif declared:
         skipped = declared.end()
-    separators = options.sep or (declared[1] if declared and declared[1].isascii() else _SEPARATORS)
+    separators = options.sep or (
+        declared[1] if declared and declared[1].isascii() else [sep for sep in _SEPARATORS if sep in text] or ","
+    )
     parsed = {sep: list(itertools.islice(records(text[skipped:], sep), _SAMPLE_RECORDS)) for sep in separators}
     if not all(parsed.values()):
         raise DataError(f"{file.label} has no header line.")

@@ -21,7 +21,7 @@ from ooreg.sources.frames import one_chunk
 from ooreg.sources.text import RecordError, line_at, read_utf8, whole_records
 
 _RAW = pa.dictionary(pa.int32(), pa.string())
-_LEAST_PIECE, _MOST_PIECE = 1 << 14, 1 << 22
+_LEAST_PIECE, _MOST_PIECE = 1 << 14, 1 << 21
 
 
 def piece_bytes(batch_rows: int, row_bytes: float) -> int:

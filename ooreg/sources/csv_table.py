@@ -73,7 +73,7 @@ class CsvTable(FileTable):
         """The first values of each column, reading on for as long as one has shown too few to tell its type."""
         counts: dict[str, Counter[str]] = {name: Counter() for name in names}
         blank = set(missing_values("number", self._options))
-        batch_rows = max(100, _SAMPLE_CELLS // max(len(names), 10))
+        batch_rows = max(100, min(_SAMPLE_VALUES, _SAMPLE_CELLS // max(1, len(names))))
         rows = 0
         for number, file in enumerate(self.files if names else ()):
             for batch in self._part(file, None, dict.fromkeys(names), batch_rows, 0).batches():
@@ -84,7 +84,7 @@ class CsvTable(FileTable):
                             counts[name][value] += count
                 rows += batch.rows
                 if all(values.keys() - PLACEHOLDERS for values in counts.values()) and (
-                    rows >= _SAMPLE_VALUES or number >= _SAMPLE_FILES
+                    rows >= batch_rows or number >= _SAMPLE_FILES
                 ):
                     return counts
         return counts

@@ -7,7 +7,7 @@ import hashlib
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,7 @@ class Frame:
     origin: str
     matrix: Matrix | None = None
     repeated: frozenset[str] = frozenset()
+    _vectors: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, value: Any, origin: str, matrix: Matrix | None = None) -> Frame:
@@ -84,7 +85,9 @@ class Frame:
             raise absent_column(name, self.origin)
         if name in self.repeated:
             raise repeated_column(name, self.origin)
-        return _vector(self.container[self.keys[name]], name, self.origin)
+        if name not in self._vectors:
+            self._vectors[name] = _vector(self.container[self.keys[name]], name, self.origin)
+        return self._vectors[name]
 
     def part(self, names: Iterable[str], start: int, stop: int, batch_rows: int) -> FramePart:
         """The partition that yields these columns of rows `start` to `stop`."""
