@@ -24,7 +24,7 @@ import numpy as np
 
 AGREEMENT = 1e-7
 REPEATS = 3
-_SLOW_SECONDS = 20
+_SLOW_SECONDS = 15
 
 
 @dataclass

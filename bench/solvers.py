@@ -17,7 +17,7 @@ from ooreg.blocks.columns import Columns
 from ooreg.passes.gram import GramPass
 from ooreg.solvers.cholesky import cholesky_factor, lu_coefficients
 
-SIZES = [(10, 5), (100, 50), (500, 250), (1000, 500), (10_000_000, 5), (200_000, 200), (20_000, 5000)]
+SIZES = [(10, 5), (100, 50), (500, 250), (1000, 500), (10_000_000, 5), (200_000, 200), (11_000, 5000)]
 _MOST_MM_CELLS = 5e7
 
 

@@ -59,7 +59,7 @@ def _product_row(x: Any, run: Run) -> dict[str, Any]:
 
 
 def suite(run: Run) -> list[Table]:
-    rows, width = (1000, 100) if run.quick else (20_000, 1000)
+    rows, width = (1000, 100) if run.quick else (8000, 1000)
     matrices = {100 * d: scipy.sparse.random_array((rows, width), density=d, format="csr", rng=0) for d in DENSITIES}
     _has_mkl()
     with blas_threads(1):

@@ -44,6 +44,11 @@ def fused_multiply_add(context: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @kernel
+def doubles_at(address: int, count: int) -> np.ndarray:
+    return numba.carray(_pointer(address), count)
+
+
+@kernel
 def column_tile(columns: np.ndarray, index: int, start: int, count: int, scratch: np.ndarray) -> np.ndarray:
     """`count` values of a column given by address and stride: in place if contiguous, else gathered in `scratch`."""
     address, stride = columns[index, 0] + start * columns[index, 1], columns[index, 1]

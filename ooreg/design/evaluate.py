@@ -26,6 +26,7 @@ from ooreg.sources.base import Batch, Column, Kind, column_of
 from ooreg.sources.frames import all_missing
 from ooreg.sources.values import as_labels, as_numbers
 
+_DOUBLES, _FLOAT64 = Column(Kind.NUMBER), pa.float64()
 _DAY_SECONDS = 86_400
 _ARITHMETIC = {
     "+": np.add,
@@ -55,6 +56,8 @@ class Evaluator:
 
     def basis(self, node: Node) -> list[np.ndarray]:
         """The columns of any numeric expression: several for a polynomial or a spline."""
+        if node.form == "column":
+            return [self._column_numbers(node.head)]
         name = function_name(node)
         if name == "I":
             return self.basis(operands(node)[0])
@@ -116,7 +119,9 @@ class Evaluator:
         )
 
     def _column_numbers(self, name: str) -> np.ndarray:
-        if name not in self._numbers:
+        if name not in self._numbers and self._columns[name] == _DOUBLES and self.batch.columns[name].type == _FLOAT64:
+            self._numbers[name] = as_numbers(self.batch.columns[name])
+        elif name not in self._numbers:
             array, expected = self._array(name), self._columns[name].unit
             values, found = as_numbers(array), column_of(name, array.type, self.batch.origin)
             if found is not None and found.unit != expected:

@@ -13,11 +13,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ooreg.blocks.jit import kernel, summing_kernel
+from ooreg.blocks.jit import doubles_at, kernel, summing_kernel
 
 DONE, REFUSED, NEEDS_SCRATCH, NEEDS_DICTIONARY, NEEDS_CARRY = range(5)
 # The entries of a column's cursor. NEEDED is the size that a NEEDS_ status asks for.
 POSITION, END, SNAPPY, OPTIONAL, ROWS_LEFT, ENTRIES, CARRY_START, CARRY_STOP, FILLED, NOT_FINITE, NEEDED = range(11)
+# The addresses and lengths of its two buffers, and whether it has been handed over to PyArrow.
+DICTIONARY, DICTIONARY_SIZE, CARRY, CARRY_SIZE, HANDED_OVER = range(11, 16)
 
 _HEADER_BYTES = 512
 _SLACK = 16
@@ -181,10 +183,10 @@ def _all_finite(values: np.ndarray) -> bool:
 
 
 @kernel
-def fill(
+def _fill(
     file: int, cursor: np.ndarray, scratch: np.ndarray, dictionary: np.ndarray, carry: np.ndarray, out: np.ndarray
 ) -> int:
-    """Decode until `out` is full. What is left of the last page waits in `carry`. After a NEEDS_ status, call again."""
+    """Decode until `out` is full. What is left of the last page waits in `carry`."""
     fields, header = np.empty((9, 9), np.int64), np.empty(_HEADER_BYTES + _SLACK, np.uint8)
     while True:
         count = min(cursor[CARRY_STOP] - cursor[CARRY_START], len(out) - cursor[FILLED])
@@ -254,3 +256,18 @@ def fill(
         cursor[ROWS_LEFT] -= count
         cursor[FILLED] += count * fits
         cursor[CARRY_START], cursor[CARRY_STOP] = 0, 0 if fits else count
+
+
+@kernel
+def fill(file: int, cursors: np.ndarray, scratch: np.ndarray, out: np.ndarray, count: int) -> tuple[int, int]:
+    """Decode `count` values of each column into its row of `out`, or stop at a column with a status. Then call again."""
+    for index in range(len(cursors)):
+        cursor = cursors[index]
+        if not cursor[HANDED_OVER]:
+            dictionary = doubles_at(cursor[DICTIONARY], cursor[DICTIONARY_SIZE])
+            status = _fill(
+                file, cursor, scratch, dictionary, doubles_at(cursor[CARRY], cursor[CARRY_SIZE]), out[index][:count]
+            )
+            if status != DONE:
+                return index, status
+    return 0, DONE

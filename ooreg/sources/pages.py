@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -32,88 +32,76 @@ def can_read(chunk: Any) -> bool:
     )
 
 
-class Buffers:
-    """Working memory that the columns of one partition share."""
+class DoubleColumns:
+    """Some columns of one row group. All are decoded in one call, since each call must win back the GIL."""
 
-    def __init__(self) -> None:
-        self.scratch = np.empty(0, np.uint8)
-        self.dictionary = np.empty(0)
-        """For a column that is read in one go."""
-
-
-class DoubleColumn:
-    def __init__(self, reader: Any, descriptor: int, group: int, leaf: int, buffers: Buffers) -> None:
+    def __init__(self, reader: Any, descriptor: int, group: int, leaves: Mapping[str, int]) -> None:
         from ooreg.sources import page_kernels as kernels
 
-        self._kernels = kernels
-        self._reader, self._descriptor, self._group, self._buffers = reader, descriptor, group, buffers
-        chunk, column = reader.metadata.row_group(group).column(leaf), reader.schema.column(leaf)
-        self._name, self._rows, self._done = column.name, chunk.num_values, 0
-        start = min(chunk.data_page_offset, chunk.dictionary_page_offset or chunk.data_page_offset)
-        self._cursor = cursor = np.zeros(kernels.NEEDED + 1, np.int64)
-        cursor[kernels.POSITION], cursor[kernels.END] = start, start + chunk.total_compressed_size
-        cursor[kernels.SNAPPY], cursor[kernels.OPTIONAL] = chunk.compression == "SNAPPY", column.max_definition_level
-        cursor[kernels.ROWS_LEFT] = self._rows
-        self._dictionary = self._carry = np.empty(0)
-        self._fallback: Iterator[pa.Array] | None = None
-        self._left = pa.nulls(0, pa.float64())
+        self._kernels, self._reader, self._descriptor, self._group = kernels, reader, descriptor, group
+        self.names, row_group = list(leaves), reader.metadata.row_group(group)
+        self._rows, self._done = row_group.num_rows, 0
+        self._cursors = np.zeros((len(leaves), kernels.HANDED_OVER + 1), np.int64)
+        for cursor, leaf in zip(self._cursors, leaves.values(), strict=True):
+            chunk = row_group.column(leaf)
+            start = min(chunk.data_page_offset, chunk.dictionary_page_offset or chunk.data_page_offset)
+            cursor[kernels.POSITION], cursor[kernels.END] = start, start + chunk.total_compressed_size
+            cursor[kernels.SNAPPY], cursor[kernels.ROWS_LEFT] = chunk.compression == "SNAPPY", self._rows
+            cursor[kernels.OPTIONAL] = reader.schema.column(leaf).max_definition_level
+        self._scratch = np.empty(0, np.uint8)
+        self._buffers: dict[tuple[int | None, int], np.ndarray] = {}
+        self._fallbacks: dict[str, _ByPyArrow] = {}
 
     @property
-    def is_finite(self) -> bool:
-        """Whether every value so far is known to be present and finite."""
-        return self._fallback is None and not self._cursor[self._kernels.NOT_FINITE]
+    def finite(self) -> frozenset[str]:
+        """The columns whose every value so far is known to be present and finite."""
+        doubted = self._cursors[:, self._kernels.NOT_FINITE] | self._cursors[:, self._kernels.HANDED_OVER]
+        return frozenset(name for name, doubt in zip(self.names, doubted.tolist(), strict=True) if not doubt)
 
-    def read(self, out: np.ndarray) -> pa.Array:
-        """The next values, enough to fill `out`. A null may come as NaN, which means the same to a model."""
-        count = len(out)
-        array = self._decode(out) if self._fallback is None else None
-        if array is None:
-            array = self._from_pyarrow(count)
+    def read(self, count: int) -> dict[str, pa.Array]:
+        """The next `count` values of each. A null may come as NaN, which means the same to a model."""
+        kernels, stride = self._kernels, count + -count % 8 + 8  # Whole cache lines, and never a power of two apart.
+        memory = pa.allocate_buffer(8 * stride * len(self.names))
+        out = np.frombuffer(memory, np.float64).reshape(len(self.names), stride)
+        self._cursors[:, kernels.FILLED] = 0
+        while (stop := kernels.fill(self._descriptor, self._cursors, self._scratch, out, count))[1] != kernels.DONE:
+            self._attend(*stop, at_once=count == self._rows)
         self._done += count
-        return array
+        whole = pa.Array.from_buffers(pa.float64(), out.size, [None, memory], 0)
+        columns = {name: whole.slice(stride * index, count) for index, name in enumerate(self.names)}
+        return columns | {name: fallback.read(count) for name, fallback in self._fallbacks.items()}
 
-    def _decode(self, out: np.ndarray) -> pa.Array | None:
-        kernels, cursor, buffers = self._kernels, self._cursor, self._buffers
-        count, at_once = len(out), len(out) == self._rows
-        cursor[kernels.FILLED] = 0
-        while True:
-            dictionary = buffers.dictionary if at_once else self._dictionary
-            status = kernels.fill(self._descriptor, cursor, buffers.scratch, dictionary, self._carry, out)
-            if status in (kernels.DONE, kernels.REFUSED):
-                return (
-                    pa.Array.from_buffers(pa.float64(), count, [None, pa.py_buffer(out)], 0)
-                    if status == kernels.DONE
-                    else None
-                )
-            size = int(cursor[kernels.NEEDED])
-            if status == kernels.NEEDS_SCRATCH:
-                buffers.scratch = np.frombuffer(pa.allocate_buffer(size), np.uint8)
-            elif status == kernels.NEEDS_CARRY:
-                self._carry = _doubles(size)
-            elif at_once:
-                buffers.dictionary = _doubles(size)
-            else:
-                self._dictionary = _doubles(size)
+    def _attend(self, index: int, status: int, *, at_once: bool) -> None:
+        kernels, cursor = self._kernels, self._cursors[index]
+        size = int(cursor[kernels.NEEDED])
+        if status == kernels.REFUSED:
+            cursor[kernels.HANDED_OVER] = 1
+            self._fallbacks[self.names[index]] = _ByPyArrow(self._reader, self._group, self.names[index], self._done)
+        elif status == kernels.NEEDS_SCRATCH:
+            self._scratch = np.frombuffer(pa.allocate_buffer(size + size // 8), np.uint8)
+        else:
+            field = kernels.DICTIONARY if status == kernels.NEEDS_DICTIONARY else kernels.CARRY
+            # A column that is read in one go is done with its dictionary before the next starts, so they share one.
+            owner = None if at_once and field == kernels.DICTIONARY else index
+            buffer = self._buffers[owner, field] = np.frombuffer(pa.allocate_buffer(8 * size), np.float64)
+            self._cursors[slice(None) if owner is None else owner, field : field + 2] = buffer.ctypes.data, size
 
-    def _from_pyarrow(self, count: int) -> pa.Array:
-        skipped = 0
-        if self._fallback is None:
-            batches = self._reader.iter_batches(1 << 16, [self._group], [self._name], use_threads=False)
-            self._fallback, skipped = (batch.column(self._name) for batch in batches), self._done
-        while len(self._left) < skipped + count:
-            if (more := next(self._fallback, None)) is None:
+
+class _ByPyArrow:
+    """The rest of a column, from the row where the decoder gave up."""
+
+    def __init__(self, reader: Any, group: int, name: str, skipped: int) -> None:
+        self._arrays = (
+            batch.column(name) for batch in reader.iter_batches(1 << 16, [group], [name], use_threads=False)
+        )
+        self._left = pa.nulls(0, pa.float64())
+        while skipped:
+            skipped -= len(self.read(min(skipped, 1 << 16)))
+
+    def read(self, count: int) -> pa.Array:
+        while len(self._left) < count:
+            if (more := next(self._arrays, None)) is None:
                 raise OSError("a column is shorter than its row group")
-            passed = min(skipped, len(self._left))
-            self._left, skipped = pa.concat_arrays([self._left.slice(passed), more]), skipped - passed
-        array, self._left = self._left.slice(skipped, count), self._left.slice(skipped + count)
+            self._left = pa.concat_arrays([self._left, more])
+        array, self._left = self._left.slice(0, count), self._left.slice(count)
         return array
-
-
-def read_columns(columns: Mapping[str, DoubleColumn], count: int) -> dict[str, pa.Array]:
-    stride = count + -count % 8 + 8  # Whole cache lines, and never a power of two apart.
-    memory = _doubles(stride * len(columns)).reshape(len(columns), stride)
-    return {name: column.read(row[:count]) for row, (name, column) in zip(memory, columns.items(), strict=True)}
-
-
-def _doubles(size: int) -> np.ndarray:
-    return np.frombuffer(pa.allocate_buffer(8 * size), np.float64)

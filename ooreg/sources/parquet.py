@@ -119,20 +119,18 @@ class RowGroups:
             doubles = {
                 n: leaves[n] for n in self.names if may_page and schema.field(n).type == pa.float64() and "." not in n
             }
-            buffers = pages.Buffers()
             descriptor = opened.enter_context(open(self.file.path, "rb", 0)).fileno() if doubles else -1
             for run in self._runs(footer):
                 group = footer.row_group(run[0])
-                paged = {
-                    name: pages.DoubleColumn(reader, descriptor, run[0], leaf, buffers)
-                    for name, leaf in doubles.items()
-                    if len(run) == 1 and group.num_rows >= _LEAST_PAGED_ROWS and pages.can_read(group.column(leaf))
+                is_long = len(run) == 1 and group.num_rows >= _LEAST_PAGED_ROWS
+                chosen = {
+                    name: leaf for name, leaf in doubles.items() if is_long and pages.can_read(group.column(leaf))
                 }
+                paged = pages.DoubleColumns(reader, descriptor, run[0], chosen) if chosen else None
                 for columns, rows in self._read(reader, run, paged):
                     for name in declared:
                         columns[name] = _ordered(columns[name])
-                    finite = frozenset(name for name, column in paged.items() if column.is_finite)
-                    yield Batch(columns, rows, self.file.label, finite=finite)
+                    yield Batch(columns, rows, self.file.label, finite=paged.finite if paged else frozenset())
                     del columns
 
     def _runs(self, footer: pq.FileMetaData) -> Iterator[list[int]]:
@@ -150,16 +148,16 @@ class RowGroups:
             yield run
 
     def _read(
-        self, reader: pq.ParquetFile, groups: list[int], paged: Mapping[str, pages.DoubleColumn]
+        self, reader: pq.ParquetFile, groups: list[int], paged: pages.DoubleColumns | None
     ) -> Iterator[tuple[dict[str, pa.Array], int]]:
         rows = sum(reader.metadata.row_group(group).num_rows for group in groups)
-        others = [name for name in self.names if name not in paged]
+        others = [name for name in self.names if not paged or name not in paged.names]
         if 8 * rows <= _OPEN_COLUMN_BYTES:
             # Decoded whole, a short column takes less memory than its open reader would, so one is open at a time.
             whole = {
                 name: one_chunk(reader.read_row_groups(groups, [name], use_threads=False)[name]) for name in others
             }
-            whole |= pages.read_columns(paged, rows)
+            whole |= paged.read(rows) if paged else {}
             _check_length(min(map(len, whole.values()), default=rows), rows)
             for start in range(0, rows, self.batch_rows):
                 count = min(self.batch_rows, rows - start)
@@ -171,7 +169,7 @@ class RowGroups:
             count = min(self.batch_rows, rows) if batch is None else len(batch)
             _check_length(count, 1)
             columns = {name: batch.column(name) for name in others} if batch else {}
-            yield columns | pages.read_columns(paged, count), count
+            yield columns | (paged.read(count) if paged else {}), count
             rows -= count
 
 

@@ -177,14 +177,11 @@ def by_pages(path, step):
     """The first column through the page decoder, and whether that managed without PyArrow."""
     with open(path, "rb") as handle:
         reader = pq.ParquetFile(path, page_checksum_verification=True)
-        column, rows = (
-            pages.DoubleColumn(reader, handle.fileno(), 0, 0, pages.Buffers()),
-            reader.metadata.row_group(0).num_rows,
-        )
-        arrays = [pages.read_columns({"x": column}, min(step, rows - start))["x"] for start in range(0, rows, step)]
+        columns, rows = pages.DoubleColumns(reader, handle.fileno(), 0, {"x": 0}), reader.metadata.row_group(0).num_rows
+        arrays = [columns.read(min(step, rows - start))["x"] for start in range(0, rows, step)]
         values = np.concatenate([array.to_numpy(False) for array in arrays])
-        assert not column.is_finite or np.isfinite(values).all()
-        return values, column._fallback is None
+        assert not columns.finite or np.isfinite(values).all()
+        return values, not columns._fallbacks
 
 
 def doubles(seed, distinct, null_share, rows=5000):
