@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shutil
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -71,12 +72,16 @@ def write(
     if not (target / "_SUCCESS").exists():
         shutil.rmtree(target, ignore_errors=True)
         target.mkdir(parents=True)
-        for number in range(files):
+
+        def write_one(number: int) -> None:
             table = pa.table(make(np.random.default_rng(number), rows // files, *arguments))
             if csv:
                 pyarrow.csv.write_csv(table, target / f"{number:05}.csv")
             else:
                 pq.write_table(table, target / f"{number:05}.parquet")
+
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(write_one, range(files)))
         (target / "_SUCCESS").touch()
     return str(target)
 

@@ -188,6 +188,7 @@ class Dataset:
 
     def reserve(self, state_bytes: int, *, keep: bool) -> None:
         self._reserved, self._keep, self._work = state_bytes, keep, None
+        self._runner.hold_blas(to_one=keep and self.shape.slots * 8 >= state_bytes)
 
     def _blocks(self, anew: bool = False) -> Work:
         if self._work is not None and not anew:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import uintp
 
-from ooreg.blocks.jit import TILE, column_tile, kernel, summing_kernel
+from ooreg.blocks.jit import TILE, column_tile, kernel
 
 
 @kernel
@@ -115,7 +115,7 @@ def scatter(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, root: np.
             panel[uintp(indices[a]), row] = data[a] * scale
 
 
-@summing_kernel
+@kernel
 def add_times(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, coef: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(out)):
         total = 0.0

@@ -54,7 +54,7 @@ class Runner:
         self._local = Threads(self._progress.advance)
         self._cluster: Cluster | None = None
         self._loaded: Work | None = None
-        self._exit = contextlib.ExitStack()
+        self._exit, self._held = contextlib.ExitStack(), contextlib.ExitStack()
         if client is not None:
             from ooreg.executors import cluster
 
@@ -62,7 +62,14 @@ class Runner:
         if options.threads is not None:
             self._exit.enter_context(blas_threads(options.threads))
 
+    def hold_blas(self, *, to_one: bool) -> None:
+        """For a solver of vectors alone, between passes too: idle BLAS threads spin on the cores that passes need."""
+        self._held.close()
+        if to_one:
+            self._held.enter_context(blas_threads(1))
+
     def close(self) -> None:
+        self._held.close()
         self._local.close()
         self._progress.close()
         self._exit.close()
