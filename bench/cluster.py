@@ -46,7 +46,7 @@ def suite(run: Run) -> list[Table]:
                     fit = ooreg.lm("y ~ . - z", path, **options)
                     row |= {"rows": fit.nobs, name: time.perf_counter() - started}
                 costs.append(row | {"kB on the network, all parties": (_loopback_bytes() - sent) / 1e3 / fit.passes})
-        costs.append(_dask_partitions(client, count))
+        costs.append(_dask_partitions(client, count // 10))
     return [Table("cluster", "tall, linear", times), Table("cluster-costs", "One pass on two workers", costs)]
 
 

@@ -113,7 +113,7 @@ class DaskMatrixTable(Table):
             if (own is None or self._lengths is None or own == self._lengths) and len(_row_blocks(vector)) == len(
                 blocks
             ):
-                return [dask.delayed(_side_by_side)(row) for row in _row_blocks(vector)]
+                return _one_per_row(vector)
             vector = vector.to_dask_array(lengths=True) if hasattr(vector, "to_dask_array") else vector.copy()
             vector = vector.compute_chunk_sizes() if np.isnan(vector.shape[0]) else vector
         else:
@@ -123,7 +123,7 @@ class DaskMatrixTable(Table):
         if len(vector) != sum(self._lengths):
             raise DataError(f"X has {sum(self._lengths):,} rows, but {name} has {len(vector):,}.")
         if is_dask(vector):
-            return [dask.delayed(_side_by_side)(row) for row in _row_blocks(vector.rechunk({0: tuple(self._lengths)}))]
+            return _one_per_row(vector.rechunk({0: tuple(self._lengths)}))
         stops = np.cumsum(self._lengths).tolist()
         return [vector[stop - length : stop] for length, stop in zip(self._lengths, stops, strict=True)]
 
@@ -169,6 +169,13 @@ def _row_blocks(collection: Any) -> list[list[Any]]:
             raise DataError(f"A Dask array must have rows and columns, but has the shape {collection.shape}.")
         return [list(row) for row in blocks.reshape(len(blocks), -1)]
     return [[block] for block in blocks]
+
+
+def _one_per_row(collection: Any) -> list[Any]:
+    """The blocks themselves where possible: each wrapped one would bring a graph of its own for Dask to merge."""
+    import dask
+
+    return [row[0] if len(row) == 1 else dask.delayed(_side_by_side)(row) for row in _row_blocks(collection)]
 
 
 def _side_by_side(blocks: Sequence[Any]) -> Any:
