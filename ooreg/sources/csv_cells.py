@@ -26,7 +26,8 @@ _ISO_DATE = re.compile(
 )
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _LOCAL_DATE = re.compile(
-    rf"(\d\d?[/.-]\d\d?[/.-](\d\d|\d{{4}})|\d{{4}}[/.-]\d\d?[/.-]\d\d?|(\d\d?[ -]{_MONTH}|{_MONTH} \d\d?),?[ -]\d{{2,4}})"
+    rf"(\d\d?[/.-]\d\d?[/.-](\d\d|\d{{4}})|\d{{4}}[/.-]\d\d?[/.-]\d\d?"
+    rf"|(\d\d?[ -]{_MONTH}|{_MONTH} \d\d?),?[ -]\d{{2,4}})"
     r"(,?[T ]\d\d?:.*)?",
     re.IGNORECASE,
 )
@@ -140,7 +141,7 @@ def _number_format(
     dotted = sum("." in value for value in doubtful)
     decimal = options.decimal or {",": ".", ".": ","}.get(options.thousands or "")
     if decimal is None and any((votes := _decimal_votes(values)).values()):
-        # Outside semicolon files `1.125` is usually just what it seems, and a stray `2,5` must not multiply it by 1,000.
+        # Outside semicolon files `1.125` is usually what it seems: a stray `2,5` must not multiply it by 1,000.
         votes["."] += dotted * (sep != ";" and not any("." in value and "," in value for value in values))
         decimal = max(votes, key=votes.__getitem__)
     if decimal is None and (sep == ";" or not dotted):

@@ -260,7 +260,7 @@ def _fill(
 
 @kernel
 def fill(file: int, cursors: np.ndarray, scratch: np.ndarray, out: np.ndarray, count: int) -> tuple[int, int]:
-    """Decode `count` values of each column into its row of `out`, or stop at a column with a status. Then call again."""
+    """Decode `count` values of each column into its row of `out`, or stop at one that needs attention."""
     for index in range(len(cursors)):
         cursor = cursors[index]
         if not cursor[HANDED_OVER]:
