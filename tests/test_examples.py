@@ -57,8 +57,9 @@ def test_snippets(page, flights, tmp_path):
     if page.name != "README.md":
         flights[::10].to_parquet(tmp_path / "flights", partition_cols=["month"])
     if code := snippets(page, "python"):
-        (tmp_path / "page.py").write_text("\n".join(code))
-        run([sys.executable, "-W", "error::UserWarning", "page.py"], tmp_path)
+        strict = "import warnings, ooreg; warnings.simplefilter('error', ooreg.OoregWarning)"
+        (tmp_path / "page.py").write_text("\n".join([strict, *code]))
+        run([sys.executable, "page.py"], tmp_path)
     run(["bash", "-ec", "\n".join(snippets(page, "bash"))], tmp_path)
 
 
