@@ -27,7 +27,8 @@ from ooreg.executors.runner import Runner, Work, current_client
 from ooreg.executors.shelf import Shelf
 from ooreg.options import Options, format_bytes
 from ooreg.passes.base import Pass, S
-from ooreg.sources.base import Batch, Deferred, Partition, Plan, ReplanError, Sizing, Table, Use
+from ooreg.sources.base import Batch, Partition, Plan, ReplanError, Sizing, Table, Use, total_rows
+from ooreg.sources.deferred import detached
 from ooreg.sources.frames import FrameTable
 from ooreg.sources.streams import Stream, spooled
 from ooreg.storage.codec import storable
@@ -162,7 +163,7 @@ class Dataset:
                 f"Reading one piece of these files takes about {format_bytes(plan.reader_bytes)}, more than "
                 f"memory={format_bytes(sizing.memory)!r}. Smaller row groups or shards would take less."
             )
-        return plan
+        return replace(plan, partitions=detached(plan.partitions))
 
     def _budget(self, plan: Plan, sizing: Sizing, row_bytes: float) -> Budget:
         return Budget(sizing.memory, self._runner.threads, int(sizing.batch_rows * row_bytes), plan.reader_bytes)
@@ -233,7 +234,7 @@ class Dataset:
         work = self._blocks()
         parts = [part for task in work.tasks for part in task]
         rows = min((self.rows or 0) // _SAMPLE_SHARE, _MOST_SAMPLE_ROWS, int(work.shelf.room / work.row_bytes))
-        if rows < _LEAST_SAMPLE_ROWS or len(parts) < 4 or isinstance(parts[0], Deferred):
+        if rows < _LEAST_SAMPLE_ROWS or len(parts) < 4 or self._table.collection is not None:
             return None
         count = min(len(parts), _SAMPLE_PARTS)
         chosen = [parts[(2 * index + 1) * len(parts) // (2 * count)] for index in range(count)]
@@ -251,8 +252,7 @@ class Dataset:
     def rows(self) -> int | None:
         if self._tally is not None:
             return self._tally.used
-        counts = [part.rows for task in self._blocks().tasks for part in task]
-        return None if None in counts else sum(count or 0 for count in counts)
+        return total_rows(part for task in self._blocks().tasks for part in task)
 
     @property
     def weighted(self) -> bool:

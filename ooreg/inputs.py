@@ -12,8 +12,8 @@ from ooreg.design.design import Design
 from ooreg.design.spec import Spec, check_present, formula_spec, matrix_spec, option_columns, wanted_columns
 from ooreg.errors import DataError, OptionError, listing
 from ooreg.options import Options, check_choice
-from ooreg.sources.arrays import is_dask
 from ooreg.sources.base import Table
+from ooreg.sources.dask_tables import is_dask
 from ooreg.sources.frames import Frame, is_a, is_frame
 from ooreg.sources.opening import open_matrix, open_table
 
@@ -82,7 +82,7 @@ def later_input(design: Design, needed: Set[str], data: Any, vectors: Mapping[st
 
 
 def _in_fitted_order(x: Any, names: tuple[str, ...] | None) -> Any:
-    if names is None or not (is_frame(x) or (is_dask(x) and is_a(x, "dask.dataframe", "DataFrame"))):
+    if names is None or not (is_frame(x) or is_a(x, "dask.dataframe", "DataFrame")):
         return x
     keys = Frame.of(x._meta if is_dask(x) else x, "X").keys
     if not set(names) <= set(keys):

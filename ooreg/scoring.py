@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,18 +15,22 @@ from ooreg.design.summaries import Quantiles
 from ooreg.errors import DataError, OptionError, warn
 from ooreg.executors.blas import blas_threads
 from ooreg.executors.budget import Budget, sizing_for, usable_cores
-from ooreg.executors.job import group_tasks, items_of, task_rows
+from ooreg.executors.graph import waves
+from ooreg.executors.job import group_tasks, items_of
 from ooreg.executors.progress import Progress
 from ooreg.executors.threads import Threads
 from ooreg.inputs import later_input
 from ooreg.options import Options, check_path
 from ooreg.results.record import Record
 from ooreg.results.rowwise import Outputs, Request, Scorer
-from ooreg.sources.arrays import is_dask
-from ooreg.sources.base import Deferred
+from ooreg.sources.base import Partition, total_rows
+from ooreg.sources.dask_tables import DaskTable, is_dask, is_dask_frame, map_frames, scheduler_for
+from ooreg.sources.deferred import Graph, are_entangled
 from ooreg.sources.frames import is_a
 from ooreg.storage.atomic import refuse_overwrite
 from ooreg.storage.output import write_columns
+
+_DASK_WAVE = 64
 
 
 class Scoring:
@@ -44,37 +49,54 @@ class Scoring:
             self._scorer = Scorer(record, request)
         else:
             warn("The fit is weighted but these rows have no weights, so prediction intervals assume a weight of 1.")
-        uses = self._scorer.uses()
+        self._uses = uses = self._scorer.uses()
         self._row_bytes = 8 * (record.design.shape.row_values + len(uses) + 4)
         self._sizing = sizing_for(options.memory, self._row_bytes)
         self._table.stop_guessing()  # Rows that have been written cannot be taken back.
         self._plan = self._table.plan(uses, self._sizing)
 
     def pieces(self) -> Iterator[Outputs]:
-        """The results in row order. Tasks run side by side only if each one's results are small enough to wait."""
+        """The results in row order."""
+        with contextlib.closing(Progress(self._options.progress)) as progress:
+            progress.begin("Predicting", self._plan.rows, 1)
+            yield from self._by_threads(progress) if self._table.collection is None else self._by_dask(progress)
+
+    def _by_threads(self, progress: Progress) -> Iterator[Outputs]:
+        """Tasks run side by side only if each one's results are small enough to wait."""
         options, tasks = self._options, group_tasks(self._plan.partitions, self._sizing.partition_rows)
-        counts = [task_rows(task) for task in tasks]
         batch_bytes = int(self._sizing.batch_rows * self._row_bytes)
         budget = Budget(options.memory, options.threads or usable_cores(), batch_bytes, self._plan.reader_bytes)
-        held = 8 * len(self.names) * max(options.memory if count is None else count for count in counts)
-        workers = 1 if self._table.collection is not None else min(len(tasks), budget.workers(held))
-        progress = Progress(options.progress)
-        progress.begin("Predicting", self._plan.rows, len(tasks))
+        held = 8 * len(self.names) * max(options.memory if rows is None else rows for rows in map(total_rows, tasks))
+        workers = min(len(tasks), budget.workers(held))
 
         def scored(index: int, tick: Any) -> Iterator[Outputs]:
             for piece in self._scorer(items_of(tasks[index], None)):
                 tick(len(piece[self.names[0]]))
                 yield piece
 
-        with contextlib.closing(progress), contextlib.closing(Threads(progress.advance)) as threads:
-            if workers == 1:
-                yield from (piece for index in range(len(tasks)) for piece in scored(index, progress.advance))
-                return
+        if workers == 1:
+            yield from (piece for index in range(len(tasks)) for piece in scored(index, progress.advance))
+            return
+        with contextlib.closing(Threads(progress.advance)) as threads:
             results = threads.map(
                 lambda index, tick: list(scored(index, tick)), range(len(tasks)), workers, budget.window(held)
             )
             with blas_threads(1), contextlib.closing(results):
                 yield from (piece for pieces in results for piece in pieces)
+
+    def _by_dask(self, progress: Progress) -> Iterator[Outputs]:
+        """Rows are scored where they are computed, and only the results travel."""
+        parts: Any = self._plan.partitions
+        get = scheduler_for(self._table.collection, self._options.client)
+        for wave in waves(0, len(parts), 1 << len(parts).bit_length() if are_entangled(parts) else _DASK_WAVE):
+            graph = Graph()
+            for piece in graph.run(get, self._add_tasks(graph, _score_part, parts[wave.start : wave.stop])):
+                progress.advance(len(piece[self.names[0]]))
+                yield piece
+
+    def _add_tasks(self, graph: Graph, score: Callable[..., Any], parts: Any) -> list[Any]:
+        scorer = graph.add("model", copy.copy, self._scorer)  # As a task, it is sent to each worker once.
+        return [graph.add("score", score, scorer, part.build, *part.values) for part in parts]
 
     def deliver(self, out: Any) -> Any:
         """A Series, or a frame for several outputs; their Dask counterparts for Dask input; or nothing, given `out`."""
@@ -89,27 +111,26 @@ class Scoring:
     def _lazy(self) -> Any:
         import dask
 
-        scorer, parts = (
-            dask.delayed(self._scorer, traverse=False),
-            [p for p in self._plan.partitions if isinstance(p, Deferred)],
-        )
-        is_frame = is_a(self._data, "dask.dataframe", "DataFrame", "Series")
-        results = [
-            dask.delayed(functools.partial(_score_part, part.build, is_frame))(scorer, *part.values) for part in parts
-        ]
-        if is_frame:
+        table, parts = self._table, self._plan.partitions
+        assert isinstance(table, DaskTable)
+        graph = Graph()
+        if is_dask_frame(self._data):
             import dask.dataframe as dd
 
             meta = _as_pandas(_joined(self.names, iter(())), self._data._meta.index)
-            return dd.from_delayed(
-                results, meta, self._data.divisions if self._data.known_divisions else None, verify_meta=False
-            )
+            if frames := table.frames(self._uses):
+                # As part of the frame's own expression, the result keeps in line with it, also after a shuffle.
+                score = functools.partial(_score_partition, table.builder(self._uses, self._sizing))
+                return map_frames(score, frames, meta, dask.delayed(self._scorer, traverse=False))
+            blocks = graph.blocks(self._add_tasks(graph, _score_frame, parts))
+            divisions = self._data.divisions if self._data.known_divisions else None
+            return dd.from_delayed(blocks, meta, divisions, verify_meta=False)
         import dask.array as da
 
         tail = (len(self.names),) * (len(self.names) > 1)
-        shapes = [(np.nan if part.rows is None else part.rows, *tail) for part in parts]
-        arrays = [da.from_delayed(result, shape, float) for result, shape in zip(results, shapes, strict=True)]
-        return da.concatenate(arrays, allow_unknown_chunksizes=True)
+        results = self._add_tasks(graph, _score_array, parts)
+        chunks = (tuple(np.nan if part.rows is None else part.rows for part in parts), *((size,) for size in tail))
+        return da.Array(*graph.array_layer(results, len(chunks)), chunks, meta=np.empty((0,) * len(chunks)))
 
     def quartiles(self) -> np.ndarray:
         summary = Quantiles()
@@ -134,8 +155,18 @@ def _as_pandas(outputs: Outputs, index: Any) -> Any:
     return frame if len(outputs) > 1 else frame.iloc[:, 0]
 
 
-def _score_part(build: Any, is_frame: bool, scorer: Scorer, *values: Any) -> Any:
-    outputs = _joined(scorer.request.outputs, scorer(items_of((build(*values),), None)))
-    if is_frame:
-        return _as_pandas(outputs, values[-1].index)
-    return np.column_stack(list(outputs.values())) if len(outputs) > 1 else next(iter(outputs.values()))
+def _score_part(scorer: Scorer, build: Callable[..., Partition], *values: Any) -> Outputs:
+    return _joined(scorer.request.outputs, scorer(items_of((build(*values),), None)))
+
+
+def _score_array(scorer: Scorer, build: Callable[..., Partition], *values: Any) -> np.ndarray:
+    columns = list(_score_part(scorer, build, *values).values())
+    return np.column_stack(columns) if len(columns) > 1 else columns[0]
+
+
+def _score_frame(scorer: Scorer, build: Callable[..., Partition], *values: Any) -> Any:
+    return _as_pandas(_score_part(scorer, build, *values), values[-1].index)
+
+
+def _score_partition(build: Callable[..., Partition], scorer: Scorer, *values: Any, partition_info: Any = None) -> Any:
+    return _score_frame(scorer, functools.partial(build, partition_info["number"] if partition_info else 0), *values)

@@ -14,17 +14,21 @@ import uuid
 import weakref
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
+
+import cloudpickle
 
 import ooreg
 from ooreg.errors import ClusterError
 from ooreg.executors.blas import blas_threads
-from ooreg.executors.graph import merge_states, merge_tree, waves
-from ooreg.executors.job import Decode, Step, Task, fold, items_of, task_rows
+from ooreg.executors.graph import merge_states, merge_tree
+from ooreg.executors.job import Decode, Step, Task, fold, items_of
 from ooreg.executors.threads import result_of
-from ooreg.sources.base import Deferred
+from ooreg.sources.base import total_rows
+from ooreg.sources.deferred import Deferred, Graph, is_delayed
 
-_WAVE = 1024
+_MOST_INLINE_BYTES = 1 << 13
 _KEPT_OVERHEAD = 10_000
 _VERSION_NAME = "ooreg:__version__"
 
@@ -32,7 +36,6 @@ _VERSION_NAME = "ooreg:__version__"
 class Cluster:
     def __init__(self, client: Any) -> None:
         self._client = client
-        self._name, self._numbers = uuid.uuid4().hex[:8], itertools.count()
         found = client.run(pkgutil.resolve_name, _VERSION_NAME, on_error="return")
         try:
             found["the scheduler"] = client.run_on_scheduler(pkgutil.resolve_name, _VERSION_NAME)
@@ -41,7 +44,7 @@ class Cluster:
         for place, version in found.items():
             _check_version(ooreg.__version__, version, place if place == "the scheduler" else f"the worker {place}")
         threads = client.nthreads()
-        self._workers, self._threads = max(1, len(threads)), max(1, sum(threads.values()))
+        self._workers, self.threads = max(1, len(threads)), max(1, sum(threads.values()))
         self._tasks: Sequence[Task] = ()
         self._futures: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
@@ -49,61 +52,55 @@ class Cluster:
         """Take on new tasks. `room` is what each worker may spend on keeping blocks."""
         self.close()
         self._tasks, self._decode = tasks, self._share(decode)
-        self._packed: dict[int, tuple[Any, ...]] = {}
+        self._packed: dict[int, Any] = {}
         self._kept: dict[int, Any] = {}
         self._settled = False
         total = room * self._workers
         self._allowances = []
         left = total
         for task in tasks:
-            rows = task_rows(task)
+            rows = total_rows(task)
             allowance = total // len(tasks) if rows is None else int(1.25 * rows * row_bytes) + _KEPT_OVERHEAD
             left -= allowance
             self._allowances.append(allowance if room and left >= 0 else 0)
-
-    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        name = getattr(function, "func", function).__name__.strip("_")
-        return self._tracked(
-            self._client.submit(function, *arguments, key=f"ooreg_{name}-{self._name}-{next(self._numbers)}")
-        )
 
     def _tracked(self, future: Any) -> Any:
         self._futures[id(future)] = future
         return future
 
+    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """As a task's result, unlike scattered data, a value survives the loss of a worker."""
+        return self._tracked(self._client.submit(function, *arguments, key=f"ooreg_share-{uuid.uuid4().hex}"))
+
     def _share(self, value: Any) -> Any:
-        """Send a value once. As a task's result, unlike scattered data, it survives the loss of a worker."""
         return self._submit(_unpack, ooreg.__version__, pickle.dumps(value))
 
-    def _inputs(self, indices: Sequence[int]) -> dict[int, tuple[Any, ...]]:
-        """For each task, the arguments from which a worker rebuilds it."""
-        from dask.base import is_dask_collection
-
-        deferred = {i: task[0] for i in indices if (task := self._tasks[i]) and isinstance(task[0], Deferred)}
-        lazy = [value for part in deferred.values() for value in part.values if is_dask_collection(value)]
-        futures = map(self._tracked, self._client.compute(lazy) if lazy else ())
-        inputs = {}
-        for index in indices:
-            if index in deferred:
-                values = [next(futures) if is_dask_collection(v) else self._share(v) for v in deferred[index].values]
-                inputs[index] = (pickle.dumps(deferred[index].build), *values)
-                continue
-            if index not in self._packed:
-                payload = pickle.dumps(self._tasks[index])
-                # Rows from the client's own memory are sent once, not with every pass.
-                self._packed[index] = (self._submit(bytes, payload) if len(payload) > 1 << 16 else payload,)
-            inputs[index] = self._packed[index]
-        return inputs
+    def _inputs(self, index: int) -> tuple[Any, ...]:
+        """What a worker rebuilds a task from: its pickled form, then any blocks that Dask computes for it."""
+        task, blocks = self._tasks[index], []
+        if task and isinstance(part := task[0], Deferred):
+            blocks = list(filter(is_delayed, part.values))
+            task = (replace(part, values=tuple(None if is_delayed(value) else value for value in part.values)),)
+        if index not in self._packed:
+            payload = cloudpickle.dumps(task)
+            # Rows from the client's own memory are sent once, not with every pass.
+            self._packed[index] = self._submit(bytes, payload) if len(payload) > _MOST_INLINE_BYTES else payload
+        return self._packed[index], *blocks
 
     def _launch(self, step: Any, wave: range, depth: int) -> Any:
-        inputs = self._inputs([index for index in wave if index not in self._kept])
-        leaves = []
+        """Submit a wave as one graph, and return the future of its merged state."""
+        graph, keeping, leaves = Graph(), {}, []
         for index in wave:
-            if self._allowances[index] and index not in self._kept:
-                self._kept[index] = self._submit(_keep, self._decode, self._allowances[index], *inputs[index])
-            kept = self._kept.get(index)
-            leaves.append(self._submit(_fold, ooreg.__version__, step, self._decode, kept, *inputs.get(index, ())))
-        return merge_tree(leaves, functools.partial(self._submit, functools.partial(merge_states, depth, fresh=True)))
+            kept, inputs = self._kept.get(index), () if index in self._kept else self._inputs(index)
+            if kept is None and self._allowances[index]:
+                kept = keeping[index] = graph.add("keep", _keep, self._decode, self._allowances[index], *inputs)
+            leaves.append(graph.add("fold", _fold, ooreg.__version__, step, self._decode, kept, *inputs))
+        root = merge_tree(
+            leaves, functools.partial(graph.add, "merge", functools.partial(merge_states, depth, fresh=True))
+        )
+        result, *futures = map(self._tracked, graph.run(self._client.get, [root, *keeping.values()], sync=False))
+        self._kept.update(zip(keeping, futures, strict=True))
+        return result
 
     def _forget_oversized(self) -> None:
         """Tasks that outgrew their allowance are read anew in each pass."""
@@ -113,16 +110,14 @@ class Cluster:
                 del self._kept[index]
                 self._allowances[index] = 0
 
-    def results(self, step: Step, first: int, depth: int, *, watched: bool) -> Generator[tuple[range, Any], None, None]:
-        """The merged state of each wave of tasks. `watched` asks for small waves, for checkpoints or progress."""
+    def results(self, step: Step, waves: Iterator[range], depth: int) -> Generator[tuple[range, Any], None, None]:
+        """The merged state of each wave of tasks. The scheduler has two waves at a time."""
         from distributed import KilledWorker
 
-        size = 1 << max(4 * self._threads - 1, len(self._tasks) // 64).bit_length() if watched else _WAVE
         shared, pending = self._share(step), deque[tuple[range, Any]]()
-        remaining = waves(first, len(self._tasks), size)
         try:
             while True:
-                for wave in itertools.islice(remaining, 2 - len(pending)):
+                for wave in itertools.islice(waves, 2 - len(pending)):
                     pending.append((wave, self._launch(shared, wave, depth)))
                 if not pending:
                     break
@@ -161,9 +156,11 @@ def _unpack(version: str, payload: bytes) -> Any:
     return pickle.loads(payload)
 
 
-def _items(decode: Decode | None, payload: bytes, *values: Any) -> Iterator[Any]:
-    task = pickle.loads(payload)
-    return items_of((task(*values),) if values else task, decode)
+def _items(decode: Decode | None, payload: bytes, *blocks: Any) -> Iterator[Any]:
+    task, computed = pickle.loads(payload), iter(blocks)
+    if blocks:
+        task = (task[0].build(*(next(computed) if value is None else value for value in task[0].values)),)
+    return items_of(task, decode)
 
 
 class _Kept:

@@ -1,4 +1,4 @@
-"""Tasks whose partitions Dask must compute, on its local scheduler, which shares the work they have in common."""
+"""Passes as Dask graphs, in waves; and running one on Dask's local scheduler, which shares the work in common."""
 
 from __future__ import annotations
 
@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ooreg.executors.job import Merger, Task
-from ooreg.sources.base import Deferred
+from ooreg.sources.deferred import Deferred, Graph
 
-FAN_IN = 4
+_FAN_IN = 4
+_MOST_WAVE = 1024
 
 
 def merge_states(depth: int, *states: Any, fresh: bool = False) -> Any:
@@ -23,7 +24,7 @@ def merge_states(depth: int, *states: Any, fresh: bool = False) -> Any:
 
 def merge_tree(nodes: Sequence[Any], merge: Callable[..., Any]) -> Any:
     while len(nodes) > 1:
-        nodes = [merge(*nodes[start : start + FAN_IN]) for start in range(0, len(nodes), FAN_IN)]
+        nodes = [merge(*nodes[start : start + _FAN_IN]) for start in range(0, len(nodes), _FAN_IN)]
     return nodes[0]
 
 
@@ -35,24 +36,30 @@ def waves(first: int, count: int, size: int) -> Iterator[range]:
         first += length
 
 
+def wave_size(tasks: int, threads: int, *, watched: bool, entangled: bool) -> int:
+    """How many tasks a scheduler is given at a time: few if `watched` by checkpoints or a progress bar.
+
+    Each wave would do anew the work that `entangled` tasks share, so they all go in one.
+    """
+    if entangled:
+        return 1 << tasks.bit_length()
+    return min(_MOST_WAVE, 1 << max(4 * threads - 1, tasks // 64).bit_length()) if watched else _MOST_WAVE
+
+
 def run_graph(
     run: Callable[[int, Task], Any],
-    tasks: Sequence[Task],
+    parts: Sequence[Deferred],
     wave: range,
     is_kept: Callable[[int], bool],
     workers: int,
     depth: int,
 ) -> Any:
-    import dask
+    from dask import threaded
 
-    def built(index: int, deferred: Deferred, *values: Any) -> Any:
-        return run(index, (deferred.build(*values),) if values else ())
+    def built(index: int, *values: Any) -> Any:
+        return run(index, (parts[index].build(*values),) if values else ())
 
-    nodes = []
-    for index in wave:
-        (deferred,) = tasks[index]
-        assert isinstance(deferred, Deferred)
-        call = dask.delayed(functools.partial(built, index, deferred), name=f"ooreg-fold-{index}", traverse=False)
-        nodes.append(call(*(() if is_kept(index) else deferred.values)))
-    root = merge_tree(nodes, dask.delayed(functools.partial(merge_states, depth), name="ooreg-merge"))
-    return root.compute(scheduler="threads", num_workers=workers)
+    graph = Graph()
+    leaves = [graph.add("fold", built, index, *(() if is_kept(index) else parts[index].values)) for index in wave]
+    root = merge_tree(leaves, functools.partial(graph.add, "merge", functools.partial(merge_states, depth)))
+    return graph.run(threaded.get, [root], num_workers=workers)[0]

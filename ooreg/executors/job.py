@@ -9,7 +9,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ooreg.sources.base import Batch, Deferred, Partition
+from ooreg.sources.base import Batch, Partition
+from ooreg.sources.deferred import Deferred
 from ooreg.storage.codec import storable
 
 MOST_TASKS = 4096
@@ -45,9 +46,9 @@ def group_tasks(partitions: Sequence[Partition], least_rows: int) -> list[Task]:
     return [tuple(partitions[start:stop]) for start, stop in itertools.pairwise(sorted({0, *cuts.tolist(), len(ends)}))]
 
 
-def task_rows(task: Task) -> int | None:
-    counts = [partition.rows for partition in task]
-    return None if None in counts else sum(count or 0 for count in counts)
+def deferred_parts(tasks: Sequence[Task]) -> list[Deferred]:
+    """The one partition of each task, if Dask must compute them; else nothing."""
+    return [task[0] for task in tasks if task and isinstance(task[0], Deferred)]
 
 
 def items_of(task: Task, decode: Decode | None) -> Iterator[Any]:

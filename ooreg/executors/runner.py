@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import sys
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
@@ -11,18 +12,17 @@ from typing import TYPE_CHECKING, Any
 from ooreg.executors.blas import blas_threads
 from ooreg.executors.budget import Budget, usable_cores
 from ooreg.executors.checkpoint import Checkpoint
-from ooreg.executors.graph import run_graph, waves
-from ooreg.executors.job import Decode, Merger, Step, Task, fold, items_of, task_rows
+from ooreg.executors.graph import run_graph, wave_size, waves
+from ooreg.executors.job import Decode, Merger, Step, Task, deferred_parts, fold, items_of
 from ooreg.executors.progress import Progress
 from ooreg.executors.shelf import Shelf
 from ooreg.executors.threads import Threads
 from ooreg.options import Options
-from ooreg.sources.base import Deferred
+from ooreg.sources.base import total_rows
+from ooreg.sources.deferred import Deferred, are_entangled
 
 if TYPE_CHECKING:
     from ooreg.executors.cluster import Cluster
-
-_GRAPH_WAVE = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,18 @@ class Work:
     row_bytes: float
     identity: Any
     """What decides the items, besides the data: part of the name of each checkpointed pass."""
+
+    @functools.cached_property
+    def counts(self) -> list[int | None]:
+        return list(map(total_rows, self.tasks))
+
+    @functools.cached_property
+    def deferred(self) -> list[Deferred]:
+        return deferred_parts(self.tasks)
+
+    @functools.cached_property
+    def entangled(self) -> bool:
+        return are_entangled(self.deferred)
 
 
 def current_client() -> Any:
@@ -78,13 +90,12 @@ class Runner:
 
     def run(self, step: Step, work: Work, label: str) -> Any:
         merger, path = Merger(work.budget.merge_depth(step.state_bytes)), ""
-        counts = [task_rows(task) for task in work.tasks]
         if self._checkpoint is not None:
-            path = self._checkpoint.path_for(step, work.identity, counts, work.budget.memory)
+            path = self._checkpoint.path_for(step, work.identity, work.counts, work.budget.memory)
             merger = self._checkpoint.load(path) or merger
         if merger.count == len(work.tasks):
             return merger.finish()
-        first, left = merger.count, counts[merger.count :]
+        first, left = merger.count, work.counts[merger.count :]
         self._progress.begin(label, None if None in left else sum(count or 0 for count in left), len(left))
         with contextlib.closing(self._results(step, work, merger)) as results:
             for count, state in results:
@@ -111,10 +122,10 @@ class Runner:
 
         # With several tasks BLAS gets one thread even where only one runs, so the bits do not depend on the cores.
         with blas_threads(1) if len(tasks) > 1 else contextlib.nullcontext():
-            if tasks[0] and isinstance(tasks[0][0], Deferred) and len(work.shelf) < len(tasks):
-                size = _GRAPH_WAVE if self._checkpoint is None else 1 << (4 * workers - 1).bit_length()
+            if work.deferred and len(work.shelf) < len(tasks):
+                size = wave_size(len(tasks), workers, watched=self._checkpoint is not None, entangled=work.entangled)
                 for wave in waves(first, len(tasks), size):
-                    yield len(wave), run_graph(run, tasks, wave, work.shelf.__contains__, workers, merger.depth)
+                    yield len(wave), run_graph(run, work.deferred, wave, work.shelf.__contains__, workers, merger.depth)
                 return
             window = work.budget.window(step.state_bytes, work.shelf.used)
             states = self._local.map(lambda i, tick: run(i, tasks[i], tick), range(first, len(tasks)), workers, window)
@@ -128,7 +139,10 @@ class Runner:
             cluster.load(work.tasks, work.decode, 0 if work.shelf.all_or_none else work.shelf.room, work.row_bytes)
             self._loaded = work
         watched = self._checkpoint is not None or self._progress.wanted
-        with contextlib.closing(cluster.results(step, merger.count, merger.depth, watched=watched)) as results:
+        size = wave_size(len(work.tasks), cluster.threads, watched=watched, entangled=work.entangled)
+        with contextlib.closing(
+            cluster.results(step, waves(merger.count, len(work.tasks), size), merger.depth)
+        ) as results:
             for wave, state in results:
-                self._progress.advance(getattr(state, "rows", 0) or sum(task_rows(work.tasks[i]) or 0 for i in wave))
+                self._progress.advance(getattr(state, "rows", 0) or sum(work.counts[i] or 0 for i in wave))
                 yield len(wave), state

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -99,18 +99,9 @@ class Partition(Protocol):
     def batches(self) -> Iterator[Batch]: ...
 
 
-@dataclass(frozen=True)
-class Deferred:
-    """A partition that Dask must compute first: `build(*values)` gives it."""
-
-    values: tuple[Any, ...]
-    build: Callable[..., Partition]
-    rows: int | None = None
-
-    def batches(self) -> Iterator[Batch]:
-        import dask
-
-        return self.build(*dask.compute(*self.values)).batches()
+def total_rows(partitions: Iterable[Partition]) -> int | None:
+    counts = [partition.rows for partition in partitions]
+    return None if None in counts else sum(count or 0 for count in counts)
 
 
 @dataclass(frozen=True)
@@ -135,8 +126,7 @@ class Plan:
 
     @property
     def rows(self) -> int | None:
-        counts = [partition.rows for partition in self.partitions]
-        return None if None in counts else sum(count or 0 for count in counts)
+        return total_rows(self.partitions)
 
 
 class ReplanError(Exception):

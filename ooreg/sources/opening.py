@@ -13,10 +13,12 @@ import pyarrow as pa
 
 from ooreg.errors import DataError, NotFoundError, OptionError
 from ooreg.options import Options
-from ooreg.sources.arrays import DaskMatrixTable, block_frames, is_dask, matrix_frame
+from ooreg.sources.arrays import block_frames, matrix_frame
 from ooreg.sources.base import Table
+from ooreg.sources.dask_tables import DaskFrameTable, DaskMatrixTable, is_dask
 from ooreg.sources.files import File, list_files
 from ooreg.sources.frames import Frame, FrameTable, is_a, is_frame
+from ooreg.sources.polars_lazy import PolarsLazyTable
 from ooreg.sources.streams import StreamTable
 
 _EXTENSIONS = {
@@ -60,8 +62,6 @@ def open_table(data: Any, wanted: Set[str], options: Options, defaults: Mapping[
 
 
 def _open_object(data: Any) -> Table:
-    from ooreg.sources.lazy import DaskFrameTable, PolarsLazyTable
-
     if is_a(data, "pandas", "Series") or is_a(data, "polars", "Series"):
         data = {data.name: data}
     if is_frame(data):
