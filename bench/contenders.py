@@ -199,11 +199,12 @@ def ooreg_sparse(shape: list[int], **options: Any) -> Work:
     import ooreg
 
     x, y, z = workloads.sparse(*shape)
+    held = 12 * shape[0] * shape[2] + x.indptr.nbytes + y.nbytes + z.nbytes  # Summing duplicates frees nothing.
 
     def work() -> Any:
         fit = ooreg.glm_fit(x, z, **options) if "family" in options else ooreg.lm_fit(x, y, **options)
         facts = {"passes": fit.passes, "solver": fit.solver, "converged": fit.converged, "se": float(fit.se.iloc[-1])}
-        return fit.coef.fillna(0), facts | {"input_mb": (12 * x.nnz + 13 * len(y)) / 1e6}
+        return fit.coef.fillna(0), facts | {"input_mb": held / 1e6}
 
     return work
 

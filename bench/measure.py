@@ -32,8 +32,6 @@ class Measure:
     name: str
     seconds: float = float("nan")
     peak_mb: float = float("nan")
-    before_mb: float = float("nan")
-    """The resident size before the timed work: libraries, and any input held in memory."""
     problem: str = ""
     """Why it has no time that counts."""
     facts: dict[str, Any] = field(default_factory=dict)
@@ -61,12 +59,12 @@ def measure(name: str, contender: Callable[..., Any], *, repeats: int = REPEATS,
         return result
 
 
-def _memory_mb(field_name: str) -> float:
+def _peak_mb() -> float:
     """From /proc, since `ru_maxrss` starts from the parent's size."""
     if not os.path.exists("/proc/self/status"):
         return float("nan")
     lines = Path("/proc/self/status").read_text().splitlines()
-    return next(int(line.split()[1]) * 1024 / 1e6 for line in lines if line.startswith(field_name))
+    return next(int(line.split()[1]) * 1024 / 1e6 for line in lines if line.startswith("VmHWM"))
 
 
 def _run(module: str, function: str, settings: dict[str, Any], repeats: int, folder: str) -> dict[str, Any]:
@@ -75,7 +73,7 @@ def _run(module: str, function: str, settings: dict[str, Any], repeats: int, fol
         work = getattr(importlib.import_module(module), function)(**settings)
     except ImportError as error:
         return {"problem": f"missing: {error.name or error}"}
-    before, times = _memory_mb("VmRSS"), []
+    times: list[float] = []
     # The first run also loads and compiles, so it counts only where it is too slow for that to matter.
     while len(times) <= repeats * (not times or times[0] < _SLOW_SECONDS):
         gc.collect()
@@ -85,7 +83,7 @@ def _run(module: str, function: str, settings: dict[str, Any], repeats: int, fol
     coef, facts = result if isinstance(result, tuple) else (result, {})
     if coef is not None:
         np.save(Path(folder, "coef.npy"), np.asarray(coef, float))
-    return {"seconds": min(times[1:] or times), "peak_mb": _memory_mb("VmHWM"), "before_mb": before, "facts": facts}
+    return {"seconds": min(times[1:] or times), "peak_mb": _peak_mb(), "facts": facts}
 
 
 def best_time(work: Callable[[], Any], repeats: int = REPEATS, least_seconds: float = 0.05) -> float:

@@ -95,7 +95,9 @@ def cold(run: Run) -> list[Table]:
 
     def command(*words: str, **environment: str) -> float:
         started = time.perf_counter()
-        subprocess.run([sys.executable, *words], check=True, capture_output=True, env=os.environ | environment)
+        # An install has its bytecode ready, so a checkout must be allowed to write it.
+        environment = os.environ | environment | {"PYTHONDONTWRITEBYTECODE": ""}
+        subprocess.run([sys.executable, *words], check=True, capture_output=True, env=environment)
         return time.perf_counter() - started
 
     rows = []
@@ -104,9 +106,9 @@ def cold(run: Run) -> list[Table]:
         ("`ooreg fit`, 200 rows of CSV", ("-m", "ooreg", "fit", "y ~ x0 + a", small), 1.5),
         ("`ooreg fit`, tall", ("-m", "ooreg", "fit", "y ~ . - z", tall(run)["path"]), None),
     ):
+        seconds = best_time(lambda words=words: command(*words), max(1, run.repeats))
         with tempfile.TemporaryDirectory() as cache:
             first = command(*words, NUMBA_CACHE_DIR=cache)
-        seconds = best_time(lambda words=words: command(*words), max(1, run.repeats))
         target = f"{most} s: {verdict(seconds < most, run)}" if most else ""
         rows.append({"command": name, "seconds": seconds, "first run, compiling": first, "target": target})
     return [Table("cold", "Whole commands, from a new process", rows)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 import tracemalloc
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +20,7 @@ from ooreg.solvers.cholesky import cholesky_factor, lu_coefficients
 
 SIZES = [(10, 5), (100, 50), (500, 250), (1000, 500), (10_000_000, 5), (200_000, 200), (11_000, 5000)]
 _MOST_MM_CELLS = 5e7
+_SLOW_SECONDS = 15
 
 
 def _problem(rows: int, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -67,8 +69,10 @@ def _size_rows(rows: int, width: int, repeats: int) -> list[dict[str, Any]]:
                 else ooreg.lm_fit(x, y, solver=solver, vcov=None).coef.to_numpy()
             )
 
-        seconds = best_time(fit, repeats)
+        started = time.perf_counter()
         coef, peak = _peak_mb(fit)
+        if (seconds := time.perf_counter() - started) < _SLOW_SECONDS:
+            seconds = best_time(fit, repeats)
         error = float(np.abs(coef - truth).max() / np.abs(truth).max())
         row = {"N": rows, "P": width, "solver": solver, "whole fit, ms": 1e3 * seconds, "MB": peak}
         row["error"] = error if error < 1e-6 else f"disagrees by {error:.0e}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -27,20 +28,17 @@ def _has_mkl() -> bool:
 def _gram_row(x: Any, run: Run) -> dict[str, Any]:
     block, expected = Block([], x, np.zeros(x.shape[0]), engine=Engine.COMPILED), np.triu((x.T @ x).toarray())
     row: dict[str, Any] = {}
-    for name, method in (
-        ("dense BLAS", "blas"),
-        ("SciPy", "scipy"),
-        ("by rows", "rows"),
-        ("by columns", "columns"),
-        ("auto", None),
-    ):
-        products.add_sparse_gram(block, table := np.zeros(expected.shape), method)
-        agrees = np.allclose(np.triu(table), expected, AGREEMENT)
-        seconds = best_time(
-            lambda method=method, table=table: products.add_sparse_gram(block, table, method),
-            1 if method == "scipy" else run.repeats,
-        )
-        row[name] = 1e3 * seconds if agrees else "disagrees"
+    methods = {"dense BLAS": "blas", "SciPy": "scipy", "by rows": "rows", "by columns": "columns", "auto": None}
+    table = np.zeros(expected.shape)
+    for name, method in methods.items():
+        table[:] = 0.0
+        products.add_sparse_gram(block, table, method)
+        row[name] = np.inf if np.allclose(np.triu(table), expected, AGREEMENT) else "disagrees"
+    for turn in range(run.repeats + 1):  # In turns, so that a slow spell of the machine meets them all.
+        for name, method in methods.items():
+            if isinstance(row[name], float) and (method != "scipy" or not turn):
+                seconds = best_time(functools.partial(products.add_sparse_gram, block, table, method), 1)
+                row[name] = min(row[name], 1e3 * seconds)
     row["MKL"] = 1e3 * best_time(lambda: mkl.library().gram_matrix_mkl(x, dense=True), 1) if _has_mkl() else "missing"
     ratio = row["auto"] / min(value for value in row.values() if isinstance(value, float))
     return row | {"auto / best": ratio, "within 1.3x": verdict(ratio <= 1.3, run)}

@@ -26,7 +26,7 @@ from ooreg.executors.job import Step, group_tasks
 from ooreg.executors.runner import Runner, Work, current_client
 from ooreg.executors.shelf import Shelf
 from ooreg.options import Options, format_bytes
-from ooreg.passes.base import Pass, S
+from ooreg.passes.base import Pass, S, Subsample
 from ooreg.sources.base import Batch, Partition, Plan, ReplanError, Sizing, Table, Use, total_rows
 from ooreg.sources.deferred import detached
 from ooreg.sources.frames import FrameTable
@@ -38,9 +38,10 @@ _SMALL_CELLS = 100_000
 _SMALL_FLOPS = 2e7
 _SMALL_BYTES = 1 << 22
 _READER_SLACK = 1 << 26
+_LEAST_THREADED_SLOTS = 400
 _SAMPLE_PARTS = 16
-_SAMPLE_SHARE = 20
-_LEAST_SAMPLE_ROWS = 20_000
+_SAMPLE_SHARE, _EARLY_SAMPLE_SHARE = 10, 20
+_LEAST_SAMPLED_ROWS = 400_000
 _MOST_SAMPLE_ROWS = 1_000_000
 
 
@@ -118,16 +119,18 @@ class Dataset:
         again = again or self._client is not None or options.checkpoint is not None or needs_survey(spec, self._types)
         width = 0 if table.matrix is None else 1.5 * table.matrix.entries_per_row
         self._table = table.settle(self._uses, sizing_for(options.memory, 8 * (len(self._uses) + width)), again=again)
-        checkpoint = None
+        self._checkpoint: Checkpoint | None = None
         if options.checkpoint is not None:
             settings = [
                 getattr(options, name) for name in ("ridge", "solver", "missing", "na_values", "decimal", "thousands")
             ]
             identity = (replace(spec, text=None), model, settings, options.sep, options.skip_rows, options.types)
-            checkpoint = Checkpoint(options.checkpoint, self._table.fingerprint(self._uses), identity)
+            self._checkpoint = Checkpoint(options.checkpoint, self._table.fingerprint(self._uses), identity)
+        # An earlier release's checkpoint is of use only to the very passes that it would have made.
+        self._is_early = self._checkpoint is not None and self._checkpoint.recipe == 1
         if options.mkl:
             mkl.library()
-        self._runner = Runner(options, self._client, checkpoint)
+        self._runner = Runner(options, self._client, self._checkpoint)
         self._spooled: list[Partition] | None = None
         self._work: Work | None = None
         self._tally: Tally | None = None
@@ -163,7 +166,7 @@ class Dataset:
                 f"Reading one piece of these files takes about {format_bytes(plan.reader_bytes)}, more than "
                 f"memory={format_bytes(sizing.memory)!r}. Smaller row groups or shards would take less."
             )
-        return replace(plan, partitions=detached(plan.partitions))
+        return plan if self._is_early else replace(plan, partitions=detached(plan.partitions))
 
     def _budget(self, plan: Plan, sizing: Sizing, row_bytes: float) -> Budget:
         return Budget(sizing.memory, self._runner.threads, int(sizing.batch_rows * row_bytes), plan.reader_bytes)
@@ -189,14 +192,16 @@ class Dataset:
 
     def reserve(self, state_bytes: int, *, keep: bool) -> None:
         self._reserved, self._keep, self._work = state_bytes, keep, None
-        self._runner.hold_blas(to_one=keep and self.shape.slots * 8 >= state_bytes)
+
+    def _sizing(self, row_bytes: float) -> Sizing:
+        return sizing_for(self._options.memory, row_bytes, self.shape.gram_row_cost, self._reserved)
 
     def _blocks(self, anew: bool = False) -> Work:
         if self._work is not None and not anew:
             return self._work
         options, shape, table = self._options, self.shape, self._table
         row_bytes = 8 * max(shape.row_values + 1, len(self._uses))
-        sizing = sizing_for(options.memory, row_bytes, shape.gram_row_cost, self._reserved)
+        sizing = self._sizing(row_bytes)
         plan = self._plan(self._uses, sizing)
         budget = self._budget(plan, sizing, row_bytes)
         is_large = (plan.rows or 0) * shape.gram_row_cost > COMPILED_WORK
@@ -206,9 +211,10 @@ class Dataset:
             shelf = Shelf(budget.room(self._reserved), spill=table.slow, copy=table.volatile)
         else:
             shelf = Shelf(min(_SMALL_BYTES, options.memory // 4), copy=table.volatile, all_or_none=True)
-        self._work = Work(
-            group_tasks(plan.partitions, sizing.partition_rows), decoder, budget, shelf, row_bytes, decoder
-        )
+        tasks = group_tasks(plan.partitions, sizing.partition_rows)
+        only_vectors = self._keep and shape.slots * 8 >= self._reserved
+        self._runner.hold_blas(to_one=only_vectors or (len(tasks) > 1 and shape.slots < _LEAST_THREADED_SLOTS))
+        self._work = Work(tasks, decoder, budget, shelf, row_bytes, decoder)
         return self._work
 
     def run(self, step: Pass[S]) -> S:
@@ -230,19 +236,25 @@ class Dataset:
             )
         return counted.state
 
-    def sample(self) -> Dataset | None:
+    def sample(self) -> Subsample | None:
         work = self._blocks()
+        share = _EARLY_SAMPLE_SHARE if self._is_early else _SAMPLE_SHARE
+        rows = min((self.rows or 0) // share, _MOST_SAMPLE_ROWS, int(work.shelf.room / work.row_bytes))
         parts = [part for task in work.tasks for part in task]
-        rows = min((self.rows or 0) // _SAMPLE_SHARE, _MOST_SAMPLE_ROWS, int(work.shelf.room / work.row_bytes))
-        if rows < _LEAST_SAMPLE_ROWS or len(parts) < 4 or self._table.collection is not None:
+        if rows * share < _LEAST_SAMPLED_ROWS or len(parts) < 4 or self._table.collection is not None:
             return None
+        if not self._is_early:  # A head is made of whole batches.
+            head, sizing = rows // min(len(parts), _SAMPLE_PARTS), self._sizing(work.row_bytes)
+            batch_rows = -(-head // -(-head // sizing.batch_rows))
+            parts = list(self._plan(self._uses, replace(sizing, batch_rows=batch_rows)).partitions)
         count = min(len(parts), _SAMPLE_PARTS)
         chosen = [parts[(2 * index + 1) * len(parts) // (2 * count)] for index in range(count)]
         sample = copy.copy(self)
         tasks = group_tasks([_Head(part, rows // count) for part in chosen], rows // 4)
         sample._work = replace(work, tasks=tasks, shelf=Shelf(work.shelf.room), identity=(work.identity, "sample"))
         sample._sampled = True
-        return sample
+        work.shelf.room -= min(work.shelf.room, int(rows * work.row_bytes))
+        return Subsample(sample, share, not self._is_early)
 
     @property
     def shape(self) -> Shape:

@@ -6,6 +6,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ooreg.dataset import Dataset
+from ooreg.design.design import Design
+from ooreg.design.formula import term_label
 from ooreg.design.spec import Spec
 from ooreg.errors import BudgetError, FormulaError, OptionError, listing, warn
 from ooreg.families.family import Family
@@ -20,7 +22,7 @@ from ooreg.solvers.covariance import check_cluster_budget
 from ooreg.solvers.direct import solve_direct
 from ooreg.solvers.glm import solve_glm
 from ooreg.solvers.linear import solve_linear
-from ooreg.solvers.routes import DIRECT, direct_bytes
+from ooreg.solvers.routes import DIRECT, direct_bytes, fits_directly
 from ooreg.sources.base import Table
 
 MOST_FOLDS = 1000
@@ -100,10 +102,23 @@ def _check_design(data: Dataset, options: Options) -> None:
     design = data.design
     if design.shape.slots == 1 and not design.spec.formula.intercept:
         raise FormulaError("The model has no columns: give it a term or an intercept.")
+    if not design.spec.formula.absorbed:
+        _check_width(design, options)
     if design.spec.clusters:
         check_cluster_budget(
             data.shape, tuple(len(design.levels[text]) for text in design.spec.clusters), options.memory
         )
+
+
+def _check_width(design: Design, options: Options) -> None:
+    """A refusal names the largest term with a factor, which is often an identifier that `.` took in."""
+    try:
+        fits_directly(design.shape, options)
+    except BudgetError as error:
+        term = max((term for term in design.terms if term.factors), key=lambda term: term.size, default=None)
+        if term is None:
+            raise
+        raise BudgetError(f"{error} The term {term_label(term.term)!r} takes {term.size:,} of the columns.") from None
 
 
 def sample_of(data: Dataset) -> Sample:

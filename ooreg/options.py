@@ -34,7 +34,7 @@ class ReadKeywords(TypedDict, total=False):
     progress: bool | None
     """Show a progress bar. Default: in a terminal or notebook, after a second."""
     mkl: bool | None
-    """Force MKL's sparse products on or off. Default: used where installed and faster."""
+    """Use MKL for sparse products. Default: off, as ooreg's own kernels measure faster."""
     format: Literal["parquet", "csv", "arrow", "svmlight", "npz", "mtx"] | None
     """The files' format. Default: from their first bytes and their names."""
     storage_options: Mapping[str, Any] | None

@@ -15,7 +15,7 @@ from scipy.special import expit, log_expit
 from ooreg import api
 from ooreg.errors import BudgetError, DataError, import_extra
 from ooreg.options import check_number
-from ooreg.sources.arrays import is_dask
+from ooreg.sources.dask_tables import is_dask
 from ooreg.sources.frames import is_frame
 
 import_extra("sklearn", "sklearn")

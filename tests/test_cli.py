@@ -115,6 +115,13 @@ def test_standard_input_and_warnings():
     assert done.stderr.startswith("ooreg: warning: sqrt(x - 1) is undefined")
 
 
+def test_a_fault_in_standard_input_names_no_temporary_file():
+    command = [sys.executable, "-m", "ooreg", "fit", "y ~ x", "-"]
+    done = subprocess.run(command, input="x,y\n1,2\n2,oops\n3,5\n", capture_output=True, text=True)
+    assert done.returncode == 2
+    assert done.stderr.startswith("ooreg: error: Line 3 of the piped input has 'oops'")
+
+
 def test_heavy_libraries_load_only_when_needed(tmp_path):
     DATA.to_csv(tmp_path / "data.csv")
     script = (

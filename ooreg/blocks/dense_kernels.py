@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ooreg.blocks.jit import TILE, column_tile, kernel, summing_kernel
+from ooreg.blocks.jit import TILE, column_tile, inner_kernel, inner_summing_kernel, kernel, summing_kernel
 
 
 @summing_kernel
@@ -36,9 +36,9 @@ def pack(columns: np.ndarray, start: int, count: int, shift: np.ndarray, root: n
             out[row] = (values[row] - centre) * first[row]
 
 
-@summing_kernel
+@inner_summing_kernel
 def _add_panel_gram(panel: np.ndarray, count: int, gram: np.ndarray) -> None:
-    """The upper triangle, in blocks of 4 x 2 sums that stay in registers. BLAS is slower for a few dozen columns."""
+    """The upper triangle, in blocks of 4 x 2 sums that stay in registers. BLAS is slower while a panel is in cache."""
     for i in range(0, len(gram), 4):
         a0, a1, a2, a3 = panel[i], panel[i + 1], panel[i + 2], panel[i + 3]
         for j in range(i, len(gram), 2):
@@ -86,7 +86,7 @@ def add_times(columns: np.ndarray, shift: np.ndarray, coef: np.ndarray, out: np.
                 part[row] += (values[row] - centre) * factor
 
 
-@summing_kernel
+@inner_summing_kernel
 def _dot(a: np.ndarray, b: np.ndarray, count: int) -> float:
     total = 0.0
     for row in range(count):
@@ -107,3 +107,36 @@ def add_transposed_times(
                 difference = values[row] - centre
                 centred[row] = difference * difference if squared else difference
             out[index] += _dot(centred, vector[start : start + count], count)
+
+
+@inner_kernel
+def _difference(value: float, centre: float) -> float:
+    """Apart from the sum, whose reordering must not undo the shift."""
+    return value - centre
+
+
+@summing_kernel
+def add_rows_times(rows: np.ndarray, shift: np.ndarray, coef: np.ndarray, out: np.ndarray) -> None:
+    """`add_times` for a matrix that is stored by rows, in which a walk down a column would miss the cache."""
+    for row in range(len(rows)):
+        total = 0.0
+        for index in range(len(coef)):
+            total += _difference(rows[row, index], shift[index]) * coef[index]
+        out[row] += total
+
+
+@kernel
+def add_rows_transposed_times(
+    rows: np.ndarray, shift: np.ndarray, vector: np.ndarray, squared: bool, out: np.ndarray
+) -> None:
+    sums = np.empty(len(out))
+    for start in range(0, len(rows), TILE):  # Sums that start afresh round less.
+        for index in range(len(out)):
+            sums[index] = 0.0
+        for row in range(start, min(start + TILE, len(rows))):
+            factor = vector[row]
+            for index in range(len(out)):
+                centred = rows[row, index] - shift[index]
+                sums[index] += (centred * centred if squared else centred) * factor
+        for index in range(len(out)):
+            out[index] += sums[index]

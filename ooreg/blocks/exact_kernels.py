@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ooreg.blocks.jit import TILE, column_tile, fused_multiply_add, kernel
+from ooreg.blocks.jit import TILE, column_tile, fused_multiply_add, inner_kernel, kernel
 
 
-@kernel
+@inner_kernel
 def _add_product(high: float, low: float, x: float, b_high: float, b_low: float) -> tuple[float, float]:
     product = x * b_high
     total = high + product

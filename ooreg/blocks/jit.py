@@ -2,29 +2,40 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
 TILE = 256
 """Rows that a kernel works on at a time: a few dozen columns of them stay in the first-level cache."""
+LANES = 8
+# Unless it is given, a kernel takes `fastmath` from its first caller.
+_SETTINGS = {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, without the GIL, in strict IEEE arithmetic."""
+    options = {**_SETTINGS, "nogil": True, **options}
     try:
-        return numba.njit(nogil=True, cache=True, error_model="numpy", **options)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder can hold the cache.
-        return numba.njit(nogil=True, error_model="numpy", **options)(function)
+        return numba.njit(**options)(function)
 
 
-def summing_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel whose sums may be reordered, so that they vectorise. The order is fixed once compiled."""
-    return kernel(function, fastmath={"reassoc", "contract"})
+def inner_kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """A kernel that only kernels call. Without the code to call it from Python, it compiles in much less time."""
+    return numba.njit(no_cpython_wrapper=True, **{**_SETTINGS, **options})(function)
+
+
+# Kernels whose sums may be reordered, so that they vectorise. The order is fixed once compiled.
+summing_kernel = functools.partial(kernel, fastmath={"reassoc", "contract"})
+inner_summing_kernel = functools.partial(inner_kernel, fastmath={"reassoc", "contract"})
 
 
 @intrinsic
@@ -43,12 +54,29 @@ def fused_multiply_add(context: Any, a: Any, b: Any, c: Any) -> Any:
     return types.float64(types.float64, types.float64, types.float64), generate
 
 
-@kernel
+@intrinsic
+def add_scaled(context: Any, out: Any, values: Any, factor: Any) -> Any:
+    """Add `factor` times the LANES doubles at one address to those at another. A plain loop takes twice as long."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.VectorType(ir.DoubleType(), LANES)
+        target, source = (builder.inttoptr(address, vector.as_pointer()) for address in arguments[:2])
+        factors = ir.Constant(vector, None)
+        for lane in range(LANES):
+            factors = builder.insert_element(factors, arguments[2], ir.IntType(32)(lane))
+        scaled = builder.fmul(factors, builder.load(source, align=8))
+        builder.store(builder.fadd(builder.load(target, align=8), scaled), target, align=8)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, types.float64), generate
+
+
+@inner_kernel
 def doubles_at(address: int, count: int) -> np.ndarray:
     return numba.carray(_pointer(address), count)
 
 
-@kernel
+@inner_kernel
 def column_tile(columns: np.ndarray, index: int, start: int, count: int, scratch: np.ndarray) -> np.ndarray:
     """`count` values of a column given by address and stride: in place if contiguous, else gathered in `scratch`."""
     address, stride = columns[index, 0] + start * columns[index, 1], columns[index, 1]

@@ -16,8 +16,9 @@ from ooreg.blocks.block import Block, Engine, addresses, csr_parts
 _NONE = np.empty(0)
 _PANEL_CELLS = 1 << 16
 _LEAST_PANEL_ROWS = 512
+_LEAST_ROW_COLUMNS = 12
 # Crossovers, measured by `python -m bench sparsity`.
-_MOST_FUSED_COLUMNS = 64
+_MOST_FUSED_COLUMNS = 320
 _BLAS_DENSITY = 0.22
 _LEAST_BLAS_ENTRIES = 6
 _BY_COLUMNS_ENTRIES = 10
@@ -51,13 +52,23 @@ def times(block: Block, coef: np.ndarray, shift: np.ndarray) -> np.ndarray:
     return result
 
 
+def _by_rows(block: Block) -> np.ndarray | None:
+    """The dense columns as a matrix of contiguous rows, if they are stored so and are many."""
+    dense = block.dense
+    is_so = isinstance(dense, np.ndarray) and dense.flags.f_contiguous and len(dense) >= _LEAST_ROW_COLUMNS
+    return np.transpose(dense) if is_so else None
+
+
 def _dense_times(block: Block, coef: np.ndarray, shift: np.ndarray) -> np.ndarray:
     width = len(block.dense)
     result = np.full(block.rows, coef[0])
     if width and block.compiled:
         from ooreg.blocks import dense_kernels
 
-        dense_kernels.add_times(addresses(block.dense), shift, coef[1 : 1 + width], result)
+        if (rows := _by_rows(block)) is not None:
+            dense_kernels.add_rows_times(rows, shift, coef[1 : 1 + width], result)
+        else:
+            dense_kernels.add_times(addresses(block.dense), shift, coef[1 : 1 + width], result)
     elif width:
         result += coef[1 : 1 + width] @ (block.dense_matrix() - shift[:width, None])
     return result
@@ -89,7 +100,10 @@ def _add_dense_transposed_times(
     if width and block.compiled:
         from ooreg.blocks import dense_kernels
 
-        dense_kernels.add_transposed_times(addresses(block.dense), shift, vector, squared, out[1 : 1 + width])
+        if (rows := _by_rows(block)) is not None:
+            dense_kernels.add_rows_transposed_times(rows, shift, vector, squared, out[1 : 1 + width])
+        else:
+            dense_kernels.add_transposed_times(addresses(block.dense), shift, vector, squared, out[1 : 1 + width])
     elif width:
         centred = block.dense_matrix() - shift[:width, None]
         out[1 : 1 + width] += (centred**2 if squared else centred) @ vector
@@ -188,14 +202,15 @@ def add_cross(block: Block, shift: np.ndarray, cross: np.ndarray) -> None:
         values[1:] -= shift[:, None]
         cross += block.sparse.T @ (values if block.weights is None else values * block.weights).T
         return
-    from ooreg.blocks import sparse_kernels
+    from ooreg.blocks import jit, sparse_kernels
 
     # Sums that start afresh with each block round less; that is free while there are fewer columns than entries.
-    fresh = np.zeros(cross.shape) if len(cross) <= block.sparse.nnz else cross
+    width = cross.shape[1]
+    fresh = np.zeros((len(cross), width + -width % jit.LANES)) if len(cross) <= block.sparse.nnz else cross
     columns = addresses(block.dense, [block.y])
     sparse_kernels.add_cross(*csr_parts(block.sparse), columns, shift, _weights(block), fresh)
     if fresh is not cross:
-        cross += fresh
+        cross += fresh[:, :width]
 
 
 def sparse_gram(block: Block) -> Any:

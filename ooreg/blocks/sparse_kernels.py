@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import uintp
 
-from ooreg.blocks.jit import TILE, column_tile, kernel
+from ooreg.blocks.jit import LANES, TILE, add_scaled, column_tile, kernel
 
 
 @kernel
@@ -88,21 +88,26 @@ def add_cross(
     weights: np.ndarray,
     cross: np.ndarray,
 ) -> None:
-    """Add S'W [1, columns - shift]. `cross` may be padded with further columns, which get zeros."""
+    """Add S'W [1, columns - shift]. The rows of `cross` are contiguous, and quickest if padded to whole `LANES`."""
     width, rows = cross.shape[1], len(indptr) - 1
-    tile, scratch = np.zeros((TILE, width)), np.empty(TILE)
+    tile, scratch, whole = np.zeros((TILE, width)), np.empty(TILE), width - width % LANES
     for start in range(0, rows, TILE):
         count = min(TILE, rows - start)
         for row in range(count):
-            tile[row, 0] = weights[start + row] if len(weights) else 1.0
+            tile[row, 0] = weights[uintp(start + row)] if len(weights) else 1.0
         for index in range(len(columns)):
             values, centre = column_tile(columns, index, start, count, scratch), shift[index]
             for row in range(count):
-                tile[row, index + 1] = (values[row] - centre) * tile[row, 0]
-        for row in range(count):
-            for a in range(uintp(indptr[start + row]), uintp(indptr[start + row + 1])):
+                tile[row, uintp(index + 1)] = (values[row] - centre) * tile[row, 0]
+        for lane in range(0, whole, LANES):
+            source, target = np.int64(tile.ctypes.data) + 8 * lane, np.int64(cross.ctypes.data) + 8 * lane
+            for row in range(count):
+                for a in range(uintp(indptr[uintp(start + row)]), uintp(indptr[uintp(start + row + 1)])):
+                    add_scaled(target + indices[a] * cross.strides[0], source + 8 * width * row, data[a])
+        for row in range(count * (whole < width)):
+            for a in range(uintp(indptr[uintp(start + row)]), uintp(indptr[uintp(start + row + 1)])):
                 i, value = uintp(indices[a]), data[a]
-                for j in range(width):
+                for j in range(uintp(whole), uintp(width)):
                     cross[i, j] += value * tile[row, j]
 
 

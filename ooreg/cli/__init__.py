@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import sys
+import tempfile
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -71,5 +73,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 def _say(kind: str, message: Any) -> None:
-    text = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in in_flags(str(message)))
+    # A pipe is read through a temporary copy, whose name would mean nothing.
+    text = re.sub(rf"{re.escape(tempfile.gettempdir())}[/\\]ooreg-\w+[/\\]stdin", "the piped input", str(message))
+    text = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in in_flags(text))
     print(f"ooreg: {kind}: {text}", file=sys.stderr)

@@ -17,6 +17,8 @@ from ooreg.executors.job import Merger
 from ooreg.storage.codec import digest, read_archive, write_archive
 
 VERSION = 1
+RECIPE = 2
+"""Which passes a fit asks for. In 1, a GLM's sample was smaller and gave only a start; Dask blocks shared no task."""
 _KIND = "ooreg checkpoint"
 _LEAST_INTERVAL = 0.2
 _WORK_PER_WRITE = 20
@@ -32,14 +34,14 @@ class Checkpoint:
         except OSError as error:
             raise StorageError(f"Could not make the checkpoint folder {folder}: {error.strerror}.") from error
         if not os.path.exists(path):
-            write_archive(path, _KIND, VERSION, identity)
+            write_archive(path, _KIND, VERSION, identity | {"recipe": RECIPE})
         found = read_archive(path, _KIND, VERSION)
         for part, other in (("data", "other data (or the data has changed since)"), ("model", "another model")):
             if not isinstance(found, dict) or found.get(part) != identity[part]:
                 raise OptionError(
                     f"The checkpoint in {folder} belongs to {other}. Choose another folder, or delete it."
                 )
-        self._identity = identity
+        self._identity, self.recipe = identity, found.get("recipe", 1)
         for leftover in glob.glob(os.path.join(glob.escape(folder), ".pass-*.partial")):
             with contextlib.suppress(OSError):
                 os.remove(leftover)

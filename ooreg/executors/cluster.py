@@ -35,7 +35,7 @@ _VERSION_NAME = "ooreg:__version__"
 
 class Cluster:
     def __init__(self, client: Any) -> None:
-        self._client = client
+        self.client = client
         found = client.run(pkgutil.resolve_name, _VERSION_NAME, on_error="return")
         try:
             found["the scheduler"] = client.run_on_scheduler(pkgutil.resolve_name, _VERSION_NAME)
@@ -44,18 +44,43 @@ class Cluster:
         for place, version in found.items():
             _check_version(ooreg.__version__, version, place if place == "the scheduler" else f"the worker {place}")
         threads = client.nthreads()
-        self._workers, self.threads = max(1, len(threads)), max(1, sum(threads.values()))
-        self._tasks: Sequence[Task] = ()
+        self.workers, self.threads = max(1, len(threads)), max(1, sum(threads.values()))
         self._futures: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
-    def load(self, tasks: Sequence[Task], decode: Decode | None, room: int, row_bytes: float) -> None:
-        """Take on new tasks. `room` is what each worker may spend on keeping blocks."""
-        self.close()
-        self._tasks, self._decode = tasks, self._share(decode)
+    def tracked(self, future: Any) -> Any:
+        self._futures[id(future)] = future
+        return future
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """As a task's result, unlike scattered data, a value survives the loss of a worker."""
+        return self.tracked(self.client.submit(function, *arguments, key=f"ooreg_share-{uuid.uuid4().hex}"))
+
+    def share(self, value: Any) -> Any:
+        return self.submit(_unpack, ooreg.__version__, pickle.dumps(value))
+
+    def close(self) -> None:
+        """Let go of every task, which stops those that wait and frees the workers' memory.
+
+        A traceback may still hold futures, so this does not wait for them to be collected. Cancelling would also reach
+        the caller's own tasks on the same collection.
+        """
+        for future in list(self._futures.values()):
+            future.release()
+        self._futures.clear()
+
+
+class Loaded:
+    """Some tasks on a cluster, with the blocks that workers keep of them for as long as this object lives."""
+
+    def __init__(
+        self, cluster: Cluster, tasks: Sequence[Task], decode: Decode | None, room: int, row_bytes: float
+    ) -> None:
+        """`room` is what each worker may spend on keeping blocks."""
+        self._cluster, self._tasks, self._decode = cluster, tasks, cluster.share(decode)
         self._packed: dict[int, Any] = {}
         self._kept: dict[int, Any] = {}
         self._settled = False
-        total = room * self._workers
+        total = room * cluster.workers
         self._allowances = []
         left = total
         for task in tasks:
@@ -63,17 +88,6 @@ class Cluster:
             allowance = total // len(tasks) if rows is None else int(1.25 * rows * row_bytes) + _KEPT_OVERHEAD
             left -= allowance
             self._allowances.append(allowance if room and left >= 0 else 0)
-
-    def _tracked(self, future: Any) -> Any:
-        self._futures[id(future)] = future
-        return future
-
-    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """As a task's result, unlike scattered data, a value survives the loss of a worker."""
-        return self._tracked(self._client.submit(function, *arguments, key=f"ooreg_share-{uuid.uuid4().hex}"))
-
-    def _share(self, value: Any) -> Any:
-        return self._submit(_unpack, ooreg.__version__, pickle.dumps(value))
 
     def _inputs(self, index: int) -> tuple[Any, ...]:
         """What a worker rebuilds a task from: its pickled form, then any blocks that Dask computes for it."""
@@ -84,7 +98,7 @@ class Cluster:
         if index not in self._packed:
             payload = cloudpickle.dumps(task)
             # Rows from the client's own memory are sent once, not with every pass.
-            self._packed[index] = self._submit(bytes, payload) if len(payload) > _MOST_INLINE_BYTES else payload
+            self._packed[index] = self._cluster.submit(bytes, payload) if len(payload) > _MOST_INLINE_BYTES else payload
         return self._packed[index], *blocks
 
     def _launch(self, step: Any, wave: range, depth: int) -> Any:
@@ -98,13 +112,15 @@ class Cluster:
         root = merge_tree(
             leaves, functools.partial(graph.add, "merge", functools.partial(merge_states, depth, fresh=True))
         )
-        result, *futures = map(self._tracked, graph.run(self._client.get, [root, *keeping.values()], sync=False))
+        result, *futures = map(
+            self._cluster.tracked, graph.run(self._cluster.client.get, [root, *keeping.values()], sync=False)
+        )
         self._kept.update(zip(keeping, futures, strict=True))
         return result
 
     def _forget_oversized(self) -> None:
         """Tasks that outgrew their allowance are read anew in each pass."""
-        sizes = self._client.nbytes([future.key for future in self._kept.values()], summary=False)
+        sizes = self._cluster.client.nbytes([future.key for future in self._kept.values()], summary=False)
         for index, future in list(self._kept.items()):
             if sizes.get(future.key, 0) < _KEPT_OVERHEAD:
                 del self._kept[index]
@@ -114,7 +130,7 @@ class Cluster:
         """The merged state of each wave of tasks. The scheduler has two waves at a time."""
         from distributed import KilledWorker
 
-        shared, pending = self._share(step), deque[tuple[range, Any]]()
+        shared, pending = self._cluster.share(step), deque[tuple[range, Any]]()
         try:
             while True:
                 for wave in itertools.islice(waves, 2 - len(pending)):
@@ -132,16 +148,6 @@ class Cluster:
             raise ClusterError(
                 f"Workers keep dying on one task, perhaps for lack of memory; lower memory=. {error}"
             ) from error
-
-    def close(self) -> None:
-        """Let go of every task, which stops those that wait and frees the workers' memory.
-
-        A traceback may still hold futures, so this does not wait for them to be collected. Cancelling would also reach
-        the caller's own tasks on the same collection.
-        """
-        for future in list(self._futures.values()):
-            future.release()
-        self._futures.clear()
 
 
 def _check_version(wanted: str, found: Any, place: str) -> None:

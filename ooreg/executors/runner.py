@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import sys
+import weakref
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -22,7 +23,9 @@ from ooreg.sources.base import total_rows
 from ooreg.sources.deferred import Deferred, are_entangled
 
 if TYPE_CHECKING:
-    from ooreg.executors.cluster import Cluster
+    from ooreg.executors.cluster import Cluster, Loaded
+
+_LARGE_STATE = 1 << 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ class Runner:
         self._progress = Progress(options.progress)
         self._local = Threads(self._progress.advance)
         self._cluster: Cluster | None = None
-        self._loaded: Work | None = None
+        self._loaded: weakref.WeakKeyDictionary[Work, Loaded] = weakref.WeakKeyDictionary()
         self._exit, self._held = contextlib.ExitStack(), contextlib.ExitStack()
         if client is not None:
             from ooreg.executors import cluster
@@ -75,7 +78,7 @@ class Runner:
             self._exit.enter_context(blas_threads(options.threads))
 
     def hold_blas(self, *, to_one: bool) -> None:
-        """For a solver of vectors alone, between passes too: idle BLAS threads spin on the cores that passes need."""
+        """For a solver of little algebra, between passes too: idle BLAS threads spin on the cores that passes need."""
         self._held.close()
         if to_one:
             self._held.enter_context(blas_threads(1))
@@ -120,8 +123,9 @@ class Runner:
         def run(index: int, task: Task, tick: Callable[[int], None] = self._progress.advance) -> Any:
             return fold(step, work.shelf.items(index, lambda: items_of(task, work.decode)), tick)
 
-        # With several tasks BLAS gets one thread even where only one runs, so the bits do not depend on the cores.
-        with blas_threads(1) if len(tasks) > 1 else contextlib.nullcontext():
+        # BLAS gets one thread for each task, so the bits do not depend on the cores, unless large states idle some.
+        share = max(1, self.threads // workers) if step.state_bytes > _LARGE_STATE else 1
+        with blas_threads(share) if len(tasks) > 1 else contextlib.nullcontext():
             if work.deferred and len(work.shelf) < len(tasks):
                 size = wave_size(len(tasks), workers, watched=self._checkpoint is not None, entangled=work.entangled)
                 for wave in waves(first, len(tasks), size):
@@ -135,13 +139,15 @@ class Runner:
     def _remote_results(
         self, cluster: Cluster, step: Step, work: Work, merger: Merger
     ) -> Generator[tuple[int, Any], None, None]:
-        if self._loaded is not work:
-            cluster.load(work.tasks, work.decode, 0 if work.shelf.all_or_none else work.shelf.room, work.row_bytes)
-            self._loaded = work
+        from ooreg.executors.cluster import Loaded
+
+        if work not in self._loaded:
+            room = 0 if work.shelf.all_or_none else work.shelf.room
+            self._loaded[work] = Loaded(cluster, work.tasks, work.decode, room, work.row_bytes)
         watched = self._checkpoint is not None or self._progress.wanted
         size = wave_size(len(work.tasks), cluster.threads, watched=watched, entangled=work.entangled)
         with contextlib.closing(
-            cluster.results(step, waves(merger.count, len(work.tasks), size), merger.depth)
+            self._loaded[work].results(step, waves(merger.count, len(work.tasks), size), merger.depth)
         ) as results:
             for wave, state in results:
                 self._progress.advance(getattr(state, "rows", 0) or sum(work.counts[i] or 0 for i in wave))

@@ -90,6 +90,13 @@ class Family:
         return self.is_binary or self.link_name == "log"
 
     @property
+    def is_canonical(self) -> bool:
+        """Whether the information is the second derivative itself, so that Newton's steps converge quadratically."""
+        if self._power is None:
+            return self.is_binary and self.link_name == "logit"
+        return self.link_name == {0.0: "identity", 1.0: "log", 2.0: "inverse", 3.0: "1/mu^2"}.get(self._power)
+
+    @property
     def curvature_bound(self) -> float | None:
         """A bound on a row's curvature, per unit of weight, that holds everywhere."""
         if self.is_binary:

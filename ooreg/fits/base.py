@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 R = TypeVar("R", Record, PathRecord)
 Path = str | os.PathLike[str]
 
+_MANY_NAMES = 5000
+
 
 class Frozen(Generic[R]):
     """An immutable, picklable front over a record. Every member is a fresh copy, so changing one changes no fit."""
@@ -50,7 +52,24 @@ class Frozen(Generic[R]):
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
         import pandas as pd
 
-        return pd.Series(values, self._record.coding.names, name=name, copy=True)
+        return pd.Series(values, self._names(), name=name, copy=True)
+
+    def _names(self) -> Any:
+        """The columns' names. Millions of `x0`, `x1`, ... would take seconds and gigabytes as Python strings."""
+        import pyarrow as pa
+        import pyarrow.compute as pc
+
+        coding = self._record.coding
+        if coding.design.matrix is None or coding.design.matrix.names or len(coding.slots) < _MANY_NAMES:
+            return coding.names
+        # Arrow's own pool would take, and then hold on to, many times their size.
+        pool, text = pa.system_memory_pool(), pa.large_string()
+        numbers = pc.cast(pa.array(coding.slots[coding.intercept :] - 1), text, memory_pool=pool)
+        parts = [
+            pa.array(["Intercept"] * coding.intercept, text),
+            pc.utf8_replace_slice(numbers, 0, 0, "x", memory_pool=pool),
+        ]
+        return pa.concat_arrays(parts, pool).to_pandas()
 
     @property
     def formula(self) -> str | None:

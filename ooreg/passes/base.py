@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -60,8 +60,16 @@ class Data(Protocol):
     def columns(self) -> Columns:
         """Known once a pass has shown which levels have rows."""
 
-    def sample(self) -> Data | None:
+    def sample(self) -> Subsample | None:
         """A few rows from all over the data, where that is much cheaper than a pass."""
+
+
+class Subsample(NamedTuple):
+    data: Data
+    share: int
+    """It has about one row in so many, or fewer."""
+    corrects: bool
+    """Whether it may correct a step too, besides giving a start."""
 
 
 @storable("sums")

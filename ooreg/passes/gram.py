@@ -67,6 +67,14 @@ class Gram:
             heavy.table += light.table
         return heavy
 
+    def sums(self) -> np.ndarray:
+        """The weighted sum of each slot, and last of y."""
+        return np.concatenate([self.head[0, :-1], self.cross[:, 0], self.head[0, -1:]])
+
+    def with_response(self) -> np.ndarray:
+        """Each slot's product with y."""
+        return np.concatenate([self.head[:-1, -1], self.cross[:, -1]])
+
     def squares(self) -> np.ndarray:
         """The sum of squares of each slot, and last of y."""
         diagonal = np.diag(self.head)
@@ -77,7 +85,7 @@ class Gram:
         split = len(self.head) - 1
         is_dense = slots < split
         dense, sparse = slots[is_dense], slots[~is_dense] - split
-        xy = np.concatenate([self.head[:-1, -1], self.cross[:, -1]])[slots]
+        xy = self.with_response()[slots]
         if not len(sparse):
             return Products(_upper_part(self.head, dense), xy, float(self.head[-1, -1]))
         xx = _upper_part(self.table, np.maximum(slots - split, 0), sparse)

@@ -22,6 +22,11 @@ class Point:
     coef: np.ndarray
     shift: np.ndarray
 
+    def shifted(self, shift: np.ndarray) -> Point:
+        """The same predictor, about another shift."""
+        level = self.coef[0] + self.coef[1 : 1 + len(shift)] @ (shift - self.shift)
+        return Point(np.append(level, self.coef[1:]), shift)
+
     def predictor(self, block: Block) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
             eta = times(block, self.coef, self.shift)
@@ -142,6 +147,31 @@ class CurvaturePass:
         elif self.family is not None and block.trials is not None:
             block = replace(block, weights=self.family.observed(block.y, block.weights, block.trials)[1])
         add_normal_times(block, self.direction.coef, self.direction.shift, state.values)
+
+
+@dataclass(frozen=True)
+class RemainderPass:
+    """What a linear model of the gradient leaves out over a step: X'(score after - score before + W X step)."""
+
+    family: Family
+    point: Point
+    step: Point
+
+    @property
+    def state_bytes(self) -> int:
+        return self.step.coef.nbytes
+
+    def start(self) -> Sums:
+        return Sums(np.zeros(len(self.step.coef)))
+
+    def update(self, state: Sums, block: Block) -> None:
+        eta, move = self.point.predictor(block), times(block, self.step.coef, self.step.shift)
+        observed = self.family.observed(block.y, block.weights, block.trials)
+        before, after = self.family.terms(eta, *observed), self.family.terms(eta + move, *observed)
+        with np.errstate(all="ignore"):
+            add_transposed_times(
+                block, after.score - before.score + before.information * move, self.step.shift, state.values
+            )
 
 
 @storable("extremes")

@@ -55,6 +55,9 @@ class Triangle:
         heavy.blur = max(self.blur, other.blur)
         return heavy
 
+    def sums(self) -> np.ndarray:
+        return self.lower[:, 0] * self.lower[0, 0]
+
     def squares(self) -> np.ndarray:
         return np.einsum("ij,ij->i", self.lower, self.lower)
 

@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ooreg.blocks.jit import kernel
+from ooreg.blocks.jit import inner_kernel, kernel
 
 
-@kernel
+@inner_kernel
 def _triangularise(a: np.ndarray, rows: int, columns: int) -> None:
     for j in range(columns):
         for i in range(rows - 1, j, -1):

@@ -39,9 +39,9 @@ def centred(gram: Gram, columns: Columns) -> tuple[Gram, float]:
         means = gram.means()
         stored = np.append(columns.centres(gram.shift, gram.shape), gram.shift[-1])
         # A square that underflowed is zero, but the column's plain sums still show it.
-        sums = np.concatenate([gram.head[0, :-1], gram.cross[:, 0], gram.head[0, -1:]])[places]
+        sums = gram.sums()[places]
         sizes = np.maximum(np.sqrt(before), np.abs(stored) * np.sqrt(gram.weight) + np.abs(sums) / np.sqrt(gram.weight))
-        with_y = np.concatenate([gram.head[:-1, -1], gram.cross[:, -1]])[columns.slots]
+        with_y = gram.with_response()[columns.slots]
         sizes[:-1][(sizes[:-1] == 0) & (with_y != 0)] = 1e-300
     check_range(columns, sizes[:-1], sizes[-1])
     gram = gram.shifted(means if columns.intercept else np.zeros_like(means))

@@ -52,9 +52,7 @@ class Factor:
         if len(self.r) <= _EXACT_CONDITION_COLUMNS:
             values = np.linalg.svd(self.r / self.norms, compute_uv=False) if len(self.r) else np.ones(1)
             return float(values[0] / values[-1]) if values[-1] else math.inf
-        return _largest_value(self.r, 1 / self.norms, by_rows=False) * _largest_value(
-            self.inverse, self.norms, by_rows=True
-        )
+        return _largest_value(self.r, self.norms, inverse=False) * _largest_value(self.r, self.norms, inverse=True)
 
     @property
     def contraction(self) -> float:
@@ -72,13 +70,14 @@ def inverted(r: np.ndarray) -> np.ndarray:
     return lapack.dtrtri(r.T, lower=1)[0].T if len(r) else r
 
 
-def _largest_value(upper: np.ndarray, scales: np.ndarray, *, by_rows: bool) -> float:
-    """The largest singular value of a triangle whose rows or columns are scaled, by a few power iterations."""
+def _largest_value(upper: np.ndarray, norms: np.ndarray, *, inverse: bool) -> float:
+    """The largest singular value of a triangle with its columns over `norms`, or of its inverse, by power iteration."""
     lower = np.asfortranarray(upper.T)
+    apply, scales = (blas.dtrsv, norms) if inverse else (blas.dtrmv, 1 / norms)
     vector = np.random.default_rng(0).uniform(-0.5, 1.5, len(upper))
     for _ in range(5):
-        vector = blas.dtrmv(lower, scales * vector / np.linalg.norm(vector), lower=1, trans=int(not by_rows))
-        vector = scales * blas.dtrmv(lower, vector, lower=1, trans=int(by_rows))
+        vector = apply(lower, scales * vector / np.linalg.norm(vector), lower=1, trans=int(not inverse))
+        vector = scales * apply(lower, vector, lower=1, trans=int(inverse))
     return math.sqrt(np.linalg.norm(vector))
 
 

@@ -14,7 +14,7 @@ from ooreg.options import Options
 from ooreg.passes.base import Data
 from ooreg.passes.columns import ColumnPass, ColumnSums
 from ooreg.passes.gram import Gram, GramPass
-from ooreg.passes.likelihood import LikelihoodPass, Point
+from ooreg.passes.likelihood import LikelihoodPass, Point, RemainderPass
 from ooreg.passes.triangle import Triangle, TrianglePass
 from ooreg.solvers.cholesky import cholesky_factor
 from ooreg.solvers.descent import METHODS, descend
@@ -44,8 +44,8 @@ def solve_glm(data: Data, family: Family, options: Options, *, frequency: bool) 
     with_factor = fits and (options.vcov is not None or solver in ("auto", *DIRECT))
     data.reserve(direct_bytes(shape) if with_factor else 8 * shape.slots, keep=True)
     by_factor = with_factor and solver in ("auto", *DIRECT)
-    start = _start_from_sample(data, family, options) if by_factor else None
-    problem = _set_up(data, family, options, start, with_factor=with_factor, frequency=frequency)
+    problem = _set_up_from_sample(data, family, options, frequency=frequency) if by_factor else None
+    problem = problem or _set_up(data, family, options, None, with_factor=with_factor, frequency=frequency)
     objective, scales, stepper = problem.objective, problem.scales, problem.stepper
     tol = options.tol or (_SMALL_TOL if by_factor and data.is_small else DEFAULT_TOL)
 
@@ -80,6 +80,8 @@ class _Problem:
     stepper: FactorStepper
     kept: np.ndarray
     totals: dict[str, float]
+    start: Point | None
+    """Where the first pass was made, if not at the family's starting values."""
     guess: np.ndarray | None
     """The solution of the first weighted least-squares problem, if there was one."""
 
@@ -118,7 +120,7 @@ def _set_up(
     columns, moments = data.columns(), state.moments
     null = NullModel(family, state.totals, intercept=columns.intercept)
     kept = _settle_rank(data, moments, columns, options) if with_factor else np.ones(len(columns), bool)
-    sums = _column_sums(moments) if with_factor else moments
+    sums = ColumnSums(moments.shift, moments.sums(), moments.squares()) if with_factor else moments
     if family.curvature_bound is not None and options.solver == "mm":
         sums = data.run(ColumnPass(shape))  # MM's bound is in the prior weights, so its scales should be too.
     scales, varies = Scales.of(sums, columns.take(kept), ridge, settled=with_factor)
@@ -131,7 +133,7 @@ def _set_up(
         stepper.factor_of(moments)
         guess = stepper.solve(np.zeros(len(objective.columns)))
         stepper.note_condition()
-    return _Problem(objective, scales, stepper, kept, state.totals, guess)
+    return _Problem(objective, scales, stepper, kept, state.totals, start, guess)
 
 
 def _settle_rank(data: Data, moments: Gram | Triangle, columns: Columns, options: Options) -> np.ndarray:
@@ -146,21 +148,34 @@ def _settle_rank(data: Data, moments: Gram | Triangle, columns: Columns, options
     return factorise(data, "auto", 0.0, rank_only=True).factor.kept
 
 
-def _column_sums(moments: Gram | Triangle) -> ColumnSums:
-    if isinstance(moments, Triangle):
-        return ColumnSums(moments.shift, moments.lower[:, 0] * moments.lower[0, 0], moments.squares())
-    sums = np.concatenate([moments.head[0, :-1], moments.cross[:, 0], moments.head[0, -1:]])
-    return ColumnSums(moments.shift, sums, moments.squares())
+def _set_up_from_sample(data: Data, family: Family, options: Options, *, frequency: bool) -> _Problem | None:
+    """Take Newton's slow first steps on a tenth of the rows, and let them improve the first step on all.
 
-
-def _start_from_sample(data: Data, family: Family, options: Options) -> Point | None:
-    """Newton's slow first steps, on a twentieth of the rows. Any trouble with the sample just means no such start."""
+    That step leaves a gradient of second order in its length. The sample shows this to within about a hundredth,
+    and taking it out (Chebyshev's method) usually saves a pass. It moves only the guess, not the answer.
+    """
     shape = data.shape
     if shape.slots**3 / 5 > (data.rows or 0) * shape.gram_row_cost or (sample := data.sample()) is None:
         return None
+    if (start := _fit_sample(sample.data, family, options, sample.share)) is None:
+        return None
+    problem = _set_up(data, family, options, start, with_factor=True, frequency=frequency)
+    if not (sample.corrects and family.is_canonical) or problem.guess is None or problem.start is None:
+        return problem
+    objective = problem.objective
+    before = start.shifted(objective.shift)
+    step = Point(objective.point(problem.guess).coef - before.coef, before.shift)
+    left = sample.data.run(RemainderPass(family, before, step)).values[objective.columns.slots]
+    correction = problem.stepper.solve_for(left * (data.rows or 0) / (sample.data.rows or 1))
+    is_small = problem.scales.norm(correction) < problem.scales.norm(step.coef[objective.columns.slots]) / 2
+    return replace(problem, guess=problem.guess + correction) if is_small else problem
+
+
+def _fit_sample(sample: Data, family: Family, options: Options, share: int) -> Point | None:
+    """Any trouble with the sample just means no such start."""
     try:
         problem = _set_up(
-            sample, family, replace(options, solver="auto", ridge=options.ridge / 20), None, with_factor=True
+            sample, family, replace(options, solver="auto", ridge=options.ridge / share), None, with_factor=True
         )
         objective = problem.objective
         outcome = newton(
@@ -184,7 +199,7 @@ def _finish(problem: _Problem, outcome: Outcome, solver: str, *, with_factor: bo
     estimate = objective.estimate(local.position, problem.kept)
     if factor is not None and objective.columns.intercept:
         # The covariance is about the factor's means, and predictions use one shift for both.
-        moved = factor.centres - objective.columns.centres(objective.shift, objective.data.shape)
+        moved = problem.stepper.moved()
         estimate = replace(estimate, shift=factor.shift[:-1], level=float(local.position[0] + moved @ local.position))
     return Solution(
         estimate,

@@ -22,6 +22,9 @@ from ooreg.solvers.objective import Local, Objective, Outcome, Scales
 from ooreg.solvers.qr import qr_factor
 
 _MOST_HALVINGS = 40
+_MOST_CHEAP_COLUMNS = 500
+_WORST_DRIFT = 100
+"""How much more a step may move an outlying row's predictor than a typical row's."""
 _MOST_INNER_STEPS = 2000
 
 
@@ -64,7 +67,7 @@ class FactorStepper:
         self.uses_qr = self.factor.contraction > TEN_DIGITS
         return not self.uses_qr
 
-    def _moved(self) -> np.ndarray:
+    def moved(self) -> np.ndarray:
         """The factor is about the weighted means, and positions about fixed ones."""
         assert self.factor is not None
         return self.factor.centres - self._objective.columns.centres(self._objective.shift, self._objective.data.shape)
@@ -80,7 +83,7 @@ class FactorStepper:
         gradient = factor.z @ factor.r
         if objective.columns.intercept:
             gradient += factor.shift[-1] * factor.r[0, 0] * factor.r[0]
-            gradient += self._moved() * gradient[0]
+            gradient += self.moved() * gradient[0]
         return Local(position, value, gradient - objective.penalties * position, state.totals["pearson"])
 
     def solve(self, position: np.ndarray) -> np.ndarray:
@@ -94,7 +97,15 @@ class FactorStepper:
         if objective.ridge:
             step -= factor.solve(factor.solve_transposed(objective.penalties * position))
         if objective.columns.intercept:
-            step[0] += factor.shift[-1] - self._moved() @ step
+            step[0] += factor.shift[-1] - self.moved() @ step
+        return step
+
+    def solve_for(self, gradient: np.ndarray) -> np.ndarray:
+        """The step that the factor gives for another gradient."""
+        assert self.factor is not None
+        moved = self.moved() * self._objective.columns.intercept
+        step = self.factor.solve(self.factor.solve_transposed(gradient - moved * gradient[:1]))
+        step[:1] -= moved @ step
         return step
 
     def step(self, local: Local) -> tuple[np.ndarray, bool]:
@@ -103,6 +114,10 @@ class FactorStepper:
     def distance(self, local: Local, step: np.ndarray) -> float:
         """The largest change in a coefficient, against its size or, if that is larger, its standard error."""
         assert self.factor is not None
+        sizes = np.linalg.norm([step * self.factor.norms, local.position * self.factor.norms], axis=1)
+        is_far = sizes[0] > 1e-3 * sizes[1] and local.gradient @ step > local.pearson / (self._objective.data.rows or 1)
+        if is_far and len(step) > _MOST_CHEAP_COLUMNS:
+            return math.inf  # How far is not worth an inverse.
         errors = np.sqrt(np.einsum("ij,ij->i", self.factor.inverse, self.factor.inverse))
         errors *= math.sqrt(local.pearson / (self._objective.data.rows or 1))
         return float(np.max(np.abs(step) / np.maximum(np.maximum(np.abs(local.position), errors), 1e-300), initial=0.0))
@@ -154,8 +169,8 @@ def newton(
     """From `local`, which `stepper` evaluated last.
 
     A Newton step is the distance to the optimum, to first order, and what it leaves shrinks at least as fast as the
-    steps have. The last step is taken without another pass; it is small enough for the information matrix, which
-    dates from before it, to be right to 10 * `tol`.
+    steps have. The last step is taken without another pass; it is small enough for the standard errors, which date
+    from before it, to be right to 10 * `tol`. As roots of the weights, they drift half as far as the predictor.
     """
     history: list[tuple[float, float]] = []
     last_distance, last_gain, first_value = math.inf, math.inf, local.value
@@ -168,7 +183,9 @@ def newton(
         long = objective.family.can_separate and np.max(np.abs(step) * scales.reach, initial=0.0) > 1e-3
         rate = min(0.9, distance / last_distance) if 0 < last_distance < math.inf else 0.5
         drift = float(np.linalg.norm(step * scales.reach)) if objective.family.has_unitless_predictor else math.inf
-        close = min(distance, drift) <= 10 * tol and distance * rate / (1 - rate) <= tol
+        if objective.family.is_canonical:  # The information is then wrong only by what the step itself changes.
+            rate = min(rate, _WORST_DRIFT * drift)
+        close = min(distance, drift / 2) <= 10 * tol and distance * rate / (1 - rate) <= tol
         done = trusted and (close or gain <= stepper.noise(local))
         if long and (flat or done):
             extremes = objective.extremes(step)

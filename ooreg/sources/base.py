@@ -13,6 +13,10 @@ import pyarrow as pa
 from ooreg.errors import DataError
 from ooreg.storage.codec import storable
 
+_TEXT_TYPES = {
+    make().id for make in (pa.string, pa.large_string, pa.string_view, pa.binary, pa.large_binary, pa.binary_view)
+}
+
 
 @storable("kind")
 class Kind(enum.StrEnum):
@@ -192,7 +196,7 @@ def column_of(name: str, type_: pa.DataType, origin: str) -> Column | None:
 
 
 def is_text(type_: pa.DataType) -> bool:
-    return str(type_) in {"string", "large_string", "string_view", "binary", "large_binary", "binary_view"}
+    return type_.id in _TEXT_TYPES
 
 
 def absent_column(name: str, origin: str) -> DataError:

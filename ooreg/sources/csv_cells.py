@@ -73,6 +73,8 @@ def choose_rule(
     """The rule for a column with these trimmed values. `others` are cells of the file's numeric columns."""
     blank = missing_values("number", options)
     counts = {value: count for value, count in counts.items() if value not in blank}
+    if use is Use.LABEL and name not in options.types:
+        _check_codes(name, counts, origin)
     is_default = name not in options.types and options.decimal is options.thousands is None and use is not Use.TEXT
     if is_default and sep != ";" and _PLAIN_NUMBERS.fullmatch("".join(f"{value}\0" for value in counts)):
         return Rule("code" if use is Use.LABEL else "number", blank)
@@ -87,6 +89,21 @@ def choose_rule(
     is_guess = options.decimal is None and options.thousands is None and (decimal, thousands) != (".", "")
     type_ = "code" if use is Use.LABEL and name not in options.types else "number"
     return Rule(type_, blank, decimal, thousands, sep * is_guess, undecided)
+
+
+def _check_codes(name: str, counts: Mapping[str, int], origin: str) -> None:
+    """As numbers, the codes 250.1 and 250.10 are one level."""
+    spellings: dict[str, str] = {}
+    for value in counts if all(map(_NUMBER_LIKE.fullmatch, counts)) else ():
+        if (
+            re.fullmatch(r"\d+\.\d*[1-9]0*", value)
+            and (other := spellings.setdefault(value.rstrip("0"), value)) != value
+        ):
+            warn(
+                f"Column {name!r} of {origin} holds both {other} and {value}, which as numbers are one level. "
+                f"Pass types={{{name!r}: 'text'}} to keep them apart, or types={{{name!r}: 'number'}} to confirm."
+            )
+            return
 
 
 def numeric_cells(rows: Sequence[Sequence[str]], options: Options) -> list[str]:

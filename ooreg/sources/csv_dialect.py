@@ -19,6 +19,8 @@ from ooreg.sources.text import MOST_LINE_BYTES, compression_of, marked_encoding,
 
 _SEPARATORS = ",;\t| "
 _SAMPLE_BYTES = 1 << 18
+_TAIL_BYTES = 1 << 14
+_TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?", re.IGNORECASE)
 _SAMPLE_RECORDS = 200
 _MOST_TITLE_RECORDS = 100
 
@@ -107,6 +109,20 @@ def records(text: str, sep: str, *, keep_empty: bool = False) -> Iterator[Record
         if (any(cells) and cells != ["\x1a"]) or (keep_empty and len(cells) > 1):
             yield Record(cells, line, stream.tell())
         line = reader.line_num
+
+
+def total_label(file: File, dialect: Dialect) -> str | None:
+    """The label of a last row that looks like a spreadsheet's totals. A large packed file's end is out of reach."""
+    with open_bytes(file) as handle:
+        skipped = max(0, file.size - _TAIL_BYTES) * dialect.splittable
+        if skipped:
+            handle.seek(skipped)
+        tail = bytes(handle.read(_SAMPLE_BYTES))
+    lines = tail.decode(dialect.encoding, "replace").rstrip(f"\r\n \x1a{dialect.sep}").splitlines()
+    last = next(records(lines[-1], dialect.sep), None) if len(lines) > 2 and len(tail) < _SAMPLE_BYTES else None
+    label = next(filter(None, last.cells)) if last else ""
+    is_usual = sum(label in row for row in dialect.sample) > 1
+    return label if _TOTAL.fullmatch(label) and not is_usual else None
 
 
 def clean(cell: str) -> str:

@@ -14,7 +14,7 @@ from ooreg.errors import OptionError, nearest, warn
 from ooreg.options import Options
 from ooreg.sources.base import Column, Kind, Partition, Sizing, Use
 from ooreg.sources.csv_cells import PLACEHOLDERS, Rule, choose_rule, missing_values, numeric_cells, trim
-from ooreg.sources.csv_dialect import Dialect, sniff
+from ooreg.sources.csv_dialect import Dialect, sniff, total_label
 from ooreg.sources.csv_reader import CsvPart, explain, piece_bytes
 from ooreg.sources.file_table import FileTable
 from ooreg.sources.files import File
@@ -52,6 +52,11 @@ class CsvTable(FileTable):
         if self._dialect.guessed_encoding:
             warn(
                 f"{files[0].label} is not UTF-8, and is read as {self._dialect.encoding}. Pass encoding= to settle it."
+            )
+        if not options.keep_empty_rows and (label := total_label(files[0], self._dialect)):
+            warn(
+                f"The last row of {files[0].label} starts with {label!r}, and is read as data. "
+                "If it holds totals, remove it."
             )
 
     def stop_guessing(self) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import operator
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -147,8 +148,8 @@ class DaskMatrixTable(DaskTable):
         return [*self._beside.values(), self.collection] if is_all else None
 
     def plan(self, uses: Mapping[str, Use], sizing: Sizing) -> Plan:
-        build, lengths = self.builder(uses, sizing), self._lengths or [None] * len(self._values)
-        parts = enumerate(zip(self._values, lengths, strict=True))
+        build, lengths = self.builder(uses, sizing), self._lengths or ()
+        parts = enumerate(itertools.zip_longest(self._values, lengths))
         return Plan([Deferred(values, functools.partial(build, index), rows) for index, (values, rows) in parts])
 
     def fingerprint(self, uses: Mapping[str, Use]) -> str:

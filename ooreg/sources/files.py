@@ -8,6 +8,7 @@ import hashlib
 import os
 import re
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -15,7 +16,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from ooreg.errors import DataError, MissingExtraError, NotFoundError, OoregError, StorageError, nearest
+from ooreg.errors import DataError, MissingExtraError, NotFoundError, OoregError, StorageError, listing, nearest, warn
 
 T = TypeVar("T")
 
@@ -134,6 +135,10 @@ def list_files(paths: Sequence[str], storage_options: Mapping[str, Any]) -> list
         if not found:
             raise NotFoundError(f"There are no data files in {path!r}.")
         files += found
+    if len(paths) > 1 and (
+        twice := [path for path, count in Counter(file.path for file in files).items() if count > 1]
+    ):
+        warn(f"The paths name {listing(twice, 3)} more than once, so those rows count as often. Name each file once.")
     if not any(file.size for file in files):
         raise DataError(f"{files[0].label} is empty.")
     return [file for file in files if file.size]
@@ -195,7 +200,7 @@ def _list_remote(url: str, storage_options: Mapping[str, Any]) -> list[File]:
     filesystem.invalidate_cache()
     is_glob = glob.has_magic(root) and not url.startswith("http")
 
-    def listing() -> dict[str, Any]:
+    def search() -> dict[str, Any]:
         tops = filesystem.glob(root, detail=True) if is_glob else {root: filesystem.info(root)}
         found: dict[str, Any] = {}
         for path, info in tops.items():
@@ -203,7 +208,7 @@ def _list_remote(url: str, storage_options: Mapping[str, Any]) -> list[File]:
         return found
 
     try:
-        found = _retrying(url, listing)
+        found = _retrying(url, search)
     except FileNotFoundError:
         raise NotFoundError(f"No file or folder matches {url!r}.") from None
     base = re.split(r"[*?\[]", root)[0].rpartition("/")[0] if is_glob else root

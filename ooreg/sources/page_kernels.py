@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ooreg.blocks.jit import doubles_at, kernel, summing_kernel
+from ooreg.blocks.jit import doubles_at, inner_kernel, inner_summing_kernel, kernel
 
 DONE, REFUSED, NEEDS_SCRATCH, NEEDS_DICTIONARY, NEEDS_CARRY = range(5)
 # The entries of a column's cursor. NEEDED is the size that a NEEDS_ status asks for.
@@ -49,7 +49,7 @@ def _word(context: Any, address: Any) -> Any:
     return types.int64(types.int64), generate
 
 
-@kernel
+@inner_kernel
 def _varint(at: int, end: int) -> tuple[int, int]:
     """A value and the address after it, which is beyond `end` if the value is cut off."""
     value = 0
@@ -63,10 +63,11 @@ def _varint(at: int, end: int) -> tuple[int, int]:
     return 0, end + 1
 
 
-@kernel
+@inner_kernel
 def _header(at: int, end: int, fields: np.ndarray) -> int:
     """Read a Thrift page header: `fields[0, i]` is its field i, and `fields[i, j]` field j of that. -1 on failure."""
-    depth, outer, numbers = 0, 0, np.zeros(4, np.int64)
+    depth, outer, numbers = 0, 0, np.empty(4, np.int64)
+    numbers[0] = 0
     for row in range(9):
         for column in range(9):
             fields[row, column] = -1
@@ -98,7 +99,7 @@ def _header(at: int, end: int, fields: np.ndarray) -> int:
     return -1
 
 
-@kernel
+@inner_kernel
 def _snappy(at: int, end: int, first: int, last: int) -> bool:
     """Decompress so as to fill the addresses from `first` to `last` exactly."""
     size, at = _varint(at, end)
@@ -126,7 +127,7 @@ def _snappy(at: int, end: int, first: int, last: int) -> bool:
     return at == end and out == last and size == last - first
 
 
-@kernel
+@inner_kernel
 def _look_up(at: int, end: int, width: int, table: np.ndarray, out: np.ndarray) -> bool:
     """Fill `out` from `table`, by indices in the hybrid of run lengths and bit packing."""
     done, mask = 0, (1 << width) - 1
@@ -148,15 +149,15 @@ def _look_up(at: int, end: int, width: int, table: np.ndarray, out: np.ndarray) 
     return at == end
 
 
-@kernel
+@inner_kernel
 def _values(levels: int, at: int, end: int, encoding: int, dictionary: np.ndarray, out: np.ndarray) -> bool:
     """Decode a page whose definition levels lie from `levels` to `at`, and its values from there. Nulls become NaN."""
     present, count = out[:0], len(out)
     head, after = _varint(levels, at)
     if levels < at and not (head == 2 * count and after < at and _word(after) & 255 == 1):
-        present, flags = np.empty(len(out)), np.zeros(2)
-        flags[1] = 1.0
-        if not _look_up(levels, at, 1, flags, present):
+        present, flags = np.empty(len(out)), np.empty(2)
+        flags[0], flags[1] = 0.0, 1.0
+        if not _look_up(levels, at, np.int64(1), flags, present):
             return False
         count = 0
         for flag in present:
@@ -174,7 +175,7 @@ def _values(levels: int, at: int, end: int, encoding: int, dictionary: np.ndarra
     return True
 
 
-@summing_kernel
+@inner_summing_kernel
 def _all_finite(values: np.ndarray) -> bool:
     total = 0.0
     for place in range(len(values)):
@@ -182,7 +183,7 @@ def _all_finite(values: np.ndarray) -> bool:
     return total == 0.0
 
 
-@kernel
+@inner_kernel
 def _fill(
     file: int, cursor: np.ndarray, scratch: np.ndarray, dictionary: np.ndarray, carry: np.ndarray, out: np.ndarray
 ) -> int:

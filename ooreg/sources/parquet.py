@@ -100,25 +100,21 @@ class RowGroups:
 
     def batches(self) -> Iterator[Batch]:
         with self.file.open() as handle, contextlib.ExitStack() as opened:
-            footer = pq.read_metadata(handle)
+            reader = self._open(handle)
+            footer = reader.metadata
             if not footer.num_rows:
                 return
-            schema = footer.schema.to_arrow_schema()
+            schema = reader.schema_arrow
             _check_columns(schema, self.names, self.file)
-            reader = pq.ParquetFile(
-                handle,
-                metadata=footer,
-                read_dictionary=[name for name in self.names if is_text(schema.field(name).type)],
-                pre_buffer=False,
-                buffer_size=_BUFFER[self.file.filesystem is None],
-                page_checksum_verification=True,
+            types = {name: schema.field(name).type for name in self.names}
+            if text := [name for name in self.names if is_text(types[name])]:
+                reader = self._open(handle, metadata=footer, read_dictionary=text)
+            declared = (
+                _declared_orders(schema) & set(self.names) if any(map(pa.types.is_dictionary, types.values())) else ()
             )
-            declared = _declared_orders(schema) & set(self.names)
-            leaves = {footer.schema.column(leaf).path: leaf for leaf in range(footer.num_columns)}
-            may_page = self.paged and self.file.filesystem is None
-            doubles = {
-                n: leaves[n] for n in self.names if may_page and schema.field(n).type == pa.float64() and "." not in n
-            }
+            may_page = self.paged and self.file.filesystem is None and footer.num_rows >= _LEAST_PAGED_ROWS
+            leaves = _leaves(footer) if may_page else {}
+            doubles = {n: leaves[n] for n in self.names if may_page and types[n] == pa.float64() and "." not in n}
             descriptor = opened.enter_context(open(self.file.path, "rb", 0)).fileno() if doubles else -1
             for run in self._runs(footer):
                 group = footer.row_group(run[0])
@@ -132,6 +128,10 @@ class RowGroups:
                         columns[name] = _ordered(columns[name])
                     yield Batch(columns, rows, self.file.label, finite=paged.finite if paged else frozenset())
                     del columns
+
+    def _open(self, handle: Any, **settings: Any) -> pq.ParquetFile:
+        size = _BUFFER[self.file.filesystem is None]
+        return pq.ParquetFile(handle, pre_buffer=False, buffer_size=size, page_checksum_verification=True, **settings)
 
     def _runs(self, footer: pq.FileMetaData) -> Iterator[list[int]]:
         """Row groups, with tiny ones joined until they fill a batch."""
@@ -154,14 +154,19 @@ class RowGroups:
         others = [name for name in self.names if not paged or name not in paged.names]
         if 8 * rows <= _OPEN_COLUMN_BYTES:
             # Decoded whole, a short column takes less memory than its open reader would, so one is open at a time.
-            whole = {
-                name: one_chunk(reader.read_row_groups(groups, [name], use_threads=False)[name]) for name in others
-            }
+            # Tiny ones are read several together, as each call costs more than their values.
+            whole, step = dict[str, pa.Array](), max(1, _OPEN_COLUMN_BYTES // (8 * rows + 1))
+            for names in (others[start : start + step] for start in range(0, len(others), step)):
+                table = reader.read_row_groups(groups, names, use_threads=False)
+                whole |= {name: one_chunk(table[name]) for name in names}
             whole |= paged.read(rows) if paged else {}
             _check_length(min(map(len, whole.values()), default=rows), rows)
             for start in range(0, rows, self.batch_rows):
                 count = min(self.batch_rows, rows - start)
-                yield {name: column.slice(start, count) for name, column in whole.items()}, count
+                yield (
+                    whole if count == rows else {name: column.slice(start, count) for name, column in whole.items()},
+                    count,
+                )
             return
         batches = reader.iter_batches(self.batch_rows, groups, others, use_threads=False) if others else None
         while rows > 0:
@@ -187,6 +192,10 @@ def _group_rows(footer: pq.FileMetaData) -> list[int]:
     return [footer.row_group(index).num_rows for index in range(footer.num_row_groups)]
 
 
+def _leaves(footer: pq.FileMetaData) -> dict[str, int]:
+    return {footer.schema.column(leaf).path: leaf for leaf in range(footer.num_columns)}
+
+
 def _check_columns(schema: pa.Schema, names: Sequence[str], file: File) -> None:
     """PyArrow would silently leave out a column that the file lacks."""
     for name in names:
@@ -202,8 +211,7 @@ def _all_null(footer: pq.FileMetaData, names: Sequence[str]) -> set[str]:
         chunk = footer.row_group(group).column(leaf)
         return chunk.is_stats_set and chunk.statistics.null_count == chunk.num_values
 
-    leaves = {footer.schema.column(leaf).path: leaf for leaf in range(footer.num_columns)}
-    groups = range(footer.num_row_groups)
+    leaves, groups = _leaves(footer), range(footer.num_row_groups)
     return {name for name in names if name in leaves and all(empty(group, leaves[name]) for group in groups)}
 
 

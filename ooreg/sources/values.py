@@ -10,14 +10,20 @@ from ooreg.sources.base import is_text
 
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _FLOAT64 = pa.float64()
+_PLAIN_TYPES = {
+    pa.from_numpy_dtype(code).id: np.dtype(code)
+    for code in ["f8", "f4", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"]
+}
 
 
 def as_numbers(array: pa.Array) -> np.ndarray:
     """Float64 values, NaN where missing. Dates count days, and times seconds, from 1970-01-01 UTC, as in R."""
     type_ = array.type
-    if type_ == _FLOAT64 and len(array) and not array.null_count:
+    if (plain := _PLAIN_TYPES.get(type_.id)) is not None and len(array) and not array.null_count:
         # Arrow's own to_numpy gives up the GIL, and winning it back costs more than the work.
-        return np.frombuffer(array.buffers()[1], np.float64, len(array), 8 * array.offset)
+        return np.frombuffer(array.buffers()[1], plain, len(array), plain.itemsize * array.offset).astype(
+            float, copy=False
+        )
     if pa.types.is_dictionary(type_):
         return as_numbers(array.dictionary_decode())
     if pa.types.is_temporal(type_):

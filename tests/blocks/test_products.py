@@ -51,7 +51,7 @@ def engine(request):
 
 
 @pytest.mark.parametrize("name", SPARSE)
-@pytest.mark.parametrize(("width", "weighted"), [(0, False), (3, True), (70, False)])
+@pytest.mark.parametrize(("width", "weighted"), [(0, False), (3, True), (14, True), (70, False), (330, False)])
 def test_products(engine, name, width, weighted):
     given = SPARSE[name]
     before = None if given is None else [array.copy() for array in (given.data, given.indices, given.indptr)]

@@ -13,10 +13,11 @@ import pytest
 import threadpoolctl
 
 import ooreg
+from ooreg.executors.checkpoint import VERSION, Checkpoint
 from ooreg.executors.job import MOST_TASKS, Merger, group_tasks
 from ooreg.passes.gram import GramPass
 from ooreg.sources.streams import Stream
-from tests.fixtures.models import CHECKPOINTED
+from tests.fixtures.models import CHECKPOINTED, sampled_glm
 from tests.support import B, chunks, close, mixed, same_fit
 
 DATA = mixed(400_000)[["y", "yes", "x", "z", "a", "g", "w"]]
@@ -210,9 +211,18 @@ def test_a_damaged_pass_is_run_again(tmp_path):
 
 
 def test_a_checkpoint_of_format_1_still_opens(tmp_path):
-    from ooreg.executors.checkpoint import VERSION
     from ooreg.storage.codec import read_archive
 
     folder = shutil.copytree(Path(__file__).parent.parent / "fixtures" / "checkpoint-v1", tmp_path / "old")
     assert all(read_archive(path, "ooreg checkpoint", VERSION).states for path in folder.glob("pass-*"))
     close(ooreg.lm(**CHECKPOINTED, checkpoint=folder).vcov, ooreg.lm(**CHECKPOINTED).vcov)
+
+
+def test_a_checkpoint_of_the_first_recipe_keeps_its_passes(tmp_path, monkeypatch):
+    """Later passes are named by bits that LAPACK gave, so another processor may run them again."""
+    folder = shutil.copytree(Path(__file__).parent.parent / "fixtures" / "checkpoint-v1-sampled", tmp_path / "old")
+    expected, found, load = sampled_glm(), [], Checkpoint.load
+    monkeypatch.setattr(Checkpoint, "load", lambda *arguments: found.append(load(*arguments)) or found[-1])
+    monkeypatch.delattr("ooreg.solvers.glm.RemainderPass")
+    same_fit(sampled_glm(checkpoint=folder), expected, 1e-7)
+    assert found[0] is not None

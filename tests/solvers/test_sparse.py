@@ -137,3 +137,16 @@ def test_a_sparse_timestamp_is_not_taken_for_a_constant():
         with pytest.raises(ooreg.OoregError, match="'x201' varies too little"):
             model(x, Y**2, solver="cg", vcov=None)
         assert model(x[:, :-1], Y, solver="cg", vcov=None).aliased == ["x200"]
+
+
+def test_a_refusal_names_the_factor_that_makes_the_design_wide():
+    rows = {"y": np.arange(9000.0), "x": np.arange(9000) % 7, "id": np.arange(9000).astype(str)}
+    with pytest.raises(ooreg.OoregError, match="'id' takes 9,000 of the columns"):
+        ooreg.lm("y ~ .", rows)
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+def test_many_unnamed_columns_are_numbered_like_a_few(intercept):
+    fit = ooreg.lm_fit(scipy.sparse.eye_array(6000), np.arange(6000), intercept=intercept, ridge=1, vcov=None)
+    assert list(fit.coef.index) == ["Intercept"] * intercept + [f"x{index}" for index in range(6000)]
+    assert fit.coef.index.name is None

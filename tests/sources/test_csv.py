@@ -350,3 +350,26 @@ def test_dates_and_times_are_never_confused(saved, layout):
 def test_pandas_own_chunked_reader(saved):
     with pd.read_csv(saved(text()), chunksize=2) as reader:
         same_fit(ooreg.lm("y ~ .", reader), ooreg.lm("y ~ .", TABLE))
+
+
+@pytest.mark.parametrize("rows", [6, 60_000])
+def test_a_row_of_totals_is_warned_of(tmp_path, rows):
+    body = "".join(f"{'ab'[row % 2]},{row % 7},{row % 5}\n" for row in range(rows))
+    (path := tmp_path / "sheet.csv").write_text(f"shop,x,y\n{body}Total,90,80\n,,\n")
+    with pytest.warns(ooreg.OoregWarning, match="starts with 'Total'"):
+        ooreg.lm("y ~ x", path)
+    path.write_text(f"shop,x,y\n{body.replace('b', 'Total')}")
+    assert list(ooreg.lm("y ~ shop", path).coef.index) == ["Intercept", "shop[T.a]"]
+
+
+def test_codes_that_are_equal_as_numbers_are_warned_of(tmp_path):
+    (path := tmp_path / "codes.csv").write_text("code,y\n250.1,1\n250.10,2\n401,4\n401,5\n")
+    with pytest.warns(ooreg.OoregWarning, match="both 250.1 and 250.10"):
+        ooreg.lm("y ~ C(code)", path)
+    assert ooreg.lm("y ~ C(code)", path, types={"code": "text"}).rank == 3
+
+
+def test_a_file_that_is_named_twice_is_warned_of(tmp_path):
+    (tmp_path / "table.csv").write_text(text())
+    with pytest.warns(ooreg.OoregWarning, match=r"table\.csv' more than once"):
+        assert ooreg.lm("y ~ ok", [tmp_path, tmp_path / "table.csv"]).nobs == 2 * len(TABLE)

@@ -1,0 +1,59 @@
+"""Large GLMs start from a sample, which may save passes and must change no answer."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+import ooreg
+from tests.support import chunks, close, with_ones
+
+ROWS = 1_000_000
+RANDOM = np.random.default_rng(0)
+X = RANDOM.normal(size=ROWS)
+DATA = pd.DataFrame(
+    {
+        "x": X + 3,
+        "wild": RANDOM.standard_t(1.5, ROWS),
+        "yes": (RANDOM.logistic(size=ROWS) < 0.5 * X).astype(int),
+        "count": RANDOM.poisson(np.exp(0.3 * X)),
+    }
+)
+FAMILIES = {
+    ("binomial", "logit"): ("yes", sm.families.Binomial()),
+    ("binomial", "probit"): ("yes", sm.families.Binomial(sm.families.links.Probit())),
+    ("poisson", "log"): ("count", sm.families.Poisson()),
+}
+
+
+def check(rows, columns, family, link, **options):
+    """The distance from the optimum and the standard errors, by statsmodels' score and information there."""
+    response, theirs = FAMILIES[family, link]
+    fit = ooreg.glm(f"{response} ~ {' + '.join(columns)}", chunks(rows, 8), family=family, link=link, **options)
+    model = sm.GLM(rows[response].to_numpy(), with_ones(rows[columns]), theirs)
+    covariance = np.linalg.inv(-model.hessian(fit.coef.to_numpy(), observed=False))
+    errors = np.sqrt(np.diag(covariance))
+    assert (np.abs(covariance @ model.score(fit.coef.to_numpy())) < 1e-8 * np.maximum(fit.coef.abs(), errors)).all()
+    close(fit.se, errors, 1e-7)
+    return fit
+
+
+@pytest.mark.parametrize(("family", "link"), FAMILIES)
+@pytest.mark.parametrize("rows", ["plain", "sorted", "outliers"])
+def test_the_answer_does_not_depend_on_the_sample(family, link, rows):
+    data = DATA.sort_values(["x"]) if rows == "sorted" else DATA
+    check(data, ["x", "wild"] if rows == "outliers" else ["x"], family, link)
+
+
+@pytest.mark.parametrize("where", ["threads", "cluster"])
+def test_the_sample_takes_most_of_the_error_out_of_the_first_step(where, request, monkeypatch):
+    client = request.getfixturevalue("cluster") if where == "cluster" else None
+    corrected = check(DATA, ["x"], "binomial", "logit", client=client)
+    monkeypatch.setattr("ooreg.families.family.Family.is_canonical", False)
+    plain = check(DATA, ["x"], "binomial", "logit")
+    assert corrected.history.gradient_norm[0] < plain.history.gradient_norm[0] / 20
+
+
+def test_a_column_that_is_zero_in_the_sample():
+    late = (np.arange(ROWS) % (ROWS // 8) > ROWS // 9).astype(float)
+    check(DATA.assign(late=late), ["x", "late"], "binomial", "logit")
