@@ -81,10 +81,10 @@ class Values:
     matrix: Any
 
     def take(self, keep: np.ndarray) -> Values:
-        rows = np.flatnonzero(keep)
+        rows = np.flatnonzero(keep)  # They are in range, and clipping is quicker than checking.
         return Values(
             len(rows),
-            {text: [column[rows] for column in columns] for text, columns in self.numbers.items()},
+            {text: [column.take(rows, mode="clip") for column in columns] for text, columns in self.numbers.items()},
             {text: codes[rows] for text, codes in self.codes.items()},
             None if self.matrix is None else self.matrix[rows],
         )
@@ -132,22 +132,26 @@ class RowReader:
         }
         if all_finite([column for columns in suspects.values() for column in columns], compiled=compiled):
             suspects = {}
-        suspects = {text: columns for text, columns in suspects.items() if not all_finite(columns, compiled=False)}
+        infinite = []
         for text, columns in suspects.items():
-            gaps[text] = gaps.get(text, False) | functools.reduce(np.logical_or, map(np.isnan, columns))
+            for column in columns:
+                if (odd := ~np.isfinite(column)).any():
+                    if np.isinf(column[odd]).any():
+                        infinite.append((text, column))
+                        odd = np.isnan(column)
+                    gaps[text] = odd | gaps[text] if text in gaps else odd
         matrix, odd_cells = values.matrix, None
         if matrix is not None and not all_finite(
             matrix if isinstance(matrix, np.ndarray) else matrix.data, compiled=False
         ):
             odd_cells = rows, _, cells = _odd_cells(matrix)
             gaps["X"] = np.bincount(rows[np.isnan(cells)], minlength=values.rows) > 0
-        if not suspects and odd_cells is None:
+        if not infinite and odd_cells is None:
             return gaps
         complete = ~functools.reduce(np.logical_or, gaps.values())
-        for text, columns in suspects.items():
-            for column in columns:
-                if np.isinf(column[complete]).any():
-                    raise evaluator.infinite(parse_expression(text), np.where(complete, column, 0.0))
+        for text, column in infinite:
+            if np.isinf(column[complete]).any():
+                raise evaluator.infinite(parse_expression(text), np.where(complete, column, 0.0))
         if odd_cells is not None and complete[odd_cells[0]].any():
             at = np.argmax(complete[odd_cells[0]])
             index, names = odd_cells[1][at], self.design.matrix and self.design.matrix.names

@@ -83,6 +83,8 @@ def choose_rule(
         matches = [match for value in counts if (match := _ISO_DATE.fullmatch(value))]
         if any(match[1] for match in matches):
             type_ = "zoned time" if any(match["zone"] for match in matches) else "time"
+    if type_ == "text":
+        _check_spaces(name, counts, origin)
     if type_ != "number":
         return Rule(type_, missing_values(type_, options))
     decimal, thousands, undecided = _number_format(name, list(counts), others, sep, options, origin)
@@ -103,6 +105,13 @@ def _check_codes(name: str, counts: Mapping[str, int], origin: str) -> None:
                 f"Column {name!r} of {origin} holds both {other} and {value}, which as numbers are one level. "
                 f"Pass types={{{name!r}: 'text'}} to keep them apart, or types={{{name!r}: 'number'}} to confirm."
             )
+            return
+
+
+def _check_spaces(name: str, counts: Mapping[str, int], origin: str) -> None:
+    for value in counts:
+        if not value.isascii() and (plain := " ".join(value.split())) != value and plain in counts:
+            warn(f"Column {name!r} of {origin} holds {plain!r} and {value!r}, which look alike but are two levels.")
             return
 
 

@@ -139,12 +139,14 @@ def _look_up(at: int, end: int, width: int, table: np.ndarray, out: np.ndarray) 
             return False
         if head & 1 == 0 and (head >> 1 != count or _word(at) & ((1 << (width + 7) // 8 * 8) - 1) > mask):
             return False
-        part, step = out[done : done + count], width * (head & 1)
-        for place in range(count):
-            index = (_word(at + (place * step >> 3)) >> (place * step & 7)) & mask
+        part, value = out[done : done + count], 0.0
+        for place in range(count if head & 1 else 1):
+            index = (_word(at + (place * width >> 3)) >> (place * width & 7)) & mask
             if index >= len(table):
                 return False
-            part[place] = table[np.uintp(index)]
+            part[place] = value = table[np.uintp(index)]
+        for place in range(0 if head & 1 else count):
+            part[place] = value
         done, at = done + count, at + (min(head >> 1, end - at + 1) * width if head & 1 else (width + 7) // 8)
     return at == end
 
@@ -170,8 +172,8 @@ def _values(levels: int, at: int, end: int, encoding: int, dictionary: np.ndarra
     ):
         return False
     for place in range(len(present) - 1, -1, -1):
-        count -= present[place] > 0
-        out[place] = out[count] if present[place] > 0 else np.nan
+        count -= present[np.uintp(place)] > 0
+        out[np.uintp(place)] = out[np.uintp(count)] if present[np.uintp(place)] > 0 else np.nan
     return True
 
 

@@ -21,6 +21,8 @@ from ooreg.sources.frames import first_type, one_chunk
 _BUFFER = {True: 1 << 16, False: 1 << 22}
 # What PyArrow holds for each open column: a dictionary, a compressed page and a decompressed one.
 _OPEN_COLUMN_BYTES = 3_000_000
+_PARSED_FOOTER = 10
+"""How much larger a footer is in memory than in its file."""
 # With this many files there is work for every core, and a small file's footer can wait until it is read.
 _MANY_FILES = 64
 _SMALL_FILE = 1 << 28
@@ -64,7 +66,7 @@ class ParquetTable(FileTable):
             pages.IS_SUPPORTED and total * len(names) > _LEAST_PAGED_VALUES,
         )
         parts: list[tuple[File, Partition]] = []
-        largest = max(_group_rows(self._footer), default=0)
+        largest, room = max(_group_rows(self._footer), default=0), sizing.memory // 4
         for file in self.files:
             if len(self.files) >= _MANY_FILES and file.size < _SMALL_FILE:
                 parts.append(
@@ -76,15 +78,20 @@ class ParquetTable(FileTable):
                 _check_columns(footer.schema.to_arrow_schema(), names, file)
             counts = _group_rows(footer)
             largest = max([largest, *counts])
-            first, rows = 0, 0
-            for index, count in enumerate(counts):
-                rows += count
-                if rows >= target or index == len(counts) - 1:
-                    parts.append(
-                        (file, RowGroups(file, range(first, index + 1), names, sizing.batch_rows, paged, rows))
-                    )
-                    first, rows = index + 1, 0
+            runs = list(_runs_of_at_least(counts, target))
+            # Each partition would parse the whole footer anew, which grows with their number.
+            shared = footer if len(runs) > 2 and (room := room - _PARSED_FOOTER * footer.serialized_size) > 0 else None
+            parts += [(file, RowGroups(file, run, names, sizing.batch_rows, paged, rows, shared)) for run, rows in runs]
         return parts, len(names) * min(8 * largest, _OPEN_COLUMN_BYTES)
+
+
+def _runs_of_at_least(counts: Sequence[int], target: int) -> Iterator[tuple[range, int]]:
+    first, rows = 0, 0
+    for index, count in enumerate(counts):
+        rows += count
+        if rows >= target or index == len(counts) - 1:
+            yield range(first, index + 1), rows
+            first, rows = index + 1, 0
 
 
 @dataclass(frozen=True)
@@ -97,10 +104,14 @@ class RowGroups:
     paged: bool
     """Whether columns of doubles may be read by `pages`."""
     rows: int
+    footer: pq.FileMetaData | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"footer": None}  # A worker reads it sooner than it could be sent.
 
     def batches(self) -> Iterator[Batch]:
         with self.file.open() as handle, contextlib.ExitStack() as opened:
-            reader = self._open(handle)
+            reader = self._open(handle, metadata=self.footer)
             footer = reader.metadata
             if not footer.num_rows:
                 return

@@ -373,3 +373,9 @@ def test_a_file_that_is_named_twice_is_warned_of(tmp_path):
     (tmp_path / "table.csv").write_text(text())
     with pytest.warns(ooreg.OoregWarning, match=r"table\.csv' more than once"):
         assert ooreg.lm("y ~ ok", [tmp_path, tmp_path / "table.csv"]).nobs == 2 * len(TABLE)
+
+
+def test_levels_that_differ_by_a_no_break_space_are_warned_of(tmp_path):
+    (path := tmp_path / "table.csv").write_text(text().replace("São Paulo", "São\u00a0Paulo", 1), "utf-8")
+    with pytest.warns(ooreg.OoregWarning, match="look alike"):
+        ooreg.lm("y ~ city", path)
