@@ -249,9 +249,10 @@ class Dataset:
             parts = list(self._plan(self._uses, replace(sizing, batch_rows=batch_rows)).partitions)
         count = min(len(parts), _SAMPLE_PARTS)
         chosen = [parts[(2 * index + 1) * len(parts) // (2 * count)] for index in range(count)]
-        sample = copy.copy(self)
+        # Its blocks are copied, as a view would hold on to the whole of its row group.
+        sample, shelf = copy.copy(self), Shelf(work.shelf.room, copy=True)
         tasks = group_tasks([_Head(part, rows // count) for part in chosen], rows // 4)
-        sample._work = replace(work, tasks=tasks, shelf=Shelf(work.shelf.room), identity=(work.identity, "sample"))
+        sample._work = replace(work, tasks=tasks, shelf=shelf, identity=(work.identity, "sample"))
         sample._sampled = True
         work.shelf.room -= min(work.shelf.room, int(rows * work.row_bytes))
         return Subsample(sample, share, not self._is_early)

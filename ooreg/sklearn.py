@@ -15,13 +15,16 @@ from scipy.special import expit, log_expit
 from ooreg import api
 from ooreg.errors import BudgetError, DataError, import_extra
 from ooreg.options import check_number
-from ooreg.sources.dask_tables import is_dask
+from ooreg.sources.base import Sizing, Use
+from ooreg.sources.dask_matrix import DaskMatrixTable
+from ooreg.sources.dask_tables import is_dask, scheduler_for
+from ooreg.sources.deferred import Graph
 from ooreg.sources.frames import is_frame
 
 import_extra("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
-from sklearn.metrics import d2_tweedie_score  # noqa: E402
+from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
 
@@ -93,6 +96,23 @@ class _Estimator(BaseEstimator):
         result = self.fit_.predict(X, memory=self.memory, **({"type": "link"} if hasattr(self.fit_, "link") else {}))
         return result if is_dask(result) else result.to_numpy(copy=True)
 
+    def _scored(self, X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]:
+        """The linear predictor, the target and the weights, in memory and in one order of rows."""
+        if not is_dask(X):
+            return self._predictor(X), y, weights
+        check_is_fitted(self, "fit_")
+        validate_data(self, _stand_in(X), skip_check_array=True, reset=False)
+        table, graph = DaskMatrixTable(X, {"y": y} | ({} if weights is None else {"weights": weights}), None), Graph()
+        parts: Any = table.plan(dict.fromkeys(table.names, Use.ANY), Sizing(1 << 16, 1, 1 << 30)).partitions
+        tasks = [graph.add("score", _columns, self.coef_.ravel(), part.build, *part.values) for part in parts]
+        batches = [batch for part in graph.run(scheduler_for(X, None), tasks) for batch in part]
+        product, target, *rest = map(np.concatenate, zip(*batches, strict=True))
+        return product + self.intercept_, target, next(iter(rest), None)
+
+
+def _columns(coef: np.ndarray, build: Any, *values: Any) -> list[list[np.ndarray]]:
+    return [[batch.matrix @ coef, *map(np.asarray, batch.columns.values())] for batch in build(*values).batches()]
+
 
 def _stand_in(X: Any) -> Any:
     """No rows, and the columns of a Dask collection."""
@@ -120,6 +140,11 @@ class _LeastSquares(RegressorMixin, _Estimator):
 
     def predict(self, X: Any) -> Any:
         return self._predictor(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R²."""
+        predictor, y, weights = self._scored(X, y, sample_weight)
+        return float(r2_score(y, predictor, sample_weight=weights))
 
 
 class LinearRegression(_LeastSquares):
@@ -200,7 +225,8 @@ class PoissonRegressor(RegressorMixin, _Estimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of the deviance that is explained."""
-        return float(d2_tweedie_score(y, self.predict(X), sample_weight=sample_weight, power=1))
+        predictor, y, weights = self._scored(X, y, sample_weight)
+        return float(d2_tweedie_score(y, np.exp(predictor), sample_weight=weights, power=1))
 
 
 class LogisticRegression(ClassifierMixin, _Estimator):
@@ -262,6 +288,11 @@ class LogisticRegression(ClassifierMixin, _Estimator):
             if is_dask(chosen)
             else self.classes_[chosen]
         )
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy."""
+        predictor, y, weights = self._scored(X, y, sample_weight)
+        return float(accuracy_score(y, self.classes_[(predictor > 0).astype(int)], sample_weight=weights))
 
     def predict_proba(self, X: Any) -> Any:
         return expit(self._predictor(X)[:, None] * np.array([-1.0, 1.0]))

@@ -43,13 +43,8 @@ def test_the_same_model_as_scikit_learns(estimator, peer, y, container):
     close(np.append(estimator.coef_, estimator.intercept_), np.append(peer.coef_, peer.intercept_), 1e-7)
     if hasattr(peer, "classes_"):
         close(np.asarray(estimator.predict_proba(x)), peer.predict_proba(X), 1e-7)
-    close(
-        estimator.score(x, y)
-        if "dask" not in container
-        else estimator.score(X if "frame" in container else X.to_numpy(), y),
-        peer.score(X, y),
-        1e-7,
-    )
+    close(estimator.score(x, target, DATA.w.to_numpy()), peer.score(X, y, DATA.w), 1e-7)
+    close(estimator.score(x, target), peer.score(X, y), 1e-7)
     assert np.asarray(estimator.predict(x)).shape == (len(X),)
     assert estimator.fit_.se.index[-1] == ("o" if "frame" in container else "x2")
 

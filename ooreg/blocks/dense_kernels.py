@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ooreg.blocks.jit import TILE, column_tile, inner_kernel, inner_summing_kernel, kernel, summing_kernel
+from ooreg.blocks.jit import TILE, column_tile, inner_kernel, inner_summing_kernel, kernel, raised, summing_kernel
 
 
 @summing_kernel
@@ -96,7 +96,7 @@ def _dot(a: np.ndarray, b: np.ndarray, count: int) -> float:
 
 @kernel
 def add_transposed_times(
-    columns: np.ndarray, shift: np.ndarray, vector: np.ndarray, squared: bool, out: np.ndarray
+    columns: np.ndarray, shift: np.ndarray, vector: np.ndarray, power: int, out: np.ndarray
 ) -> None:
     scratch, centred = np.empty(2 * TILE), np.empty(2 * TILE)
     for start in range(0, len(vector), len(scratch)):
@@ -105,7 +105,7 @@ def add_transposed_times(
             values, centre = column_tile(columns, index, start, count, scratch), shift[index]
             for row in range(count):
                 difference = values[row] - centre
-                centred[row] = difference * difference if squared else difference
+                centred[row] = raised(difference, power)
             out[index] += _dot(centred, vector[start : start + count], count)
 
 
@@ -127,7 +127,7 @@ def add_rows_times(rows: np.ndarray, shift: np.ndarray, coef: np.ndarray, out: n
 
 @kernel
 def add_rows_transposed_times(
-    rows: np.ndarray, shift: np.ndarray, vector: np.ndarray, squared: bool, out: np.ndarray
+    rows: np.ndarray, shift: np.ndarray, vector: np.ndarray, power: int, out: np.ndarray
 ) -> None:
     sums = np.empty(len(out))
     for start in range(0, len(rows), TILE):  # Sums that start afresh round less.
@@ -137,6 +137,6 @@ def add_rows_transposed_times(
             factor = vector[row]
             for index in range(len(out)):
                 centred = rows[row, index] - shift[index]
-                sums[index] += (centred * centred if squared else centred) * factor
+                sums[index] += raised(centred, power) * factor
         for index in range(len(out)):
             out[index] += sums[index]

@@ -72,6 +72,13 @@ def add_scaled(context: Any, out: Any, values: Any, factor: Any) -> Any:
 
 
 @inner_kernel
+def raised(value: float, power: int) -> float:
+    """To the power 1, 2 or 4."""
+    square = value * value
+    return value if power == 1 else square if power == 2 else square * square
+
+
+@inner_kernel
 def doubles_at(address: int, count: int) -> np.ndarray:
     return numba.carray(_pointer(address), count)
 

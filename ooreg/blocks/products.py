@@ -75,25 +75,25 @@ def _dense_times(block: Block, coef: np.ndarray, shift: np.ndarray) -> np.ndarra
 
 
 def add_transposed_times(
-    block: Block, vector: np.ndarray, shift: np.ndarray, out: np.ndarray, *, squared: bool = False
+    block: Block, vector: np.ndarray, shift: np.ndarray, out: np.ndarray, *, power: int = 1
 ) -> None:
-    """Add X'u to `out`; or, if `squared`, the same for X squared entry by entry."""
-    _add_dense_transposed_times(block, vector, shift, squared, out)
+    """Add X'u to `out`; or the same for the entries of X to the `power` 2 or 4."""
+    _add_dense_transposed_times(block, vector, shift, power, out)
     if block.sparse is None:
         return
     part = out[1 + len(block.dense) :]
-    if block.engine is Engine.MKL and not squared:
+    if block.engine is Engine.MKL and power == 1:
         part += mkl.times(block.sparse, vector, transposed=True)
     elif block.compiled:
         from ooreg.blocks import sparse_kernels
 
-        sparse_kernels.add_transposed_times(*csr_parts(block.sparse), vector, squared, part)
+        sparse_kernels.add_transposed_times(*csr_parts(block.sparse), vector, power, part)
     else:
-        part += vector @ (block.sparse.power(2) if squared else block.sparse)
+        part += vector @ (block.sparse if power == 1 else block.sparse.power(power))
 
 
 def _add_dense_transposed_times(
-    block: Block, vector: np.ndarray, shift: np.ndarray, squared: bool, out: np.ndarray
+    block: Block, vector: np.ndarray, shift: np.ndarray, power: int, out: np.ndarray
 ) -> None:
     width = len(block.dense)
     out[0] += vector.sum()
@@ -101,12 +101,12 @@ def _add_dense_transposed_times(
         from ooreg.blocks import dense_kernels
 
         if (rows := _by_rows(block)) is not None:
-            dense_kernels.add_rows_transposed_times(rows, shift, vector, squared, out[1 : 1 + width])
+            dense_kernels.add_rows_transposed_times(rows, shift, vector, power, out[1 : 1 + width])
         else:
-            dense_kernels.add_transposed_times(addresses(block.dense), shift, vector, squared, out[1 : 1 + width])
+            dense_kernels.add_transposed_times(addresses(block.dense), shift, vector, power, out[1 : 1 + width])
     elif width:
         centred = block.dense_matrix() - shift[:width, None]
-        out[1 : 1 + width] += (centred**2 if squared else centred) @ vector
+        out[1 : 1 + width] += centred**power @ vector
 
 
 def add_normal_times(block: Block, coef: np.ndarray, shift: np.ndarray, out: np.ndarray) -> None:
@@ -119,7 +119,7 @@ def add_normal_times(block: Block, coef: np.ndarray, shift: np.ndarray, out: np.
 
     split, vector = 1 + len(block.dense), _dense_times(block, coef, shift)
     sparse_kernels.add_normal_times(*csr_parts(block.sparse), _weights(block), coef[split:], vector, out[split:])
-    _add_dense_transposed_times(block, vector, shift, False, out)
+    _add_dense_transposed_times(block, vector, shift, 1, out)
 
 
 def _weights(block: Block) -> np.ndarray:

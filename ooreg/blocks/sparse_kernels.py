@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import uintp
 
-from ooreg.blocks.jit import LANES, TILE, add_scaled, column_tile, kernel
+from ooreg.blocks.jit import LANES, TILE, add_scaled, column_tile, kernel, raised
 
 
 @kernel
@@ -131,12 +131,12 @@ def add_times(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, coef: n
 
 @kernel
 def add_transposed_times(
-    data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, vector: np.ndarray, squared: bool, out: np.ndarray
+    data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, vector: np.ndarray, power: int, out: np.ndarray
 ) -> None:
     for row in range(len(vector)):
         value = vector[row]
         for a in range(uintp(indptr[row]), uintp(indptr[row + 1])):
-            out[uintp(indices[a])] += (data[a] * data[a] if squared else data[a]) * value
+            out[uintp(indices[a])] += raised(data[a], power) * value
 
 
 @kernel

@@ -16,7 +16,8 @@ from ooreg.errors import DataError, OptionError, StorageError, warn
 from ooreg.executors.job import Merger
 from ooreg.storage.codec import digest, read_archive, write_archive
 
-VERSION = 1
+VERSION = 2
+"""Version 1 lacks the recipe, which is then 1, and the state of `TailsPass`."""
 RECIPE = 2
 """Which passes a fit asks for. In 1, a GLM's sample was smaller and gave only a start; Dask blocks shared no task."""
 _KIND = "ooreg checkpoint"

@@ -79,7 +79,7 @@ class Loaded:
         self._cluster, self._tasks, self._decode = cluster, tasks, cluster.share(decode)
         self._packed: dict[int, Any] = {}
         self._kept: dict[int, Any] = {}
-        self._settled = False
+        self._unweighed: list[int] = []
         total = room * cluster.workers
         self._allowances = []
         left = total
@@ -116,13 +116,15 @@ class Loaded:
             self._cluster.tracked, graph.run(self._cluster.client.get, [root, *keeping.values()], sync=False)
         )
         self._kept.update(zip(keeping, futures, strict=True))
+        self._unweighed += keeping
         return result
 
     def _forget_oversized(self) -> None:
         """Tasks that outgrew their allowance are read anew in each pass."""
-        sizes = self._cluster.client.nbytes([future.key for future in self._kept.values()], summary=False)
-        for index, future in list(self._kept.items()):
-            if sizes.get(future.key, 0) < _KEPT_OVERHEAD:
+        keys, self._unweighed = {index: self._kept[index].key for index in self._unweighed}, []
+        sizes = self._cluster.client.nbytes(list(keys.values()), summary=False)
+        for index, key in keys.items():
+            if sizes.get(key, 0) < _KEPT_OVERHEAD:
                 del self._kept[index]
                 self._allowances[index] = 0
 
@@ -141,9 +143,8 @@ class Loaded:
                 state = result_of(root)
                 pending.popleft()
                 yield wave, state
-            if self._kept and not self._settled:
+            if self._unweighed:
                 self._forget_oversized()
-                self._settled = True
         except KilledWorker as error:
             raise ClusterError(
                 f"Workers keep dying on one task, perhaps for lack of memory; lower memory=. {error}"

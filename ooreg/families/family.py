@@ -90,6 +90,11 @@ class Family:
         return self.is_binary or self.link_name == "log"
 
     @property
+    def is_normal(self) -> bool:
+        """Whether the variance is constant, so that Pearson's residuals are the deviance's."""
+        return self._power == 0
+
+    @property
     def is_canonical(self) -> bool:
         """Whether the information is the second derivative itself, so that Newton's steps converge quadratically."""
         if self._power is None:

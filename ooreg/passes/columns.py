@@ -66,7 +66,7 @@ class ColumnPass:
         weights = np.ones(block.rows) if block.weights is None else block.weights
         with np.errstate(over="ignore", invalid="ignore"):
             add_transposed_times(block, weights, state.shift, state.sums[:-1])
-            add_transposed_times(block, weights, state.shift, state.squares[:-1], squared=True)
+            add_transposed_times(block, weights, state.shift, state.squares[:-1], power=2)
             y = block.y - state.shift[-1]
             state.sums[-1] += weights @ y
             state.squares[-1] += weights @ y**2

@@ -126,6 +126,38 @@ class LikelihoodPass:
             state.add(negative=negative, below_one=int(np.count_nonzero(block.y < 1)) - negative)
 
 
+@storable("tails")
+@dataclass
+class Tails:
+    moments: Any
+    fourths: np.ndarray
+
+    def merge(self, other: Tails) -> Tails:
+        return Tails(self.moments.merge(other.moments), self.fourths + other.fourths)
+
+
+@dataclass(frozen=True)
+class TailsPass:
+    """Another pass, and beside it each slot's weighted sum of fourth powers."""
+
+    inner: Pass[Any]
+    shape: Shape
+    shift: np.ndarray
+
+    @property
+    def state_bytes(self) -> int:
+        return self.inner.state_bytes
+
+    def start(self) -> Tails:
+        return Tails(self.inner.start(), np.zeros(self.shape.slots))
+
+    def update(self, state: Tails, block: Block) -> None:
+        self.inner.update(state.moments, block)
+        with np.errstate(all="ignore"):
+            weights = np.ones(block.rows) if block.weights is None else block.weights
+            add_transposed_times(block, weights, self.shift, state.fourths, power=4)
+
+
 @dataclass(frozen=True)
 class CurvaturePass:
     """X'WX v. W holds the information at a point, or without one the prior weights."""

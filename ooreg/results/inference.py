@@ -33,7 +33,7 @@ def classical_record(
     parameters = absorbed + (float(np.trace(meat)) if meat is not None else math.nan if ridge else rank)
     left = nobs - parameters
     estimated = family is None or family.estimates_dispersion
-    squares = deviance if family is None or family == GAUSSIAN else solution.pearson
+    squares = deviance if family is None or family.is_normal else solution.pearson
     dispersion = 1.0 if not estimated else squares / left if left > 0 else math.nan
     covariance = None
     if with_errors and factor is not None:

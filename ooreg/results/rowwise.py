@@ -156,5 +156,5 @@ class Scorer:
         if kind == "working":
             return score / information
         return np.sign(gaps) * np.sqrt(
-            weights * (np.maximum(unit, 0) if kind == "deviance" else score**2 / information)
+            weights * (np.maximum(unit, 0) if kind == "deviance" or family.is_normal else score**2 / information)
         )

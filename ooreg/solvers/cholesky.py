@@ -56,6 +56,7 @@ def cholesky_factor(
 
     Without `reveal`, the rank is already settled: the diagonal is raised a little if the factorisation would fail.
     """
+    rounding = _BLUR * np.abs(gram.squares()[columns.slots]) + 1e-290
     gram, inflation = centred(gram, columns)
     penalties, centres = columns.penalties(ridge), columns.centres(gram.shift, gram.shape)
     norms = np.sqrt(np.maximum(gram.squares()[columns.slots], 0.0) + penalties)
@@ -64,7 +65,7 @@ def cholesky_factor(
     kept, beside, damping = np.ones(len(columns), bool), np.zeros((len(columns), 0)), 0.0
     while True:
         r, xy, yy = gram.products(columns.slots)
-        r[np.diag_indices_from(r)] += penalties + damping * (norms**2 + 1e-290)
+        r[np.diag_indices_from(r)] += penalties + damping * (norms**2 + rounding) if damping else penalties
         if not reveal or norms.all():
             failed = len(r) and lapack.dpotrf(r.T, lower=1, overwrite_a=1, clean=1)[1]
             if not failed and (np.diag(r) ** 2 > least).all():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +12,10 @@ from ooreg.blocks.columns import Columns
 from ooreg.errors import AccuracyWarning, BudgetError, DataError, OptionError, warn
 from ooreg.families.family import Family
 from ooreg.options import Options
-from ooreg.passes.base import Data
+from ooreg.passes.base import Data, Pass, Subsample
 from ooreg.passes.columns import ColumnPass, ColumnSums
 from ooreg.passes.gram import Gram, GramPass
-from ooreg.passes.likelihood import LikelihoodPass, Point, RemainderPass
+from ooreg.passes.likelihood import LikelihoodPass, Point, RemainderPass, Tails, TailsPass
 from ooreg.passes.triangle import Triangle, TrianglePass
 from ooreg.solvers.cholesky import cholesky_factor
 from ooreg.solvers.descent import METHODS, descend
@@ -26,6 +27,7 @@ from ooreg.solvers.routes import DEFAULT_STEPS, DEFAULT_TOL, DIRECT, UNCHECKED_R
 from ooreg.solvers.solution import Solution
 
 _SMALL_TOL = 1e-13
+_WORST_START = 3
 _SAMPLE_TOL, _SAMPLE_STEPS = 3e-3, 12
 
 
@@ -107,17 +109,30 @@ class _Problem:
         )
 
 
+class _Start(NamedTuple):
+    point: Point
+    deviance: float
+    """For each unit of weight, in the sample."""
+    with_tails: bool
+
+
 def _set_up(
-    data: Data, family: Family, options: Options, start: Point | None, *, with_factor: bool, frequency: bool = False
+    data: Data, family: Family, options: Options, start: _Start | None, *, with_factor: bool, frequency: bool = False
 ) -> _Problem:
-    shape, ridge = data.shape, options.ridge
-    inner = (TrianglePass(shape) if options.solver == "qr" else GramPass(shape)) if with_factor else ColumnPass(shape)
-    state = data.run(LikelihoodPass(family, shape, start, inner, first=True, frequency=frequency))
-    if not math.isfinite(state.totals["deviance"]):
-        if start is None:
-            raise DataError(f"The response is too large or too small for the {family} family. Rescale it.")
+    shape, ridge, point = data.shape, options.ridge, start and start.point
+    inner: Pass[Any] = ColumnPass(shape)
+    if with_factor:
+        inner = TrianglePass(shape) if options.solver == "qr" else GramPass(shape)
+    if start and start.with_tails:
+        inner = TailsPass(inner, shape, start.point.shift)
+    state = data.run(LikelihoodPass(family, shape, point, inner, first=True, frequency=frequency))
+    # A row far outside the sample can get a weight that drowns all the others. Its deviance gives it away.
+    if start and not state.totals["deviance"] <= _WORST_START * start.deviance * state.totals["weight"]:
         return _set_up(data, family, options, None, with_factor=with_factor, frequency=frequency)
-    columns, moments = data.columns(), state.moments
+    if not math.isfinite(state.totals["deviance"]):
+        raise DataError(f"The response is too large or too small for the {family} family. Rescale it.")
+    tails = state.moments if isinstance(state.moments, Tails) else None
+    columns, moments = data.columns(), (tails or state).moments
     null = NullModel(family, state.totals, intercept=columns.intercept)
     kept = _settle_rank(data, moments, columns, options) if with_factor else np.ones(len(columns), bool)
     sums = ColumnSums(moments.shift, moments.sums(), moments.squares()) if with_factor else moments
@@ -127,21 +142,31 @@ def _set_up(
     if not with_factor:
         check_constants(data, sums, columns)
     kept[kept] = varies
+    if tails is not None:
+        scales = replace(scales, tails=_tail_sizes(tails.fourths, sums.squares[:-1])[columns.slots[kept]])
     objective = Objective(data, family, columns.take(kept), sums.shift, ridge, null)
     stepper, guess = FactorStepper(objective, options.solver if options.solver in DIRECT else "auto"), None
     if with_factor:
         stepper.factor_of(moments)
         guess = stepper.solve(np.zeros(len(objective.columns)))
         stepper.note_condition()
-    return _Problem(objective, scales, stepper, kept, state.totals, start, guess)
+    return _Problem(objective, scales, stepper, kept, state.totals, point, guess)
+
+
+def _tail_sizes(fourths: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Huge where the powers are out of range, so that no step counts as short."""
+    with np.errstate(all="ignore"):
+        sizes = np.sqrt(fourths / squares)
+    return np.where((fourths > 1e-280) & np.isfinite(sizes), sizes, 1e140)
 
 
 def _settle_rank(data: Data, moments: Gram | Triangle, columns: Columns, options: Options) -> np.ndarray:
-    """Aliasing is decided once. Later weights can all but vanish, which would make full rank look deficient."""
+    """Aliasing is decided once, and by the prior weights: uneven working ones make full rank look deficient."""
     if options.ridge:
         return np.ones(len(columns), bool)
     if isinstance(moments, Triangle):
-        return qr_factor(moments, columns, 0.0).kept
+        kept = qr_factor(moments, columns, 0.0).kept
+        return kept if kept.all() else factorise(data, "qr", 0.0).factor.kept
     factor, suspects = cholesky_factor(moments, columns, 0.0)
     if not len(suspects.slots) and factor.contraction <= SIX_DIGITS:
         return factor.kept
@@ -157,13 +182,13 @@ def _set_up_from_sample(data: Data, family: Family, options: Options, *, frequen
     shape = data.shape
     if shape.slots**3 / 5 > (data.rows or 0) * shape.gram_row_cost or (sample := data.sample()) is None:
         return None
-    if (start := _fit_sample(sample.data, family, options, sample.share)) is None:
+    if (start := _fit_sample(sample, family, options)) is None:
         return None
     problem = _set_up(data, family, options, start, with_factor=True, frequency=frequency)
     if not (sample.corrects and family.is_canonical) or problem.guess is None or problem.start is None:
         return problem
     objective = problem.objective
-    before = start.shifted(objective.shift)
+    before = problem.start.shifted(objective.shift)
     step = Point(objective.point(problem.guess).coef - before.coef, before.shift)
     left = sample.data.run(RemainderPass(family, before, step)).values[objective.columns.slots]
     correction = problem.stepper.solve_for(left * (data.rows or 0) / (sample.data.rows or 1))
@@ -171,11 +196,15 @@ def _set_up_from_sample(data: Data, family: Family, options: Options, *, frequen
     return replace(problem, guess=problem.guess + correction) if is_small else problem
 
 
-def _fit_sample(sample: Data, family: Family, options: Options, share: int) -> Point | None:
+def _fit_sample(sample: Subsample, family: Family, options: Options) -> _Start | None:
     """Any trouble with the sample just means no such start."""
     try:
         problem = _set_up(
-            sample, family, replace(options, solver="auto", ridge=options.ridge / share), None, with_factor=True
+            sample.data,
+            family,
+            replace(options, solver="auto", ridge=options.ridge / sample.share),
+            None,
+            with_factor=True,
         )
         objective = problem.objective
         outcome = newton(
@@ -184,7 +213,8 @@ def _fit_sample(sample: Data, family: Family, options: Options, share: int) -> P
     except DataError:
         return None
     sound = outcome.converged and problem.stepper.factor is not None and problem.stepper.factor.condition < 1e6
-    return objective.point(outcome.local.position) if sound else None
+    deviance = outcome.local.value / problem.totals["weight"]
+    return _Start(objective.point(outcome.local.position), deviance, sample.corrects) if sound else None
 
 
 def _finish(problem: _Problem, outcome: Outcome, solver: str, *, with_factor: bool) -> Solution:

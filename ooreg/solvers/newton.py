@@ -23,6 +23,7 @@ from ooreg.solvers.qr import qr_factor
 
 _MOST_HALVINGS = 40
 _MOST_CHEAP_COLUMNS = 500
+_LEAST_SCORING_RATE = 1 / 3
 _WORST_DRIFT = 100
 """How much more a step may move an outlying row's predictor than a typical row's."""
 _MOST_INNER_STEPS = 2000
@@ -77,7 +78,9 @@ class FactorStepper:
         self.moments = self.factor = None
         state = objective.run(position, TrianglePass(shape) if self.uses_qr else GramPass(shape))
         value = state.totals["deviance"] + objective.penalty(position)
-        if not math.isfinite(value) or not state.totals["pearson"] < 1e200 or not state.moments.weight < 1e200:
+        with np.errstate(all="ignore"):
+            sizes = np.append(state.moments.squares(), state.totals.get("pearson", math.inf))
+        if not math.isfinite(value) or not (sizes < 1e250).all() or not max(sizes[0], sizes[-1]) < 1e200:
             return Local(position, math.inf, position)
         factor = self.factor_of(state.moments)
         gradient = factor.z @ factor.r
@@ -182,10 +185,11 @@ def newton(
         flat = gain < 1e-8 * min(first_value, 100 * first_value / (objective.data.rows or 1)) and gain > last_gain / 20
         long = objective.family.can_separate and np.max(np.abs(step) * scales.reach, initial=0.0) > 1e-3
         rate = min(0.9, distance / last_distance) if 0 < last_distance < math.inf else 0.5
-        drift = float(np.linalg.norm(step * scales.reach)) if objective.family.has_unitless_predictor else math.inf
-        if objective.family.is_canonical:  # The information is then wrong only by what the step itself changes.
-            rate = min(rate, _WORST_DRIFT * drift)
-        close = min(distance, drift / 2) <= 10 * tol and distance * rate / (1 - rate) <= tol
+        drift = scales.drift(step) if objective.family.has_unitless_predictor else math.inf
+        # With a canonical link, the information is wrong only by what the step itself changes. With another, one
+        # coefficient can converge far more slowly than those that have led the way so far.
+        rate = min(rate, _WORST_DRIFT * drift) if objective.family.is_canonical else max(rate, _LEAST_SCORING_RATE)
+        close = min(5 * distance, drift / 2) <= 10 * tol and distance * rate / (1 - rate) <= tol
         done = trusted and (close or gain <= stepper.noise(local))
         if long and (flat or done):
             extremes = objective.extremes(step)

@@ -53,6 +53,8 @@ class Scales:
     reach: np.ndarray
     """A typical size of each column where it is not zero."""
     intercept: bool
+    tails: np.ndarray | None = None
+    """If known, each column's size in the rows that decide its coefficient: the root of sum(x**4) / sum(x**2)."""
 
     @classmethod
     def of(cls, sums: ColumnSums, columns: Columns, ridge: float, *, settled: bool) -> tuple[Scales, np.ndarray]:
@@ -87,6 +89,12 @@ class Scales:
         rest = step[1:] if self.intercept else step
         first = self.squares[0] * (step[0] + self.means @ step) ** 2 if self.intercept else 0.0
         return math.sqrt(first + (self.squares[len(step) - len(rest) :] * rest) @ rest)
+
+    def drift(self, step: np.ndarray) -> float:
+        """How far a step moves the predictor, in typical rows and in those that decide any one coefficient."""
+        if self.tails is None:
+            return math.inf
+        return max(float(np.linalg.norm(step * self.reach)), float(np.max(np.abs(step) * self.tails, initial=0.0)))
 
     def gradient_norm(self, gradient: np.ndarray) -> float:
         return math.sqrt(max(0.0, gradient @ self.precondition(gradient)))

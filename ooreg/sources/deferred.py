@@ -82,20 +82,20 @@ class Graph:
 
 
 def graph_of(values: Iterable[Any]) -> dict[Any, Any]:
-    """All the tasks behind the blocks among these values."""
+    """All the tasks behind the blocks among these values. Futures, as from `persist` or `scatter`, are not tasks."""
+    from dask.core import convert_legacy_graph
+
     graphs = {id(block.dask): block.dask for block in filter(is_delayed, values)}
-    return {key: task for graph in graphs.values() for key, task in graph.items()}
+    return convert_legacy_graph({key: task for graph in graphs.values() for key, task in graph.items()})
 
 
 def _needs(part: Deferred, graph: Mapping[Any, Any]) -> set[Any]:
-    from dask.core import get_dependencies
-
     found: set[Any] = set()
     waiting = [block.key for block in filter(is_delayed, part.values)]
     while waiting:
         if (key := waiting.pop()) not in found:
             found.add(key)
-            waiting += get_dependencies(graph, key) if key in graph else ()
+            waiting += graph[key].dependencies if key in graph else ()
     return found
 
 
@@ -133,9 +133,7 @@ def detached(parts: Sequence[Any]) -> Sequence[Partition]:
     if any(layer.annotations for layer in layers):
         return parts
     graph = graph_of(value for part in parts for value in part.values)
-    # The result of `persist` is a future, which must be used where it lies.
-    unclaimed = {key for key, task in graph.items() if not is_a(task, "distributed", "Future")}
-    result = []
+    unclaimed, result = set(graph), []
     for part in parts:
         if not (own := _needs(part, graph)) <= unclaimed:
             return parts

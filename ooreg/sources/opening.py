@@ -15,7 +15,8 @@ from ooreg.errors import DataError, NotFoundError, OptionError
 from ooreg.options import Options
 from ooreg.sources.arrays import block_frames, matrix_frame
 from ooreg.sources.base import Table
-from ooreg.sources.dask_tables import DaskFrameTable, DaskMatrixTable, is_dask
+from ooreg.sources.dask_matrix import DaskMatrixTable
+from ooreg.sources.dask_tables import DaskFrameTable, is_dask
 from ooreg.sources.files import File, list_files
 from ooreg.sources.frames import Frame, FrameTable, is_a, is_frame
 from ooreg.sources.polars_lazy import PolarsLazyTable

@@ -74,7 +74,8 @@ def test_products(engine, name, width, weighted):
 
     check(products.times(block, v, shift), x @ v)
     check(added(products.add_transposed_times, len(v), u, shift), u @ x)
-    check(added(products.add_transposed_times, len(v), u, shift, squared=True), u @ x**2)
+    for power in (2, 4):
+        check(added(products.add_transposed_times, len(v), u, shift, power=power), u @ x**power)
     check(added(products.add_normal_times, len(v), v, shift), (weights * (x @ v)) @ x)
     check(np.triu(added(products.add_dense_gram, (width + 2,) * 2, shift)), np.triu(head.T * weights @ head))
     check(

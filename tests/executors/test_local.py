@@ -210,10 +210,11 @@ def test_a_damaged_pass_is_run_again(tmp_path):
         same_fit(ooreg.lm("y ~ x", B, checkpoint=tmp_path), first)
 
 
-def test_a_checkpoint_of_format_1_still_opens(tmp_path):
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_a_checkpoint_of_every_format_opens(tmp_path, version):
     from ooreg.storage.codec import read_archive
 
-    folder = shutil.copytree(Path(__file__).parent.parent / "fixtures" / "checkpoint-v1", tmp_path / "old")
+    folder = shutil.copytree(Path(__file__).parent.parent / "fixtures" / f"checkpoint-v{version}", tmp_path / "old")
     assert all(read_archive(path, "ooreg checkpoint", VERSION).states for path in folder.glob("pass-*"))
     close(ooreg.lm(**CHECKPOINTED, checkpoint=folder).vcov, ooreg.lm(**CHECKPOINTED).vcov)
 

@@ -318,3 +318,12 @@ def test_a_singular_design_converges_without_a_hessian(solver, rows):
     x = scipy.sparse.csr_array(pd.get_dummies(data[["x", "a", "b"]]).assign(twice=2 * data.x).to_numpy(float))
     fit = ooreg.glm_fit(x, data["count"], family="poisson", solver=solver, vcov=None)
     close(fit.predict(x), ooreg.glm("count ~ x + a + b", data, family="poisson").predict(data), 1e-7)
+
+
+def test_rows_whose_normal_mean_underflows_count_in_the_dispersion():
+    rows = mixed(2000).assign(size=lambda d: d["size"] * np.exp(0.5 * d.x))
+    rows.loc[:4, ["x", "size"]] = -3000, 0.5
+    fit = ooreg.glm("size ~ x", rows, family="gaussian", link="log")
+    gaps = rows["size"] - np.exp(fit.coef.iloc[0] + fit.coef.iloc[1] * rows.x)
+    close(fit.dispersion, gaps @ gaps / 1998)
+    close(fit.residuals(rows, type="pearson"), gaps, atol=1e-9)

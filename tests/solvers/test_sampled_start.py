@@ -26,10 +26,16 @@ FAMILIES = {
 }
 
 
-def check(rows, columns, family, link, **options):
+def check(rows, columns, family, link, parts=8, **options):
     """The distance from the optimum and the standard errors, by statsmodels' score and information there."""
     response, theirs = FAMILIES[family, link]
-    fit = ooreg.glm(f"{response} ~ {' + '.join(columns)}", chunks(rows, 8), family=family, link=link, **options)
+    fit = ooreg.glm(
+        f"{response} ~ {' + '.join(columns)}",
+        chunks(rows, parts) if parts > 1 else lambda: [rows],
+        family=family,
+        link=link,
+        **options,
+    )
     model = sm.GLM(rows[response].to_numpy(), with_ones(rows[columns]), theirs)
     covariance = np.linalg.inv(-model.hessian(fit.coef.to_numpy(), observed=False))
     errors = np.sqrt(np.diag(covariance))
@@ -57,3 +63,19 @@ def test_the_sample_takes_most_of_the_error_out_of_the_first_step(where, request
 def test_a_column_that_is_zero_in_the_sample():
     late = (np.arange(ROWS) % (ROWS // 8) > ROWS // 9).astype(float)
     check(DATA.assign(late=late), ["x", "late"], "binomial", "logit")
+
+
+@pytest.mark.parametrize("solver", ["auto", "qr"])
+@pytest.mark.parametrize("far", [45, 150, 999])
+def test_a_far_row_outside_the_sample(solver, far):
+    rows = DATA[:400_000].assign(z=X[-400_000:])
+    rows.loc[399_995, "x"] = far
+    assert check(rows, ["x", "z"], "poisson", "log", solver=solver).converged
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("parts", [1, 8])
+def test_a_coefficient_that_few_rows_decide(seed, parts):
+    random, rows = np.random.default_rng(seed), DATA[:600_000]
+    check(rows.assign(z=random.lognormal(0, 3, len(rows))), ["x", "z"], "binomial", "logit", parts)
+    check(rows.assign(z=1.0 * (random.random(len(rows)) < 3e-5)), ["x", "z"], "poisson", "log", parts)

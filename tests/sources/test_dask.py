@@ -1,6 +1,8 @@
 """Dask collections whose graphs are large, shared or shuffled, on threads and on a cluster."""
 
 import contextlib
+import subprocess
+import sys
 
 import dask
 import dask.array as da
@@ -10,7 +12,8 @@ import pandas as pd
 import pytest
 
 import ooreg
-from tests.support import chunks, close, least_squares, mixed, with_ones
+from ooreg.executors.checkpoint import Checkpoint
+from tests.support import chunks, close, least_squares, mixed, same_fit, with_ones
 
 DATA = mixed(6000)[["y", "x", "z", "g"]]
 COEF, SE = least_squares(with_ones(DATA[["x", "z"]]), DATA.y)
@@ -49,6 +52,16 @@ def test_columns_of_one_shuffled_frame_stay_paired(client):
     is_right(ooreg.lm_fit(frame[["x", "z"]], frame["y"], client=client))
 
 
+@pytest.mark.parametrize("pair", ["mapped", "applied", "two merges"])
+def test_columns_that_dask_would_shuffle_apart_stay_paired(pair):
+    frame = shuffled()
+    x = frame.map_partitions(lambda part: part[["x", "z"]]) if pair == "mapped" else frame[["x", "z"]]
+    y = frame.apply(lambda row: row.y, axis=1, meta=("y", float)) if pair == "applied" else frame["y"]
+    y = shuffled()["y"] if pair == "two merges" else y
+    is_right(fit := ooreg.lm_fit(x, y))
+    close((fit.residuals(x, y).compute() ** 2).sum(), fit.rss)
+
+
 def test_predictions_stay_in_line_with_a_shuffled_frame(client):
     frame = shuffled()
     both = frame.assign(fit=ooreg.lm("y ~ x + z", DATA).predict(frame)).compute(scheduler=client)
@@ -59,7 +72,11 @@ def test_predictions_stay_in_line_with_a_shuffled_frame(client):
 def test_pairing_that_a_shuffle_may_undo_is_warned_of():
     frame = shuffled()
     x = frame[["x", "z"]]
-    for pair in ((x.to_dask_array(), frame["y"].to_dask_array()), (x, frame["y"].compute().to_numpy())):
+    for pair in (
+        (x.to_dask_array(), frame["y"].to_dask_array()),
+        (x, frame["y"].compute().to_numpy()),
+        (x.persist(), frame["y"]),
+    ):
         with pytest.warns(ooreg.OoregWarning, match="may pair wrongly"):
             ooreg.lm_fit(*pair)
     frame = frame.persist()
@@ -112,3 +129,48 @@ def test_predictions_for_many_blocks(client, tmp_path):
     close(fit.predict(lazy, "confidence")[:, 0].compute(scheduler=client), with_ones(x) @ COEF, atol=1e-12)
     fit.predict(lazy, out=tmp_path / "fit.parquet", client=client)
     close(pd.read_parquet(tmp_path / "fit.parquet").fit, with_ones(x) @ COEF, atol=1e-12)
+
+
+def test_many_partitions_that_are_or_use_futures(cluster):
+    with cluster.as_current():
+        frame = dd.from_delayed(cluster.scatter(chunks(DATA, 70)), meta=DATA[:0])
+        is_right(ooreg.lm("y ~ x + z", frame, solver="qr"))
+        frame = dd.from_pandas(DATA, 70).map_partitions(
+            lambda part, k: part * k, cluster.scatter(1.0), meta=DATA[:0] * 1.0
+        )
+        is_right(ooreg.lm("y ~ x + z", frame, solver="qr"))
+
+
+def test_a_read_that_dask_fuses_into_fewer_blocks(tmp_path):
+    dd.from_pandas(DATA, 8).to_parquet(tmp_path)
+    frame, x = dd.read_parquet(tmp_path), DATA[["x", "z"]].to_numpy()
+    for given in (frame[["x", "z"]], frame[["x", "z"]].values, da.from_array(x, ((750, 0, 5000, 250), 2))):
+        is_right(ooreg.lm_fit(given, frame.y))
+
+
+def test_a_checkpoint_of_a_parquet_frame_is_recognised_in_another_process(tmp_path):
+    DATA.to_parquet(path := tmp_path / "rows.parquet")
+    script = "import sys, ooreg, dask.dataframe as dd; f = dd.read_parquet(sys.argv[1]); "
+    script += "ooreg.lm('y ~ x + z', f[f.g >= 0], checkpoint=sys.argv[2])"
+    subprocess.run([sys.executable, "-c", script, path, tmp_path / "work"], check=True)
+    frame = dd.read_parquet(str(path))
+    is_right(ooreg.lm("y ~ x + z", frame[frame.g >= 0], checkpoint=tmp_path / "work"))
+    DATA[:99].to_parquet(path)
+    for other in (frame[frame.g >= 1], (new := dd.read_parquet(str(path)))[new.g >= 0]):
+        with pytest.raises(ooreg.OoregError, match="other data"):
+            ooreg.lm("y ~ x + z", other, checkpoint=tmp_path / "work")
+
+
+def test_resuming_within_a_pass_whose_blocks_do_not_fit(cluster, tmp_path, monkeypatch):
+    def stop(checkpoint, path, merger, finished):
+        save(checkpoint, path, merger, finished=True)
+        raise KeyboardInterrupt
+
+    rows, save = mixed(40_000), Checkpoint.save
+    options = {"family": "binomial", "memory": "300kB", "client": cluster, "checkpoint": tmp_path}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoint, "save", stop)
+        ooreg.glm("yes ~ x", dd.from_pandas(rows, 10), **options)
+    same_fit(
+        ooreg.glm("yes ~ x", dd.from_pandas(rows, 10), **options), ooreg.glm("yes ~ x", rows, family="binomial"), 1e-7
+    )
