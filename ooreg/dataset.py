@@ -125,9 +125,10 @@ class Dataset:
                 getattr(options, name) for name in ("ridge", "solver", "missing", "na_values", "decimal", "thousands")
             ]
             identity = (replace(spec, text=None), model, settings, options.sep, options.skip_rows, options.types)
-            self._checkpoint = Checkpoint(options.checkpoint, self._table.fingerprint(self._uses), identity)
-        # An earlier release's checkpoint is of use only to the very passes that it would have made.
-        self._is_early = self._checkpoint is not None and self._checkpoint.recipe == 1
+            self._checkpoint = Checkpoint(
+                options.checkpoint, self._table.fingerprint(self._uses), identity, options.encoding
+            )
+        self.is_early = self._checkpoint is not None and self._checkpoint.recipe == 1
         if options.mkl:
             mkl.library()
         self._runner = Runner(options, self._client, self._checkpoint)
@@ -166,7 +167,7 @@ class Dataset:
                 f"Reading one piece of these files takes about {format_bytes(plan.reader_bytes)}, more than "
                 f"memory={format_bytes(sizing.memory)!r}. Smaller row groups or shards would take less."
             )
-        return plan if self._is_early else replace(plan, partitions=detached(plan.partitions))
+        return plan if self.is_early else replace(plan, partitions=detached(plan.partitions))
 
     def _budget(self, plan: Plan, sizing: Sizing, row_bytes: float) -> Budget:
         return Budget(sizing.memory, self._runner.threads, int(sizing.batch_rows * row_bytes), plan.reader_bytes)
@@ -206,7 +207,9 @@ class Dataset:
         budget = self._budget(plan, sizing, row_bytes)
         is_large = (plan.rows or 0) * shape.gram_row_cost > COMPILED_WORK
         engine = Engine.MKL if options.mkl else Engine.COMPILED if is_large else Engine.PLAIN
-        decoder = Decoder(self.design, options.missing == "raise", self._linear, engine)
+        decoder = Decoder(
+            self.design, options.missing == "raise", self._linear, engine, not (table.steady or self.is_early)
+        )
         if self._keep:
             shelf = Shelf(budget.room(self._reserved), spill=table.slow, copy=table.volatile)
         else:
@@ -232,18 +235,18 @@ class Dataset:
             raise DataError(
                 f"The data changed between passes: the first saw {self._tally.read:,} rows, and a later one "
                 f"{'other values' if tally.read == self._tally.read else f'{tally.read:,}'}. "
-                "A function must give the same rows each time that it is called."
+                "Its files must not be written to meanwhile, and a function must give the same rows at each call."
             )
         return counted.state
 
     def sample(self) -> Subsample | None:
         work = self._blocks()
-        share = _EARLY_SAMPLE_SHARE if self._is_early else _SAMPLE_SHARE
+        share = _EARLY_SAMPLE_SHARE if self.is_early else _SAMPLE_SHARE
         rows = min((self.rows or 0) // share, _MOST_SAMPLE_ROWS, int(work.shelf.room / work.row_bytes))
         parts = [part for task in work.tasks for part in task]
         if rows * share < _LEAST_SAMPLED_ROWS or len(parts) < 4 or self._table.collection is not None:
             return None
-        if not self._is_early:  # A head is made of whole batches.
+        if not self.is_early:  # A head is made of whole batches.
             head, sizing = rows // min(len(parts), _SAMPLE_PARTS), self._sizing(work.row_bytes)
             batch_rows = -(-head // -(-head // sizing.batch_rows))
             parts = list(self._plan(self._uses, replace(sizing, batch_rows=batch_rows)).partitions)
@@ -255,7 +258,7 @@ class Dataset:
         sample._work = replace(work, tasks=tasks, shelf=shelf, identity=(work.identity, "sample"))
         sample._sampled = True
         work.shelf.room -= min(work.shelf.room, int(rows * work.row_bytes))
-        return Subsample(sample, share, not self._is_early)
+        return Subsample(sample, share)
 
     @property
     def shape(self) -> Shape:

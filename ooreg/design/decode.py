@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ooreg.blocks.block import Block, Engine, csr_view
-from ooreg.blocks.products import all_finite
+from ooreg.blocks.block import Block, Engine, csr_parts, csr_view
+from ooreg.blocks.products import all_finite, times
 from ooreg.design.design import Design, Placed
 from ooreg.design.evaluate import Evaluator
 from ooreg.design.levels import MISSING, UNKNOWN, Coder, factor_settings
@@ -233,6 +233,8 @@ class Decoder:
     subtract_offset: bool
     engine: Engine
     """PLAIN gives way to the kernels if the task turns out to be large."""
+    sums_all: bool = field(default=False, compare=False)
+    """Whether the checksum covers the columns too, and not only the response."""
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[Decoded]:
         spec, levels = self.design.spec, self.design.levels
@@ -257,10 +259,10 @@ class Decoder:
                 clusters=tuple(values.codes[text] for text in spec.clusters),
                 effects=tuple(values.codes[text] for text in spec.formula.absorbed),
             )
-            with np.errstate(over="ignore"):
+            with np.errstate(over="ignore", invalid="ignore"):
                 if self.subtract_offset and block.offset is not None:
                     block = replace(block, y=y - block.offset, offset=None)
-                tally.checksum = float(np.abs(y).sum())
+                tally.checksum = _checksum(block) if self.sums_all else float(np.abs(y).sum())
             yield Decoded(block, tally, batch.borrowed and values.matrix is batch.matrix)
 
     def _usable_rows(self, reader: RowReader, batch: Batch, engine: Engine) -> tuple[Values, Tally]:
@@ -312,6 +314,18 @@ class Decoder:
         tally.missing[node.label] = int(np.count_nonzero(gap))
         if node.form != "column" and (count := int(np.count_nonzero(gap & ~evaluator.missing_input(node)))):
             tally.undefined[node.label] = count
+
+
+def _checksum(block: Block) -> float:
+    """A sum over the rows, however they are ordered or cut, that changes with any value and with how they pair."""
+    width = len(block.dense)
+    mixed = times(replace(block, sparse=None), np.sin(np.arange(width + 1)), np.zeros(width)) + block.y
+    for part in (block.weights, block.offset, block.trials, *block.clusters, *block.effects):
+        mixed += 0.0 if part is None else 0.7 * part
+    if block.sparse is not None:
+        data, indices, indptr = csr_parts(block.sparse)
+        mixed += csr_view(data, indices % 97, indptr, 97) @ np.cos(np.arange(97))
+    return float(np.nansum(np.abs(mixed)))
 
 
 def _check_amounts(amounts: np.ndarray, text: str, role: str, origin: str, *, whole: bool) -> None:

@@ -104,12 +104,18 @@ def _indices(array: pa.DictionaryArray) -> np.ndarray:
     return array.indices.to_numpy()
 
 
+def _common_start(dictionary: pa.Array, earlier: pa.Array | None) -> int:
+    """The length of `earlier` if the dictionary only adds to it, as it does within a row group of many values."""
+    return len(earlier) if earlier is not None and dictionary[: len(earlier)].equals(earlier) else 0
+
+
 class Coder:
     """Codes for successive batches. A row group's batches share one dictionary, which is looked up once."""
 
     def __init__(self, levels: Levels, name: str) -> None:
         self._levels, self._name = levels, name
         self._dictionary: pa.Array | None = None
+        self._mapping = np.empty(0, np.int32)
 
     def codes(self, array: pa.Array, origin: str) -> np.ndarray:
         if pa.types.is_boolean(array.type) and self._levels is BOOLEAN_LEVELS:
@@ -118,10 +124,11 @@ class Coder:
             array = array.dictionary_encode()  # Their labels are costly, so make each once.
         if not pa.types.is_dictionary(array.type):
             return self._levels.find(as_labels(array, self._name, origin))
-        if self._dictionary is None or not array.dictionary.equals(self._dictionary):
+        known = _common_start(array.dictionary, self._dictionary)
+        if not known or known < len(array.dictionary):
             self._dictionary = pa.concat_arrays([array.dictionary])
-            found = self._levels.find(as_labels(self._dictionary, self._name, origin))
-            self._mapping = np.append(found, MISSING).astype(np.int32)
+            found = self._levels.find(as_labels(self._dictionary[known:], self._name, origin))
+            self._mapping = np.concatenate([self._mapping[:known], found, [MISSING]]).astype(np.int32)
         return self._mapping.take(_indices(array))
 
 
@@ -144,8 +151,16 @@ class LevelSet:
             return
         order = None
         if pa.types.is_dictionary(array.type):
-            if self._unseen is None or not array.dictionary.equals(self._unseen[0]):
-                self._unseen = pa.concat_arrays([array.dictionary]), np.ones(len(array.dictionary), bool)
+            earlier, flags = self._unseen or (None, np.empty(0, bool))
+            # An order that grows is another order.
+            known = (
+                _common_start(array.dictionary, earlier)
+                if not array.type.ordered or len(flags) == len(array.dictionary)
+                else 0
+            )
+            if self._unseen is None or not known or known < len(array.dictionary):
+                added = np.ones(len(array.dictionary) - known, bool)
+                self._unseen = pa.concat_arrays([array.dictionary]), np.concatenate([flags[:known], added])
             dictionary, unseen = self._unseen
             if not unseen.any():
                 return

@@ -17,16 +17,29 @@ from ooreg.executors.job import Merger
 from ooreg.storage.codec import digest, read_archive, write_archive
 
 VERSION = 2
-"""Version 1 lacks the recipe, which is then 1, and the state of `TailsPass`."""
+"""Version 1 lacks the state of `TailsPass`, and its identity has only `data` and `model`. Its recipe is 1."""
 RECIPE = 2
-"""Which passes a fit asks for. In 1, a GLM's sample was smaller and gave only a start; Dask blocks shared no task."""
+"""Which passes a fit asks for.
+
+In 1, a GLM's sample is smaller and gives only a start, Newton-CG keeps its first scales, and Dask blocks share no task.
+"""
 _KIND = "ooreg checkpoint"
+_OTHERS = {
+    "data": "other data (or the data has changed since)",
+    "orders": "other data, whose levels are in another order",
+    "model": "another model",
+    "reading": "another model, which read the files in another way",
+}
 _LEAST_INTERVAL = 0.2
 _WORK_PER_WRITE = 20
 
 
 class Checkpoint:
-    def __init__(self, folder: str, data: str, model: Any) -> None:
+    def __init__(self, folder: str, data: str, model: Any, reading: Any) -> None:
+        if "://" in folder:
+            raise OptionError(f"checkpoint= must be a local folder, not {folder}.")
+        data, _, orders = data.partition(":")
+        added = {"recipe": RECIPE, "orders": orders, "reading": digest(reading)}
         self._folder = folder
         self._due = time.monotonic() + _LEAST_INTERVAL
         identity, path = {"data": data, "model": digest(model)}, os.path.join(folder, "identity.ooreg")
@@ -35,14 +48,15 @@ class Checkpoint:
         except OSError as error:
             raise StorageError(f"Could not make the checkpoint folder {folder}: {error.strerror}.") from error
         if not os.path.exists(path):
-            write_archive(path, _KIND, VERSION, identity | {"recipe": RECIPE})
+            write_archive(path, _KIND, VERSION, identity | added)
         found = read_archive(path, _KIND, VERSION)
-        for part, other in (("data", "other data (or the data has changed since)"), ("model", "another model")):
-            if not isinstance(found, dict) or found.get(part) != identity[part]:
+        found = added | {"recipe": 1} | found if isinstance(found, dict) else {}
+        for part, other in _OTHERS.items():
+            if found.get(part) != (identity | added)[part]:
                 raise OptionError(
                     f"The checkpoint in {folder} belongs to {other}. Choose another folder, or delete it."
                 )
-        self._identity, self.recipe = identity, found.get("recipe", 1)
+        self._identity, self.recipe = identity, found["recipe"]
         for leftover in glob.glob(os.path.join(glob.escape(folder), ".pass-*.partial")):
             with contextlib.suppress(OSError):
                 os.remove(leftover)

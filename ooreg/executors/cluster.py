@@ -6,6 +6,7 @@ merge tree exactly once. Our objects travel as pickled bytes, which Dask neither
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import pickle
@@ -36,6 +37,9 @@ _VERSION_NAME = "ooreg:__version__"
 class Cluster:
     def __init__(self, client: Any) -> None:
         self.client = client
+        if not client.nthreads():  # A worker without ooreg would die on its first task, before it could be asked.
+            with contextlib.suppress(ImportError), _failures_explained():
+                result_of(client.submit(pkgutil.resolve_name, _VERSION_NAME, pure=False))
         found = client.run(pkgutil.resolve_name, _VERSION_NAME, on_error="return")
         try:
             found["the scheduler"] = client.run_on_scheduler(pkgutil.resolve_name, _VERSION_NAME)
@@ -130,10 +134,8 @@ class Loaded:
 
     def results(self, step: Step, waves: Iterator[range], depth: int) -> Generator[tuple[range, Any], None, None]:
         """The merged state of each wave of tasks. The scheduler has two waves at a time."""
-        from distributed import KilledWorker
-
         shared, pending = self._cluster.share(step), deque[tuple[range, Any]]()
-        try:
+        with _failures_explained():
             while True:
                 for wave in itertools.islice(waves, 2 - len(pending)):
                     pending.append((wave, self._launch(shared, wave, depth)))
@@ -145,10 +147,22 @@ class Loaded:
                 yield wave, state
             if self._unweighed:
                 self._forget_oversized()
-        except KilledWorker as error:
-            raise ClusterError(
-                f"Workers keep dying on one task, perhaps for lack of memory; lower memory=. {error}"
-            ) from error
+
+
+@contextlib.contextmanager
+def _failures_explained() -> Iterator[None]:
+    from distributed import CancelledError, KilledWorker
+    from distributed.client import ClosedClientError
+    from distributed.comm import CommClosedError
+
+    try:
+        yield
+    except KilledWorker as error:
+        raise ClusterError(
+            f"Workers keep dying on one task, perhaps for lack of memory; lower memory=. {error}"
+        ) from error
+    except (CancelledError, CommClosedError, ClosedClientError) as error:
+        raise ClusterError(f"The scheduler was lost, or the work was cancelled there: {error}") from error
 
 
 def _check_version(wanted: str, found: Any, place: str) -> None:

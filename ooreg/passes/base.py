@@ -52,6 +52,10 @@ class Data(Protocol):
     def is_small(self) -> bool:
         """Whether a pass has shown the data to be so small that more passes cost nothing."""
 
+    @property
+    def is_early(self) -> bool:
+        """Whether a checkpoint of the first recipe is being resumed, which has only the passes of that recipe."""
+
     def reserve(self, state_bytes: int, *, keep: bool) -> None:
         """Before the first pass: the size of the largest state, and whether to keep blocks for many passes."""
 
@@ -68,8 +72,6 @@ class Subsample(NamedTuple):
     data: Data
     share: int
     """It has about one row in so many, or fewer."""
-    corrects: bool
-    """Whether it may correct a step too, besides giving a start."""
 
 
 @storable("sums")

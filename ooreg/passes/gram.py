@@ -6,7 +6,7 @@ exact algebra on the row of ones, which lets any two states merge.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,9 @@ from ooreg.blocks.block import Block, Shape
 from ooreg.passes.base import dense_mixture, rough_means
 from ooreg.passes.pairs import PairSums
 from ooreg.storage.codec import storable
+
+_MOST_OFFSET_SHARE = 0.99
+_MOST_RETRIED_COLUMNS = 320
 
 
 class Products(NamedTuple):
@@ -122,6 +125,42 @@ def _upper_part(upper: np.ndarray, index: np.ndarray, meant: np.ndarray | None =
     return part
 
 
+def _add_dense(state: Gram, block: Block) -> None:
+    products.add_dense_gram(block, state.shift, state.head)
+
+
+def _add_weighted_dense(state: Gram, block: Block) -> None:
+    """The first rows, which set the shift, may lie far out and weigh nothing. It must then move before this block.
+
+    Sums about such a shift would lose digits, and once merged would no longer show it.
+    """
+    if len(state.head) <= _MOST_RETRIED_COLUMNS:
+        before = state.head.copy()
+        _add_dense(state, block)
+        if (move := _needed_move(state.head[0], np.diag(state.head))) is None:
+            return
+        state.head = before
+    else:
+        assert block.weights is not None
+        sums, squares = state.head[0].copy(), np.diag(state.head).copy()
+        dense = replace(block, dense=[*block.dense, block.y], sparse=None)
+        products.add_transposed_times(dense, block.weights, state.shift, sums)
+        products.add_transposed_times(dense, block.weights, state.shift, squares, power=2)
+        move = _needed_move(sums, squares)
+    if move is not None:
+        moved = state.shifted(state.shift + move)
+        state.shift, state.head, state.cross = moved.shift, moved.head, moved.cross
+    _add_dense(state, block)
+
+
+def _needed_move(sums: np.ndarray, squares: np.ndarray) -> np.ndarray | None:
+    """To the mean, for each column whose squares are nearly all its distance from the shift."""
+    with np.errstate(all="ignore"):
+        means = sums[1:] / sums[0]
+        is_far = (means * sums[1:] > _MOST_OFFSET_SHARE * squares[1:]) & np.isfinite(squares[1:])
+    return np.where(is_far, means, 0.0) if is_far.any() else None
+
+
 @dataclass(frozen=True)
 class GramPass:
     shape: Shape
@@ -144,7 +183,7 @@ class GramPass:
         if not state.weight:
             state.shift = rough_means(block)
         with np.errstate(over="ignore", invalid="ignore"):  # The solver names a column that overflowed.
-            products.add_dense_gram(block, state.shift, state.head)
+            (_add_dense if block.weights is None else _add_weighted_dense)(state, block)
             if block.sparse is None:
                 return
             products.add_cross(block, state.shift, state.cross)

@@ -216,6 +216,15 @@ class Extremes:
     def recede(self) -> bool:
         return self.helps > 1e-3 and self.harms <= 1e-4 * self.helps
 
+    def confirm(self, earlier: Extremes | None) -> bool:
+        """Whether two steps in a row recede as under separation: as long as ever, and doing ever less harm.
+
+        One row with an extreme value can make any single step look so.
+        """
+        if earlier is None or not (self.recede and earlier.recede) or self.helps < earlier.helps / 2:
+            return False
+        return self.harms <= max(0.8 * earlier.harms, 1e-12 * self.helps)
+
     def merge(self, other: Extremes) -> Extremes:
         return Extremes(max(self.helps, other.helps), max(self.harms, other.harms))
 

@@ -67,7 +67,7 @@ class Within:
         return self.data.is_small
 
     rereadable = True
-    in_memory = False
+    in_memory = is_early = False
 
     def reserve(self, state_bytes: int, *, keep: bool) -> None:
         """The first pass has already settled how the rows are read."""

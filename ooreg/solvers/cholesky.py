@@ -17,6 +17,8 @@ _BLUR = 1e-12
 _BLOCK = 96
 # Weighted sums within a factor's levels are added one row at a time, not by panels.
 _GROUPED_INFLATION = 10.0
+# Where the values are alike, the rounding of such a sum does not average out: it grows with the rows, up to a block's.
+_ROWS_PER_ROUNDING, _BLOCK_ROWS = 200, 1 << 16
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ def centred(gram: Gram, columns: Columns) -> tuple[Gram, float]:
 
 
 def cholesky_factor(
-    gram: Gram, columns: Columns, ridge: float, *, weighted: bool = False, reveal: bool = True
+    gram: Gram, columns: Columns, ridge: float, *, weighted: bool = False, rows: float = 0, reveal: bool = True
 ) -> tuple[Factor, Suspects]:
     """Factor in the columns' order, setting aside each that the earlier ones explain.
 
@@ -78,7 +80,7 @@ def cholesky_factor(
             break
         damping = 100 * damping or 1e-14
     z = solve_triangular(r, xy[kept], trans="T", check_finite=False) if len(r) else xy[kept]
-    inflation *= _GROUPED_INFLATION if weighted and gram.shape.sparse else 1.0
+    inflation *= _sparse_inflation(gram, columns, weighted, rows)
     residual, y_norm = max(0.0, yy - z @ z), np.sqrt(max(0.0, yy))
     factor = Factor(
         columns.take(kept), kept, gram.shift, centres[kept], r, z, residual, norms[kept], y_norm, True, inflation
@@ -89,6 +91,14 @@ def cholesky_factor(
     own = np.flatnonzero(~kept)[doubtful]
     allowed = np.maximum(noise.floor[own], noise.shared[own] + noise.shared[kept] @ np.abs(combinations))
     return factor, Suspects(columns.slots[own], combinations, allowed, columns.indicators[own])
+
+
+def _sparse_inflation(gram: Gram, columns: Columns, weighted: bool, rows: float) -> float:
+    """Unweighted indicators are summed exactly. Other sparse columns are summed over at least `shares` of the rows."""
+    slots = columns.slots[(columns.slots > gram.shape.dense) & (weighted | ~columns.indicators)]
+    shares = gram.sums()[slots] / gram.weight * gram.sums()[slots] / np.maximum(gram.squares()[slots], 1e-300)
+    longest = shares.max(initial=0.0) * min(rows, _BLOCK_ROWS)
+    return max(_GROUPED_INFLATION if weighted and len(slots) else 1.0, longest / _ROWS_PER_ROUNDING)
 
 
 def _factor_skipping(a: np.ndarray, least: np.ndarray) -> np.ndarray:

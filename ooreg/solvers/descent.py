@@ -9,6 +9,7 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +21,7 @@ DEFAULT_TOL = 5e-10
 """Tighter than Newton's or CG's, which end far within theirs, where these methods end just within."""
 _MOST_TRIALS = 60
 _FIRST_DIAGNOSIS = 512
+_FAR_PREDICTOR = 12
 
 
 def majorise_minimise(objective: Objective, scales: Scales, local: Local) -> Iterator[Local]:
@@ -126,7 +128,8 @@ def descend(
     """Run a method until it is within a relative distance `tol` of the optimum, in the scaled norm.
 
     Slow progress proves nothing, so the distance is measured: it is the Newton step, which CG finds. That is done only
-    when the gradient, over the flattest curvature met so far, says that the end may be near.
+    when the gradient, over the flattest curvature met so far, says that the end may be near. The last such step
+    is taken: within that norm, a small coefficient beside large ones could still be far out.
     """
     start, history = local.position, [(local.value, scales.gradient_norm(local.gradient))]
     tol = tol or DEFAULT_TOL
@@ -141,14 +144,18 @@ def descend(
         ):
             run = measure.solve(local)
             if run.reached and (measure.distance(local, run.solution) <= tol or sum(run.gains) <= measure.noise(local)):
+                local = replace(local, position=local.position + run.solution)
                 return Outcome(local, True, history, condition=math.sqrt(run.spectrum[1] / run.spectrum[0]))
             flattest = min(flattest / 2, norm / max(scales.norm(run.solution), 1e-300))
             diagnosis = min(diagnosis, len(history)) if np.max(np.abs(run.solution) * scales.reach) > 0.1 else diagnosis
         moved = next(steps, None) if len(history) <= most_steps else None
-        if objective.family.can_separate and diagnosis and (len(history) >= diagnosis or moved is None):
+        is_open = objective.family.can_separate and diagnosis > 0
+        # Much further out, the gradient that would show separation is lost in rounding.
+        is_far = is_open and len(history) % 8 == 0 and objective.extremes(local.position - start).helps > _FAR_PREDICTOR
+        if is_open and (len(history) >= diagnosis or moved is None or is_far):
             # These methods creep under separation, for ever. Newton's gets far enough to prove it.
             measure.tight, diagnosis = True, 0
-            probe = newton(objective, measure, scales, local, tol, 60 if len(history) > 20 else 0)
+            probe = newton(objective, measure, scales, local, tol, 60 if len(history) > 20 or is_far else 0)
             if probe.receding is not None:
                 return Outcome(probe.local, False, history + probe.history[1:], probe.receding)
         if moved is None:

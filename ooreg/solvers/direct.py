@@ -52,7 +52,7 @@ def factorise(data: Data, solver: str, ridge: float, *, rank_only: bool = False)
     gram = data.run(GramPass(data.shape))
     columns = data.columns()
     if solver != "auto" or not data.is_small:
-        factor, suspects = cholesky_factor(gram, columns, ridge, weighted=data.weighted)
+        factor, suspects = cholesky_factor(gram, columns, ridge, weighted=data.weighted, rows=data.rows or 0)
         bearable = TEN_DIGITS if qr_is_affordable(data) and not rank_only else SIX_DIGITS
         at_risk = factor.contraction > bearable or (bearable == TEN_DIGITS and _rss_error(factor, ridge) > TEN_DIGITS)
         if solver != "auto" or not at_risk:
@@ -113,7 +113,7 @@ def solve_moments(moments: Gram | Triangle, columns: Columns, ridge: float, rows
     if isinstance(moments, Triangle):
         factored = Factored(moments, qr_factor(moments, columns, ridge))
     else:
-        factored = Factored(moments, cholesky_factor(moments, columns, ridge, weighted=weighted)[0])
+        factored = Factored(moments, cholesky_factor(moments, columns, ridge, weighted=weighted, rows=rows)[0])
     solution = from_factor(factored, ridge, "auto")
     remedy = "Fit the rows themselves, or make the fits that this one comes from with solver='qr'."
     _warn_if_inaccurate(factored, solution, _error(factored.factor, solution, ridge, rows), remedy)

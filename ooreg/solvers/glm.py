@@ -57,7 +57,8 @@ def solve_glm(data: Data, family: Family, options: Options, *, frequency: bool) 
         )
         solver = "qr" if stepper.factor and not stepper.factor.squared else "lu" if solver == "lu" else "cholesky"
     else:
-        krylov = KrylovStepper(objective, scales, problem.origin, tol)
+        is_unique = with_factor or options.ridge > 0
+        krylov = KrylovStepper(objective, scales, problem.origin, tol, rescale=is_unique and not data.is_early)
         local = problem.first(krylov, from_null=True)
         if solver in METHODS:
             outcome = descend(solver, objective, scales, local, options.tol, options.max_iter or DEFAULT_STEPS[solver])
@@ -185,7 +186,7 @@ def _set_up_from_sample(data: Data, family: Family, options: Options, *, frequen
     if (start := _fit_sample(sample, family, options)) is None:
         return None
     problem = _set_up(data, family, options, start, with_factor=True, frequency=frequency)
-    if not (sample.corrects and family.is_canonical) or problem.guess is None or problem.start is None:
+    if data.is_early or not family.is_canonical or problem.guess is None or problem.start is None:
         return problem
     objective = problem.objective
     before = problem.start.shifted(objective.shift)
@@ -214,7 +215,7 @@ def _fit_sample(sample: Subsample, family: Family, options: Options) -> _Start |
         return None
     sound = outcome.converged and problem.stepper.factor is not None and problem.stepper.factor.condition < 1e6
     deviance = outcome.local.value / problem.totals["weight"]
-    return _Start(objective.point(outcome.local.position), deviance, sample.corrects) if sound else None
+    return _Start(objective.point(outcome.local.position), deviance, not sample.data.is_early) if sound else None
 
 
 def _finish(problem: _Problem, outcome: Outcome, solver: str, *, with_factor: bool) -> Solution:

@@ -13,6 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from ooreg.passes.gram import Gram, GramPass
+from ooreg.passes.likelihood import Extremes
 from ooreg.passes.triangle import Triangle, TrianglePass
 from ooreg.solvers.cg import Krylov, conjugate_gradient
 from ooreg.solvers.cholesky import cholesky_factor, lu_coefficients
@@ -26,7 +27,7 @@ _MOST_CHEAP_COLUMNS = 500
 _LEAST_SCORING_RATE = 1 / 3
 _WORST_DRIFT = 100
 """How much more a step may move an outlying row's predictor than a typical row's."""
-_MOST_INNER_STEPS = 2000
+_MOST_USUAL_STEPS, _MOST_INNER_STEPS = 5, 2000
 
 
 class Stepper(Protocol):
@@ -134,7 +135,11 @@ class FactorStepper:
 class KrylovStepper:
     """Newton-CG. Steps are solved loosely while far from the optimum, and tightly to confirm the end."""
 
-    def __init__(self, objective: Objective, scales: Scales, start: np.ndarray, tol: float) -> None:
+    def __init__(
+        self, objective: Objective, scales: Scales, start: np.ndarray, tol: float, *, rescale: bool = False
+    ) -> None:
+        """`rescale` lets the preconditioner follow the weights. On a singular design, that would change the answer."""
+        self._rescale, self._preconditioner, self._was_slow = rescale, scales, False
         self._objective, self._scales, self._start, self._tol = objective, scales, start, tol
         self._first_norm = 0.0
         self.tight = False
@@ -156,7 +161,11 @@ class KrylovStepper:
             norm, scale = self._scales.gradient_norm(local.gradient), math.sqrt(local.value)
             reduction = max(1e-14 * scale, 1e-10 * norm) / norm if norm else 1.0
         curvature = self._objective.curvature(local.position)
-        return conjugate_gradient(curvature, local.gradient, self._scales, reduction, _MOST_INNER_STEPS)
+        if self._rescale and self._was_slow:
+            self._preconditioner = self._objective.rescaled(self._scales, local.position)
+        run = conjugate_gradient(curvature, local.gradient, self._preconditioner, reduction, _MOST_INNER_STEPS)
+        self._was_slow = len(run.gains) > _MOST_USUAL_STEPS
+        return run
 
     def distance(self, local: Local, step: np.ndarray) -> float:
         reference = max(self._scales.norm(local.position - self._start), 1e-6 * self._scales.norm(local.position))
@@ -176,6 +185,7 @@ def newton(
     from before it, to be right to 10 * `tol`. As roots of the weights, they drift half as far as the predictor.
     """
     history: list[tuple[float, float]] = []
+    extremes: Extremes | None = None
     last_distance, last_gain, first_value = math.inf, math.inf, local.value
     while True:
         history.append((local.value, scales.gradient_norm(local.gradient)))
@@ -183,7 +193,7 @@ def newton(
         gain, distance = abs(float(local.gradient @ step)), stepper.distance(local, step)
         # Under separation the likelihood stops gaining, though slowly, while the steps stay long.
         flat = gain < 1e-8 * min(first_value, 100 * first_value / (objective.data.rows or 1)) and gain > last_gain / 20
-        long = objective.family.can_separate and np.max(np.abs(step) * scales.reach, initial=0.0) > 1e-3
+        long = objective.family.can_separate and _is_long(step, local.position, scales)
         rate = min(0.9, distance / last_distance) if 0 < last_distance < math.inf else 0.5
         drift = scales.drift(step) if objective.family.has_unitless_predictor else math.inf
         # With a canonical link, the information is wrong only by what the step itself changes. With another, one
@@ -191,9 +201,9 @@ def newton(
         rate = min(rate, _WORST_DRIFT * drift) if objective.family.is_canonical else max(rate, _LEAST_SCORING_RATE)
         close = min(5 * distance, drift / 2) <= 10 * tol and distance * rate / (1 - rate) <= tol
         done = trusted and (close or gain <= stepper.noise(local))
-        if long and (flat or done):
-            extremes = objective.extremes(step)
-            if extremes.recede:
+        earlier, extremes = extremes, objective.extremes(step) if long and (flat or done) else None
+        if extremes is not None:
+            if extremes.confirm(earlier):
                 return Outcome(local, False, history, step)
             done = done and max(extremes.helps, extremes.harms) < 1e-3
         if done:
@@ -206,6 +216,13 @@ def newton(
         if moved is None:
             return Outcome(stepper.evaluate(local.position), False, history)
         local, last_distance, last_gain = moved, distance, gain
+
+
+def _is_long(step: np.ndarray, position: np.ndarray, scales: Scales) -> bool:
+    """In typical rows; or, for a column that is nearly always zero, in the few others."""
+    sizes = np.abs(step)
+    in_few = (sizes * np.sqrt(scales.squares) > 1e-2) & (sizes > 1e-3 * np.abs(position))
+    return bool(((sizes * scales.reach > 1e-3) | in_few).any())
 
 
 def _halve(stepper: Stepper, local: Local, step: np.ndarray, gain: float) -> Local | None:

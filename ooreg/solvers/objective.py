@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from ooreg.blocks.exact import Exact
 from ooreg.errors import DataError, listing
 from ooreg.families.family import Family
 from ooreg.passes.base import Data, Pass
-from ooreg.passes.columns import ColumnSums
+from ooreg.passes.columns import ColumnPass, ColumnSums
 from ooreg.passes.likelihood import CurvaturePass, Extremes, Likelihood, LikelihoodPass, Point, RecessionPass
 from ooreg.passes.residual import ResidualPass
 from ooreg.solvers.factor import check_range
@@ -198,6 +198,15 @@ class Objective:
             return product + self.penalties * vector if self.ridge else product
 
         return times
+
+    def rescaled(self, scales: Scales, position: np.ndarray) -> Scales:
+        """The Jacobi preconditioner for the weights at this position."""
+        sums = self.run(position, ColumnPass(self.data.shape)).moments
+        sums.move_to(np.append(self.shift, 0.0))
+        raw, totals = sums.squares[self.columns.slots], sums.sums[self.columns.slots]
+        means = totals / sums.weight * (self.columns.slots > 0) * self.columns.intercept
+        squares = np.maximum(raw - means * totals, _LEAST_VARIATION * scales.squares) + self.penalties
+        return replace(scales, means=means, squares=squares) if np.isfinite(squares).all() else scales
 
     def extremes(self, direction: np.ndarray) -> Extremes:
         return self.data.run(RecessionPass(self.family, self.point(direction)))

@@ -41,7 +41,8 @@ class IpcTable(FileTable):
                 count = getattr(_reader(handle), "num_record_batches", None)
             rows = file.size // (8 * len(self.names) + 1) + 1
             pieces = max(1, min(count or 1, rows // sizing.rows_per_partition(rows)))
-            largest = max(largest, file.size // count * len(uses) // len(self.names) if count else 0)
+            # A record batch is held whole, as stored and again as unpacked.
+            largest = max(largest, 2 * file.size // count * len(uses) // len(self.names) if count else 0)
             for index in range(pieces):
                 chosen = None if count is None else range(count * index // pieces, count * (index + 1) // pieces)
                 parts.append((file, _IpcPart(file, chosen, tuple(uses), sizing.batch_rows, rows // pieces)))

@@ -147,6 +147,8 @@ class Table(ABC):
     rereadable = True
     volatile = False
     """Whether a batch's memory may be overwritten once the next is asked for."""
+    steady = False
+    """Whether its rows cannot change between passes unnoticed."""
     slow = False
     """Whether reading again costs more than spilling decoded blocks to disk."""
     collection: Any = None
@@ -164,7 +166,7 @@ class Table(ABC):
 
     @abstractmethod
     def fingerprint(self, uses: Mapping[str, Use]) -> str:
-        """A digest that changes when the data does."""
+        """A digest that changes when the data does. What follows a colon is beyond checkpoints of version 1."""
 
     def settle(self, uses: Mapping[str, Use], sizing: Sizing, *, again: bool) -> Table:
         """The table to read from now on; `again` says that one pass will not do."""

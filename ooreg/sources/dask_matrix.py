@@ -15,7 +15,7 @@ from ooreg.sources.arrays import matrix_frame
 from ooreg.sources.base import Column, MatrixInfo, Partition, Plan, Sizing, Use
 from ooreg.sources.dask_tables import DaskTable, is_dask, is_dask_frame, map_frames, scheduler_for, token_of
 from ooreg.sources.deferred import Deferred, Graph, graph_of
-from ooreg.sources.frames import Frame, first_type
+from ooreg.sources.frames import Frame, first_type, is_a
 from ooreg.sources.matrices import is_sparse
 
 
@@ -162,13 +162,21 @@ def _one_per_row(collection: Any) -> list[Any]:
 
 
 def _count_rows(block: Any) -> int:
-    return block.shape[0]
+    return block.shape[0] if hasattr(block, "shape") else len(block)
 
 
-def _rows_of(start: int, count: int, *blocks: Any) -> np.ndarray:
-    return np.concatenate([block.toarray() if is_sparse(block) else np.asarray(block) for block in blocks])[start:][
-        :count
-    ]
+def _rows_of(start: int, count: int, *blocks: Any) -> Any:
+    """Each kind is joined in its own way, which keeps masks and the order of categories."""
+    if is_a(blocks[0], "pandas", "Series", "DataFrame"):
+        import pandas as pd
+
+        rows = pd.concat(blocks).iloc[start : start + count]
+        return rows.squeeze(axis=1) if rows.ndim == 2 else rows
+    return _joined([block.toarray() if is_sparse(block) else block for block in blocks], 0)[start : start + count]
+
+
+def _joined(arrays: Sequence[Any], axis: int) -> np.ndarray:
+    return (np.ma if any(map(np.ma.isMaskedArray, arrays)) else np).concatenate(arrays, axis)
 
 
 def _side_by_side(*blocks: Any) -> Any:
@@ -179,11 +187,18 @@ def _side_by_side(*blocks: Any) -> Any:
         from scipy.sparse import csr_array, hstack
 
         return hstack([csr_array(part) for part in parts], format="csr")
-    return np.hstack(parts)
+    return _joined(parts, 1)
 
 
 def _matrix_frame(names: Sequence[str], index: int, *values: Any) -> Frame:
     vectors = dict(zip(names, values, strict=False))
+    rows = _count_rows(values[-1])
+    for name, vector in vectors.items():
+        if (own := _count_rows(vector)) != rows:
+            raise DataError(
+                f"The numbers of rows differ in block {index} of the Dask collection: X has {rows:,}, and {name} has "
+                f"{own:,}. Partition them alike, or pass {name} as a NumPy array."
+            )
     return matrix_frame(_side_by_side(*values[len(names) :]), vectors, f"block {index} of the Dask collection")
 
 

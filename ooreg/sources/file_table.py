@@ -30,6 +30,8 @@ _NULL_KEYS = {None, "NA", "nan", "NaN", "None", "null", "NaT"}
 class FileTable(Table):
     """Files of one format. A subclass reads the stored columns; this class adds those that folder names give."""
 
+    steady = True
+
     def __init__(self, files: Sequence[File], stored: Sequence[str]) -> None:
         self.files = files
         self.paths = [file.path for file in files if file.filesystem is None]

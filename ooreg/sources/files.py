@@ -198,7 +198,9 @@ def _list_remote(url: str, storage_options: Mapping[str, Any]) -> list[File]:
     if "file" in filesystem.protocol:
         return _list_local(root)
     filesystem.invalidate_cache()
-    is_glob = glob.has_magic(root) and not url.startswith("http")
+    is_glob = (
+        glob.has_magic(root) and not url.startswith("http") and not _retrying(url, lambda: filesystem.exists(root))
+    )
 
     def search() -> dict[str, Any]:
         tops = filesystem.glob(root, detail=True) if is_glob else {root: filesystem.info(root)}

@@ -139,6 +139,8 @@ class FramePart:
 class FrameTable(Table):
     """One frame or several."""
 
+    steady = True
+
     def __init__(self, frames: Sequence[Frame]) -> None:
         self._frames = frames
         first = next((frame for frame in frames if frame.rows), frames[0])
@@ -190,16 +192,18 @@ def all_missing(array: pa.Array) -> bool:
 
 
 def digest(batches: Iterable[Batch]) -> str:
-    """A hash of the values in some batches."""
-    hasher = hashlib.blake2b(digest_size=16)
+    """A hash of the values in some batches; then a colon, and one of the orders that they declare for levels."""
+    hasher, orders = hashlib.blake2b(digest_size=16), hashlib.blake2b(digest_size=16)
     for batch in batches:
         for array in batch.columns.values():
+            if pa.types.is_dictionary(array.type) and array.type.ordered:
+                orders.update(repr(array.dictionary.to_pylist()).encode())
             values = array.to_numpy(zero_copy_only=False)
             hasher.update(repr(values.tolist()).encode() if values.dtype == object else values.tobytes())
         if batch.matrix is not None:
             for part in csr_parts(batch.matrix) if hasattr(batch.matrix, "nnz") else (batch.matrix,):
                 hasher.update(part.tobytes())
-    return hasher.hexdigest()
+    return f"{hasher.hexdigest()}:{orders.hexdigest()}"
 
 
 def _vector(column: Any, name: Any, origin: str) -> Any:

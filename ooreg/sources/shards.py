@@ -49,6 +49,8 @@ class Shard:
 
 
 class ShardTable(Table):
+    steady = True
+
     def __init__(
         self, files: Sequence[File], shards: Sequence[Shard], info: MatrixInfo, vectors: Mapping[str, Any]
     ) -> None:

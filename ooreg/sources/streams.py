@@ -120,6 +120,8 @@ def spooled(partition: Partition) -> list[Partition]:
 class _Settled(Table):
     """A one-shot iterator once its columns are chosen."""
 
+    steady = True
+
     def __init__(self, stream: StreamTable, partitions: Sequence[Partition]) -> None:
         self._stream, self._partitions = stream, partitions
         self.names, self.hidden, self.matrix = stream.names, stream.hidden, stream.matrix

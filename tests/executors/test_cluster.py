@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 import threading
 import time
 
@@ -175,3 +176,30 @@ def test_a_worker_that_is_killed_and_one_that_joins_late_change_nothing(folder, 
     assert fit.nobs == len(DATA)
     close(fit.vcov, MODELS["glm"](folder).vcov, 1e-12)
     assert np.isfinite(fit.coef).all()
+
+
+def test_a_first_worker_without_ooreg_is_named(folder):
+    class Hide(WorkerPlugin):
+        def setup(self, worker):
+            sys.modules["ooreg"] = None
+
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50, "threads_per_worker": 1}
+    with LocalCluster(n_workers=0, **settings) as local, Client(local, set_as_default=False) as client:
+        client.register_plugin(Hide())
+        threading.Timer(0.5, local.scale, [1]).start()
+        with pytest.raises(ooreg.OoregError, match="cannot be imported on the worker"):
+            ooreg.lm("y ~ x", folder, client=client)
+
+
+def test_a_lost_scheduler(folder):
+    def lose():
+        eventually(lambda: local.scheduler.tasks)
+        local.sync(local.scheduler.close)
+
+    with (
+        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None, silence_logs=50) as local,
+        Client(local, set_as_default=False, timeout=2) as client,
+    ):
+        threading.Thread(target=lose).start()
+        with pytest.raises(ooreg.OoregError, match="scheduler was lost"):
+            ooreg.lm("y ~ x", folder, client=client)

@@ -7,6 +7,7 @@ import threading
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -227,3 +228,26 @@ def test_a_checkpoint_of_the_first_recipe_keeps_its_passes(tmp_path, monkeypatch
     monkeypatch.delattr("ooreg.solvers.glm.RemainderPass")
     same_fit(sampled_glm(checkpoint=folder), expected, 1e-7)
     assert found[0] is not None
+
+
+def test_a_checkpoint_knows_the_order_of_levels_and_the_encoding(tmp_path):
+    rows = B.assign(g=list("ababab"))
+    ooreg.lm("y ~ g", rows.astype({"g": pd.CategoricalDtype(["a", "b"])}), checkpoint=tmp_path / "order")
+    with pytest.raises(ooreg.OoregError, match="another order"):
+        ooreg.lm("y ~ g", rows.astype({"g": pd.CategoricalDtype(["b", "a"])}), checkpoint=tmp_path / "order")
+    rows.replace("a", "é").to_csv(path := tmp_path / "rows.csv", encoding="latin-1")
+    ooreg.lm("y ~ g", path, encoding="latin-1", checkpoint=tmp_path / "text")
+    with pytest.raises(ooreg.OoregError, match="another way"):
+        ooreg.lm("y ~ g", path, encoding="cp1251", checkpoint=tmp_path / "text")
+
+
+@pytest.mark.parametrize("column", ["x", "a", "w", "y"])
+def test_any_column_that_changes_between_passes_is_noticed(column):
+    calls, rows = [], DATA[:60_000]
+
+    def frames():
+        calls.append(1)
+        return [rows.assign(**{column: rows[column].to_numpy()[::-1]}) if len(calls) > 2 else rows]
+
+    with pytest.raises(ooreg.OoregError, match="changed between passes"):
+        ooreg.lm("y ~ x + a", frames, weights="w", vcov="HC1")

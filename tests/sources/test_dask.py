@@ -174,3 +174,18 @@ def test_resuming_within_a_pass_whose_blocks_do_not_fit(cluster, tmp_path, monke
     same_fit(
         ooreg.glm("yes ~ x", dd.from_pandas(rows, 10), **options), ooreg.glm("yes ~ x", rows, family="binomial"), 1e-7
     )
+
+
+def test_vectors_that_are_cut_anew_keep_their_masks_and_orders():
+    x, labels = DATA[["x", "z"]], pd.Series(pd.Categorical(np.where(DATA.y > 0, "yes", "no"), ["yes", "no"]))
+    fit = ooreg.glm_fit(dd.from_pandas(x, 3), dd.from_pandas(labels, 2), family="binomial")
+    same_fit(fit, ooreg.glm_fit(x, DATA.y <= 0, family="binomial"), 1e-7)
+    values = np.ma.masked_greater(DATA[["y", "x", "z"]].to_numpy(), 6)
+    fit = ooreg.lm_fit(da.from_array(values[:, 1:], (2000, 1)), da.from_array(values[:, 0], 1700))
+    complete = values.data[~values.mask.any(axis=1)]
+    close(fit.coef, least_squares(with_ones(complete[:, 1:]), complete[:, 0])[0])
+
+
+def test_blocks_of_other_lengths_get_a_remedy():
+    with pytest.raises(ooreg.OoregError, match="Partition them alike"):
+        ooreg.lm_fit(dd.from_pandas(DATA[["x"]], 3), dd.from_pandas(DATA.y, chunksize=2500))

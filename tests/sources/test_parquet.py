@@ -279,3 +279,14 @@ def test_a_hive_key_of_na_among_numbers_is_missing(tmp_path):
         (tmp_path / f"x={key}").mkdir()
         write(tmp_path / f"x={key}", {"y": [y]})
     is_b(ooreg.lm("y ~ x", tmp_path))
+
+
+def test_a_dictionary_that_grows_within_a_row_group(tmp_path):
+    random = np.random.default_rng(0)
+    ids, y = np.sort(random.integers(0, 60_000, 400_000)) + random.integers(0, 9, 400_000), random.normal(size=400_000)
+    frame = pd.DataFrame({"y": y, "id": pd.Series(ids).map("{:036}".format).mask(ids % 50 == 0)})
+    frame.to_parquet(tmp_path / "ids.parquet")
+    sums = (y - y[ids % 50 > 0].mean()) * (ids % 50 > 0)
+    count, rows = frame.id.nunique(), frame.id.count()
+    expected = np.linalg.norm(np.bincount(ids, sums)) / rows * np.sqrt(count / (count - 1))
+    close(ooreg.lm("y ~ 1", tmp_path / "ids.parquet", cluster="id").se, expected)
