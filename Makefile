@@ -22,5 +22,5 @@ $(BIN)/pip:
 
 # One marker file for each extra that has been installed.
 .venv/demo .venv/dev .venv/bench: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable ".[$(@F)]"
+	$(BIN)/pip install --quiet --editable ".[$(@F)]"
 	touch $@

@@ -34,7 +34,8 @@ def _by_peer(name: str, x: np.ndarray, y: np.ndarray, intercept: bool) -> Any:
     if name == "statsmodels":
         from statsmodels.api import OLS
 
-        return OLS(y, whole).fit().params
+        with warnings.catch_warnings(action="ignore"):  # Its import has turned its own warnings back on.
+            return OLS(y, whole).fit().params
     if name == "Dask":
         import dask.array as da
 

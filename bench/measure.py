@@ -47,16 +47,24 @@ class Measure:
         return self
 
 
-def measure(name: str, contender: Callable[..., Any], *, repeats: int = REPEATS, **settings: Any) -> Measure:
+def measure(
+    name: str, contender: Callable[..., Any], *, repeats: int = REPEATS, fresh: bool = True, **settings: Any
+) -> Measure:
+    """Without a `fresh` process only the answer means anything, but the imports are saved."""
     with tempfile.TemporaryDirectory() as folder:
+        if not fresh:
+            with warnings.catch_warnings():
+                return _loaded(name, _run(contender.__module__, contender.__name__, settings, repeats, folder), folder)
         request = json.dumps([contender.__module__, contender.__name__, settings, repeats, folder])
         command = [sys.executable, "-m", "bench.measure", request]
         done = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True, text=True, check=False)
         if done.returncode:
             return Measure(name, problem=f"failed: {(done.stderr.strip().splitlines() or [done.returncode])[-1]}")
-        result = Measure(name, **json.loads(Path(folder, "result.json").read_text()))
-        result.coef = np.load(coef) if (coef := Path(folder, "coef.npy")).exists() else None
-        return result
+        return _loaded(name, json.loads(Path(folder, "result.json").read_text()), folder)
+
+
+def _loaded(name: str, fields: dict[str, Any], folder: str) -> Measure:
+    return Measure(name, **fields, coef=np.load(coef) if (coef := Path(folder, "coef.npy")).exists() else None)
 
 
 def _peak_mb() -> float:

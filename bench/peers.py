@@ -117,7 +117,7 @@ def suite(races: Callable[[Run], Iterator[Race]]) -> Callable[[Run], list[Table]
 
 def _rows(race: Race, run: Run) -> list[dict[str, Any]]:
     def timed(name: str, entry: Entry, repeats: int = run.repeats) -> Measure:
-        return measure(name, entry[0], repeats=repeats, **entry[1])
+        return measure(name, entry[0], repeats=repeats, fresh=not run.quick, **entry[1])
 
     if not run.quick:
         timed("ooreg", race.ours, 0)  # So that compiling counts toward neither time nor memory.

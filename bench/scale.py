@@ -28,7 +28,8 @@ def scaling(run: Run) -> list[Table]:
         ("P", [(1_000_000, p) for p in (20, 60, 200)]),
     ):
         results = [
-            measure("ooreg", contenders.ooreg_files, repeats=run.repeats, **numeric(run, *size)) for size in sizes
+            measure("ooreg", contenders.ooreg_files, repeats=run.repeats, fresh=not run.quick, **numeric(run, *size))
+            for size in sizes
         ]
         rows = [
             {"N": run.rows(n), "P": p, "seconds": result.problem or result.seconds, "peak MB": result.peak_mb}

@@ -116,7 +116,7 @@ def test_a_worker_without_ooreg_is_named(cluster, folder):
         cluster.run(exec, "import sys; sys.modules['ooreg'] = sys.modules.pop('hidden')")
 
 
-def test_ctrl_c_cancels_the_work(cluster, tmp_path):
+def test_ctrl_c_cancels_the_work(cluster, tmp_path, interruptible):
     def load(number):
         (tmp_path / str(number)).touch()
         time.sleep(0.2)
@@ -194,6 +194,7 @@ def test_a_first_worker_without_ooreg_is_named(folder):
 def test_a_lost_scheduler(folder):
     def lose():
         eventually(lambda: local.scheduler.tasks)
+        local.shutdown_scheduler = False  # Or closing the cluster would wait to reach it.
         local.sync(local.scheduler.close)
 
     with (

@@ -114,7 +114,7 @@ def test_progress_shows_rows_per_second_and_time_left(one_file, capsys):
     assert " rows/s" in err
 
 
-def test_ctrl_c_stops_the_other_threads(one_file, monkeypatch):
+def test_ctrl_c_stops_the_other_threads(one_file, monkeypatch, interruptible):
     blocks, update = [], GramPass.update
     interrupted = threading.Event()
 
