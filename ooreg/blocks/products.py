@@ -245,16 +245,16 @@ def add_sparse_gram(block: Block, table: np.ndarray, method: str | None = None) 
 
 
 def gram_method(block: Block) -> str:
-    entries, width = block.sparse.nnz / max(1, block.rows), block.sparse.shape[1]
+    indptr = block.sparse.indptr
+    entries, width = len(block.sparse.data) / max(1, len(indptr) - 1), block.sparse.shape[1]
     if entries > max(_BLAS_DENSITY * width, _LEAST_BLAS_ENTRIES):
         return "blas"
     if not block.compiled:
         return "scipy"
     if entries > _BY_COLUMNS_ENTRIES and width > _BY_COLUMNS_WIDTH:
         return "columns"
-    return (
-        "pairs" if entries and entries.is_integer() and (np.diff(block.sparse.indptr) == int(entries)).all() else "rows"
-    )
+    is_even = entries > 1 and entries.is_integer() and indptr[1] == entries and (np.diff(indptr) == int(entries)).all()
+    return "pairs" if is_even else "rows"
 
 
 def times_matrix(block: Block, matrix: np.ndarray, shift: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:

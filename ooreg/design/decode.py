@@ -264,6 +264,7 @@ class Decoder:
                     block = replace(block, y=y - block.offset, offset=None)
                 tally.checksum = _checksum(block) if self.sums_all else float(np.abs(y).sum())
             yield Decoded(block, tally, batch.borrowed and values.matrix is batch.matrix)
+            del batch, values, y, block
 
     def _usable_rows(self, reader: RowReader, batch: Batch, engine: Engine) -> tuple[Values, Tally]:
         """The complete rows whose weight is not zero."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any, Protocol
 
 import numpy as np
@@ -52,7 +53,8 @@ def deferred_parts(tasks: Sequence[Task]) -> list[Deferred]:
 
 
 def items_of(task: Task, decode: Decode | None) -> Iterator[Any]:
-    batches = (batch for partition in task for batch in partition.batches() if batch.rows)
+    """Here and all along the way, no variable holds one item while the next is read: that would double the memory."""
+    batches = filter(attrgetter("rows"), itertools.chain.from_iterable(partition.batches() for partition in task))
     return batches if decode is None else decode(batches)
 
 
@@ -62,6 +64,7 @@ def fold(step: Step, items: Iterable[Any], tick: Callable[[int], None] | None = 
         step.update(state, item)
         if tick is not None:
             tick(item.rows)
+        del item
     return state
 
 

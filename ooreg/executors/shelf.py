@@ -45,6 +45,7 @@ class Shelf:
                     kept = None
                     self.give_up(taken)
             yield item
+            del item
         with self._lock:
             if kept is not None and not (self._full and self.all_or_none):
                 self._tasks[index] = kept

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -262,9 +263,13 @@ def _to_times(values: pa.Array, rule: Rule) -> pa.Array:
     raise AssertionError("one of the values cannot be cast")
 
 
+@functools.lru_cache(maxsize=16)
+def _sentinels(missing: tuple[str, ...]) -> list[float]:
+    return [float(text) for text in missing if re.fullmatch(r"-?\d+(\.\d*)?", text)]
+
+
 def without_sentinels(array: pa.Array, rule: Rule) -> pa.Array:
     """A number that stands for a missing value does so however it is spelled: -999 is also -999.0."""
-    numbers = [float(text) for text in rule.missing if re.fullmatch(r"-?\d+(\.\d*)?", text)]
-    if not numbers or array.type != pa.float64():
+    if not (numbers := _sentinels(rule.missing)) or array.type != pa.float64():
         return array
     return pc.if_else(pc.is_in(array, pa.array(numbers)), None, array)

@@ -41,9 +41,11 @@ class CsvPart:
     options: Options
     batch_rows: int
     rows: int
+    dialect: Dialect | None = None
+    """The file's, if cutting it has found that already."""
 
     def batches(self) -> Iterator[Batch]:
-        dialect = sniff(self.file, self.wanted, self.options)
+        dialect = self.dialect or sniff(self.file, self.wanted, self.options)
         parser = _Parser(self.file, dialect, self.rules, self.options.keep_empty_rows)
         start, stop = self.span or (dialect.start, None)
         pieces = read_utf8(self.file, dialect.encoding, piece_bytes(self.batch_rows, dialect.row_bytes), start, stop)

@@ -111,7 +111,7 @@ class CsvTable(FileTable):
             cuts = (_line_ends if self._guess_cuts else _record_ends)(file, dialect, step)
             for start, stop in itertools.pairwise(sorted({dialect.start, *cuts, file.size})):
                 part = self._part(file, (start, stop), rules, sizing.batch_rows, int((stop - start) / row_bytes) + 1)
-                parts.append((file, replace(part, guessed=self._guess_cuts)))
+                parts.append((file, replace(part, guessed=self._guess_cuts, dialect=replace(dialect, sample=()))))
         return parts, 6 * piece_bytes(sizing.batch_rows, row_bytes)
 
 

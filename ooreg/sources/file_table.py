@@ -103,6 +103,7 @@ class _WithKeys:
         for batch in self.stored.batches():
             constants = {name: _repeated(value, batch.rows) for name, value in self.keys.items()}
             yield replace(batch, columns={**batch.columns, **constants})
+            del batch
 
 
 def _repeated(value: pa.Scalar, rows: int) -> pa.Array:

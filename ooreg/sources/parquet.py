@@ -21,6 +21,7 @@ from ooreg.sources.frames import first_type, one_chunk
 _BUFFER = {True: 1 << 16, False: 1 << 22}
 # What PyArrow holds for each open column: a dictionary, a compressed page and a decompressed one.
 _OPEN_COLUMN_BYTES = 3_000_000
+_PAGED_COLUMN_BYTES = 1_700_000
 _PARSED_FOOTER = 10
 """How much larger a footer is in memory than in its file."""
 # With this many files there is work for every core, and a small file's footer can wait until it is read.
@@ -163,7 +164,7 @@ class RowGroups:
     ) -> Iterator[tuple[dict[str, pa.Array], int]]:
         rows = sum(reader.metadata.row_group(group).num_rows for group in groups)
         others = [name for name in self.names if not paged or name not in paged.names]
-        if 8 * rows <= _OPEN_COLUMN_BYTES:
+        if 8 * rows <= (_PAGED_COLUMN_BYTES if paged else _OPEN_COLUMN_BYTES):
             # Decoded whole, a short column takes less memory than its open reader would, so one is open at a time.
             # Tiny ones are read several together, as each call costs more than their values.
             whole, step = dict[str, pa.Array](), max(1, _OPEN_COLUMN_BYTES // (8 * rows + 1))

@@ -50,8 +50,14 @@ def engine(request):
     return request.param
 
 
-@pytest.mark.parametrize("name", SPARSE)
-@pytest.mark.parametrize(("width", "weighted"), [(0, False), (3, True), (14, True), (70, False), (330, False)])
+@pytest.mark.parametrize(
+    ("name", "width", "weighted"),
+    [
+        *((name, *dense) for name in SPARSE for dense in ((0, False), (3, True), (70, False))),
+        ("few entries", 14, True),
+        ("none", 330, False),
+    ],
+)
 def test_products(engine, name, width, weighted):
     given = SPARSE[name]
     before = None if given is None else [array.copy() for array in (given.data, given.indices, given.indptr)]

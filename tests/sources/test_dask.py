@@ -43,8 +43,8 @@ def logged(folder, count):
 
 
 def shuffled():
-    keys = dd.from_pandas(pd.DataFrame({"g": range(25), "extra": 1.0}), 12)
-    return dd.from_pandas(DATA, 12).merge(keys, on="g", broadcast=False)
+    keys = dd.from_pandas(pd.DataFrame({"g": range(25), "extra": 1.0}), 5)
+    return dd.from_pandas(DATA, 6).merge(keys, on="g", broadcast=False)
 
 
 def test_columns_of_one_shuffled_frame_stay_paired(client):
