@@ -225,7 +225,7 @@ def test_a_checkpoint_of_the_first_recipe_keeps_its_passes(tmp_path, monkeypatch
     folder = shutil.copytree(Path(__file__).parent.parent / "fixtures" / "checkpoint-v1-sampled", tmp_path / "old")
     expected, found, load = sampled_glm(), [], Checkpoint.load
     monkeypatch.setattr(Checkpoint, "load", lambda *arguments: found.append(load(*arguments)) or found[-1])
-    monkeypatch.delattr("ooreg.solvers.glm.RemainderPass")
+    monkeypatch.delattr("ooreg.solvers.start.RemainderPass")
     same_fit(sampled_glm(checkpoint=folder), expected, 1e-7)
     assert found[0] is not None
 
