@@ -83,6 +83,7 @@ def _size_rows(rows: int, width: int, repeats: int) -> list[dict[str, Any]]:
 
 
 def suite(run: Run) -> list[Table]:
+    _size_rows(*SIZES[0], 1)  # What loads with the first fit counts toward no size.
     sizes = SIZES[:3] if run.quick else SIZES
     rows = [row for n, p in sizes for row in _size_rows(n, p, 1 if run.quick or n * p > 1e6 else 3)]
     return [Table("solvers", "Solvers by size", rows)]

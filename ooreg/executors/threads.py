@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
@@ -27,12 +28,17 @@ def result_of(future: Any) -> Any:
     return future.result()
 
 
+@functools.cache
+def _warm_allocator() -> None:
+    """glibc gives freed memory back at once, so that each batch's temporaries would fault in anew, until it has seen a
+    large block freed. This one is never touched."""
+    np.empty(_LARGE_BLOCK, np.uint8)
+
+
 class Threads:
     def __init__(self, advance: Callable[[int], None]) -> None:
         self._advance = advance
-        # glibc gives freed memory back at once, so that each batch's temporaries would fault in anew, until it has
-        # seen a large block freed. This one is never touched.
-        np.empty(_LARGE_BLOCK, np.uint8)
+        _warm_allocator()
         self._pools: dict[int, ThreadPoolExecutor] = {}
 
     def map(

@@ -99,8 +99,10 @@ class Gram:
         return Products(xx, xy, float(self.head[-1, -1]))
 
     def symmetric(self, slots: np.ndarray) -> np.ndarray:
-        upper = np.triu(self.products(slots).xx)
-        return upper + np.triu(upper, 1).T
+        matrix = self.products(slots).xx
+        for row in range(1, len(matrix)):  # In place, as a copy of a large one would break the budget.
+            matrix[row, :row] = matrix[:row, row]
+        return matrix
 
     def rearranged(self, dense: np.ndarray, sparse: np.ndarray) -> Gram:
         """The same rows in other slots.

@@ -133,8 +133,9 @@ def lu_coefficients(gram: Gram, factor: Factor, ridge: float) -> np.ndarray:
     gram, slots, norms = gram.shifted(factor.shift), factor.columns.slots, factor.norms
     if not len(slots):
         return np.empty(0)
-    matrix = gram.symmetric(slots)
+    matrix, products = gram.symmetric(slots), gram.with_response()[slots]
+    del gram
     matrix[np.diag_indices_from(matrix)] += factor.columns.penalties(ridge)
     matrix /= norms
     matrix /= norms[:, None]
-    return lu_solve(lu_factor(matrix.T, overwrite_a=True), gram.products(slots).xy / norms) / norms
+    return lu_solve(lu_factor(matrix.T, overwrite_a=True), products / norms) / norms
