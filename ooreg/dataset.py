@@ -119,19 +119,17 @@ class Dataset:
         again = again or self._client is not None or options.checkpoint is not None or needs_survey(spec, self._types)
         width = 0 if table.matrix is None else 1.5 * table.matrix.entries_per_row
         self._table = table.settle(self._uses, sizing_for(options.memory, 8 * (len(self._uses) + width)), again=again)
-        self._checkpoint: Checkpoint | None = None
+        checkpoint: Checkpoint | None = None
         if options.checkpoint is not None:
             settings = [
                 getattr(options, name) for name in ("ridge", "solver", "missing", "na_values", "decimal", "thousands")
             ]
             identity = (replace(spec, text=None), model, settings, options.sep, options.skip_rows, options.types)
-            self._checkpoint = Checkpoint(
-                options.checkpoint, self._table.fingerprint(self._uses), identity, options.encoding
-            )
-        self.is_early = self._checkpoint is not None and self._checkpoint.recipe == 1
+            checkpoint = Checkpoint(options.checkpoint, self._table.fingerprint(self._uses), identity, options.encoding)
+        self.is_early = checkpoint is not None and checkpoint.recipe == 1
         if options.mkl:
             mkl.library()
-        self._runner = Runner(options, self._client, self._checkpoint)
+        self._runner = Runner(options, self._client, checkpoint)
         self._spooled: list[Partition] | None = None
         self._work: Work | None = None
         self._tally: Tally | None = None

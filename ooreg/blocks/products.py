@@ -17,8 +17,8 @@ _NONE = np.empty(0)
 _PANEL_CELLS = 1 << 16
 _LEAST_PANEL_ROWS = 512
 _LEAST_ROW_COLUMNS = 12
-# Crossovers, measured by `python -m bench sparsity`.
 _MOST_FUSED_COLUMNS = 320
+# Crossovers, measured by `python -m bench sparsity`.
 _BLAS_DENSITY = 0.22
 _LEAST_BLAS_ENTRIES = 6
 _BY_COLUMNS_ENTRIES = 10
