@@ -82,6 +82,15 @@ class Batch:
             self, columns=columns, matrix=None if self.matrix is None else self.matrix.copy(), borrowed=False
         )
 
+    def in_slices(self, most_rows: int) -> Iterator[Batch]:
+        """For a batch without a matrix."""
+        if 0 < self.rows <= most_rows:
+            yield self
+            return
+        for first in range(0, self.rows, most_rows):
+            count = min(most_rows, self.rows - first)
+            yield replace(self, columns={n: array.slice(first, count) for n, array in self.columns.items()}, rows=count)
+
     @property
     def nbytes(self) -> int:
         size = sum(

@@ -71,9 +71,8 @@ def missing_values(type_: str, options: Options) -> tuple[str, ...]:
 def choose_rule(
     name: str, counts: Mapping[str, int], use: Use, others: Iterable[str], sep: str, options: Options, origin: str
 ) -> Rule:
-    """The rule for a column with these trimmed values. `others` are cells of the file's numeric columns."""
+    """The rule for a column with these trimmed values, none of them missing. `others` are cells of the file's numeric columns."""
     blank = missing_values("number", options)
-    counts = {value: count for value, count in counts.items() if value not in blank}
     if use is Use.LABEL and name not in options.types:
         _check_codes(name, counts, origin)
     is_default = name not in options.types and options.decimal is options.thousands is None and use is not Use.TEXT
@@ -264,12 +263,12 @@ def _to_times(values: pa.Array, rule: Rule) -> pa.Array:
 
 
 @functools.lru_cache(maxsize=16)
-def _sentinels(missing: tuple[str, ...]) -> list[float]:
+def sentinels(missing: tuple[str, ...]) -> list[float]:
     return [float(text) for text in missing if re.fullmatch(r"-?\d+(\.\d*)?", text)]
 
 
 def without_sentinels(array: pa.Array, rule: Rule) -> pa.Array:
     """A number that stands for a missing value does so however it is spelled: -999 is also -999.0."""
-    if not (numbers := _sentinels(rule.missing)) or array.type != pa.float64():
+    if not (numbers := sentinels(rule.missing)) or array.type != pa.float64():
         return array
     return pc.if_else(pc.is_in(array, pa.array(numbers)), None, array)

@@ -1,4 +1,4 @@
-"""Reading a stretch of a CSV file: Arrow's parser for clean text, and a slower one that forgives or explains."""
+"""Reading a stretch of a CSV file: our scanner or Arrow's for clean text, and a slow one that forgives or explains."""
 
 from __future__ import annotations
 
@@ -14,8 +14,9 @@ import pyarrow.csv
 from ooreg.errors import DataError
 from ooreg.options import Options
 from ooreg.sources.base import Batch, ReplanError, absent_column, repeated_column
-from ooreg.sources.csv_cells import CellError, Rule, apply_rule, without_sentinels
+from ooreg.sources.csv_cells import CellError, Rule, apply_rule, sentinels, without_sentinels
 from ooreg.sources.csv_dialect import Dialect, Record, clean, records, sniff
+from ooreg.sources.csv_scanner import Scanner, can_scan
 from ooreg.sources.files import File
 from ooreg.sources.frames import one_chunk
 from ooreg.sources.text import RecordError, line_at, read_utf8, whole_records
@@ -43,20 +44,17 @@ class CsvPart:
     rows: int
     dialect: Dialect | None = None
     """The file's, if cutting it has found that already."""
+    compiled: bool = False
+    """Whether there is enough text to repay loading the compiled scanner."""
 
     def batches(self) -> Iterator[Batch]:
         dialect = self.dialect or sniff(self.file, self.wanted, self.options)
-        parser = _Parser(self.file, dialect, self.rules, self.options.keep_empty_rows)
+        parser = _Parser(self.file, dialect, self.rules, self.options.keep_empty_rows, self.compiled)
         start, stop = self.span or (dialect.start, None)
         pieces = read_utf8(self.file, dialect.encoding, piece_bytes(self.batch_rows, dialect.row_bytes), start, stop)
         try:
             for offset, text in whole_records(pieces, dialect.sep, start):
-                columns, rows = parser.parse(text, offset)
-                for first in range(0, rows, self.batch_rows):
-                    count = min(self.batch_rows, rows - first)
-                    yield Batch(
-                        {name: array.slice(first, count) for name, array in columns.items()}, count, self.file.label
-                    )
+                yield from parser.parse(text, offset).in_slices(self.batch_rows)
         except RecordError as error:
             # A cut inside quotes leaves the span before it with an open quote, so a wrong guess always lands here.
             if self.guessed:
@@ -69,8 +67,10 @@ def explain(error: RecordError, file: File, dialect: Dialect) -> DataError:
 
 
 class _Parser:
-    def __init__(self, file: File, dialect: Dialect, rules: Mapping[str, Rule | None], keep_empty: bool) -> None:
-        self._dialect, self._rules, self._keep_empty = dialect, rules, keep_empty
+    def __init__(
+        self, file: File, dialect: Dialect, rules: Mapping[str, Rule | None], keep_empty: bool, compiled: bool
+    ) -> None:
+        self._label, self._dialect, self._rules, self._keep_empty = file.label, dialect, rules, keep_empty
         for name, rule in rules.items():
             if rule is not None and rule.guessed_for not in ("", dialect.sep):
                 raise DataError(
@@ -84,16 +84,22 @@ class _Parser:
         numbers = {name: rule for name, rule in rules.items() if rule is not None and rule.is_plain_number}
         self._example = next(iter(numbers.values()), Rule("number", ("",)))
         self._direct = {name for name, rule in numbers.items() if rule == self._example}
+        compiled = compiled and can_scan(dialect, self._example)
+        self._scanner = Scanner(dialect, self._fields, self._direct, self._example) if compiled else None
 
-    def parse(self, text: memoryview, offset: int) -> tuple[dict[str, pa.Array], int]:
+    def parse(self, text: memoryview, offset: int) -> Batch:
+        if self._scanner is not None and (scanned := self._scanner.read(text)) is not None:
+            columns, rows, finite = scanned
+            finite = frozenset() if sentinels(self._example.missing) else finite
+            return Batch(self._converted(columns, text, offset), rows, self._label, finite=finite)
         for attempt in (self._direct, set(), None):
             try:
                 columns, rows = self._by_python(text, offset) if attempt is None else self._by_arrow(text, attempt)
             except pa.ArrowInvalid:
                 continue
-            converted = {name: self._convert(name, array, text, offset) for name, array in columns.items()}
+            converted = self._converted(columns, text, offset)
             if attempt is None or self._keep_empty or not self._may_hold_empty_rows(converted, text):
-                return converted, rows
+                return Batch(converted, rows, self._label)
         raise AssertionError("the last attempt returns or raises")
 
     def _may_hold_empty_rows(self, columns: Mapping[str, pa.Array], text: memoryview) -> bool:
@@ -146,6 +152,9 @@ class _Parser:
 
     def _records(self, text: memoryview) -> Iterator[Record]:
         return records(str(text, "utf-8", "surrogateescape"), self._dialect.sep, keep_empty=self._keep_empty)
+
+    def _converted(self, columns: Mapping[str, pa.Array], text: memoryview, offset: int) -> dict[str, pa.Array]:
+        return {name: self._convert(name, array, text, offset) for name, array in columns.items()}
 
     def _convert(self, name: str, array: Any, text: memoryview, offset: int) -> pa.Array:
         rule = self._rules[name]

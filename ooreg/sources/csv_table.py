@@ -18,11 +18,13 @@ from ooreg.sources.csv_dialect import Dialect, sniff, total_label
 from ooreg.sources.csv_reader import CsvPart, explain, piece_bytes
 from ooreg.sources.file_table import FileTable
 from ooreg.sources.files import File
+from ooreg.sources.pages import IS_SUPPORTED
 from ooreg.sources.text import MOST_LINE_BYTES, RecordError, read_utf8, whole_records
 
 _SAMPLE_CELLS = 50_000
 _SAMPLE_VALUES = 1_000
 _SAMPLE_FILES = 8
+_LEAST_COMPILED_BYTES = 1 << 25
 _COLUMNS = {
     "text": Column(Kind.FACTOR),
     "boolean": Column(Kind.BOOLEAN),
@@ -46,6 +48,7 @@ class CsvTable(FileTable):
         self._wanted = frozenset(wanted)
         self._rules: dict[tuple[str, Use], Rule] = {}
         self._guess_cuts = True
+        self._is_large = IS_SUPPORTED and sum(file.size for file in files) >= _LEAST_COMPILED_BYTES
         super().__init__(files, [name for name in self._dialect.names if name])
         for name in options.types.keys() - set(self._dialect.names):
             raise OptionError(f"types= names {name!r}, which {files[0].label} lacks.{nearest(str(name), self.names)}")
@@ -97,7 +100,8 @@ class CsvTable(FileTable):
     def _part(
         self, file: File, span: tuple[int, int] | None, rules: Mapping[str, Rule | None], batch_rows: int, rows: int
     ) -> CsvPart:
-        return CsvPart(file, span, False, rules, self._wanted, self._options, batch_rows, rows)
+        compiled = self._is_large and rows > 0
+        return CsvPart(file, span, False, rules, self._wanted, self._options, batch_rows, rows, compiled=compiled)
 
     def plan_stored(self, uses: Mapping[str, Use], sizing: Sizing) -> tuple[list[tuple[File, Partition]], int]:
         rules, row_bytes = self._rules_for(uses), self._dialect.row_bytes

@@ -6,14 +6,10 @@ buffer. On anything else, damage included, it only says so: PyArrow then reads t
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from ooreg.blocks.jit import doubles_at, inner_kernel, inner_summing_kernel, kernel
+from ooreg.blocks.jit import copy_bytes, doubles_at, inner_kernel, inner_summing_kernel, kernel, word_at
 
 DONE, REFUSED, NEEDS_SCRATCH, NEEDS_DICTIONARY, NEEDS_CARRY = range(5)
 # The entries of a column's cursor. NEEDED is the size that a NEEDS_ status asks for.
@@ -29,26 +25,6 @@ _PLAIN, _PLAIN_DICTIONARY, _RLE, _RLE_DICTIONARY = 0, 2, 3, 8
 _pread = types.ExternalFunction("pread", types.int64(types.int32, types.uintp, types.int64, types.int64))
 
 
-@intrinsic
-def _copy(context: Any, target: Any, source: Any, size: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        to, start = (builder.inttoptr(address, cgutils.voidptr_t) for address in arguments[:2])
-        cgutils.raw_memcpy(builder, to, start, arguments[2], 1)
-        return context.get_dummy_value()
-
-    return types.void(types.int64, types.int64, types.int64), generate
-
-
-@intrinsic
-def _word(context: Any, address: Any) -> Any:
-    """The eight bytes at an address, as a little-endian integer. Buffers have slack after their ends for this."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(builder.inttoptr(arguments[0], cgutils.intp_t.as_pointer()), align=1)
-
-    return types.int64(types.int64), generate
-
-
 @inner_kernel
 def _varint(at: int, end: int) -> tuple[int, int]:
     """A value and the address after it, which is beyond `end` if the value is cut off."""
@@ -56,7 +32,7 @@ def _varint(at: int, end: int) -> tuple[int, int]:
     for shift in range(0, 63, 7):
         if at >= end:
             break
-        byte, at = _word(at) & 255, at + 1
+        byte, at = word_at(at) & 255, at + 1
         value |= (byte & 127) << shift
         if byte < 128:
             return value, at
@@ -72,7 +48,7 @@ def _header(at: int, end: int, fields: np.ndarray) -> int:
         for column in range(9):
             fields[row, column] = -1
     while at < end:
-        byte, at, value = _word(at) & 255, at + 1, 0
+        byte, at, value = word_at(at) & 255, at + 1, 0
         kind = byte & 15
         if byte == 0:
             if depth == 0:
@@ -105,14 +81,14 @@ def _snappy(at: int, end: int, first: int, last: int) -> bool:
     size, at = _varint(at, end)
     out = first
     while at < end:
-        tag, word = _word(at) & 255, _word(at + 1)
+        tag, word = word_at(at) & 255, word_at(at + 1)
         length = (tag >> 2) + 1
         if tag & 3 == 0:
             extra = max(0, length - 60)
             length, at = (word & ((1 << 8 * extra) - 1)) + 1 if extra else length, at + 1 + extra
             if length > end - at or length > last - out:
                 return False
-            _copy(out, at, length)
+            copy_bytes(out, at, length)
             at += length
         else:
             extra = 1 << ((tag & 3) - 1)
@@ -122,7 +98,7 @@ def _snappy(at: int, end: int, first: int, last: int) -> bool:
             if back == 0 or back > out - first or length > last - out:
                 return False
             for done in range(0, length, back):
-                _copy(out + done, out - back, min(back, length - done))
+                copy_bytes(out + done, out - back, min(back, length - done))
         out += length
     return at == end and out == last and size == last - first
 
@@ -137,11 +113,11 @@ def _look_up(at: int, end: int, width: int, table: np.ndarray, out: np.ndarray) 
         count = min(count * 8 if head & 1 else count, len(out) - done)
         if count <= 0 or at + ((count * width if head & 1 else width) + 7) // 8 > end:
             return False
-        if head & 1 == 0 and (head >> 1 != count or _word(at) & ((1 << (width + 7) // 8 * 8) - 1) > mask):
+        if head & 1 == 0 and (head >> 1 != count or word_at(at) & ((1 << (width + 7) // 8 * 8) - 1) > mask):
             return False
         part, value = out[done : done + count], 0.0
         for place in range(count if head & 1 else 1):
-            index = (_word(at + (place * width >> 3)) >> (place * width & 7)) & mask
+            index = (word_at(at + (place * width >> 3)) >> (place * width & 7)) & mask
             if index >= len(table):
                 return False
             part[place] = value = table[np.uintp(index)]
@@ -156,7 +132,7 @@ def _values(levels: int, at: int, end: int, encoding: int, dictionary: np.ndarra
     """Decode a page whose definition levels lie from `levels` to `at`, and its values from there. Nulls become NaN."""
     present, count = out[:0], len(out)
     head, after = _varint(levels, at)
-    if levels < at and not (head == 2 * count and after < at and _word(after) & 255 == 1):
+    if levels < at and not (head == 2 * count and after < at and word_at(after) & 255 == 1):
         present, flags = np.empty(len(out)), np.empty(2)
         flags[0], flags[1] = 0.0, 1.0
         if not _look_up(levels, at, np.int64(1), flags, present):
@@ -165,12 +141,13 @@ def _values(levels: int, at: int, end: int, encoding: int, dictionary: np.ndarra
         for flag in present:
             count += flag > 0
     if encoding == _PLAIN and end - at == 8 * count:
-        _copy(np.int64(out.ctypes.data), at, 8 * count)
-    elif (encoding != _RLE_DICTIONARY and encoding != _PLAIN_DICTIONARY) or (
-        count
-        and not (at < end and _word(at) & 255 <= 32 and _look_up(at + 1, end, _word(at) & 255, dictionary, out[:count]))
-    ):
-        return False
+        copy_bytes(np.int64(out.ctypes.data), at, 8 * count)
+    else:
+        width = word_at(at) & 255
+        if (encoding != _RLE_DICTIONARY and encoding != _PLAIN_DICTIONARY) or (
+            count and not (at < end and width <= 32 and _look_up(at + 1, end, width, dictionary, out[:count]))
+        ):
+            return False
     for place in range(len(present) - 1, -1, -1):
         count -= present[np.uintp(place)] > 0
         out[np.uintp(place)] = out[np.uintp(count)] if present[np.uintp(place)] > 0 else np.nan
@@ -193,7 +170,7 @@ def _fill(
     fields, header = np.empty((9, 9), np.int64), np.empty(_HEADER_BYTES + _SLACK, np.uint8)
     while True:
         count = min(cursor[CARRY_STOP] - cursor[CARRY_START], len(out) - cursor[FILLED])
-        _copy(
+        copy_bytes(
             np.int64(out.ctypes.data) + 8 * cursor[FILLED],
             np.int64(carry.ctypes.data) + 8 * cursor[CARRY_START],
             8 * count,
@@ -231,18 +208,18 @@ def _fill(
         if plain < 0 or plain > min(size, stored) or (kind == _DATA_PAGE_V2 and own[6] != 0):
             return REFUSED
         if cursor[SNAPPY] and not (kind == _DATA_PAGE_V2 and own[7] == 0):
-            _copy(end, at, plain)
+            copy_bytes(end, at, plain)
             if not _snappy(at + plain, end, end + plain, end + size):
                 return REFUSED
             levels, at, end = end, end, end + size
         if kind == _DICTIONARY_PAGE:
             if (own[2] != _PLAIN and own[2] != _PLAIN_DICTIONARY) or end - at != 8 * count:
                 return REFUSED
-            _copy(np.int64(dictionary.ctypes.data), at, 8 * count)
+            copy_bytes(np.int64(dictionary.ctypes.data), at, 8 * count)
             cursor[ENTRIES] = count
             continue
         if kind == _DATA_PAGE and cursor[OPTIONAL]:
-            levels, plain = at + 4, 4 + (_word(at) & 0xFFFFFFFF)
+            levels, plain = at + 4, 4 + (word_at(at) & 0xFFFFFFFF)
         at += plain
         if (
             (kind != _DATA_PAGE and kind != _DATA_PAGE_V2)

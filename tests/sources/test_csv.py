@@ -111,8 +111,13 @@ def saved(tmp_path):
     return save
 
 
+@pytest.fixture(params=[0, 1 << 40], ids=["by the scanner", "by Arrow"])
+def either_reader(request, monkeypatch):
+    monkeypatch.setattr("ooreg.sources.csv_table._LEAST_COMPILED_BYTES", request.param)
+
+
 @pytest.mark.parametrize("form", FORMS)
-def test_an_ordinary_file_gives_the_clean_fit(saved, form):
+def test_an_ordinary_file_gives_the_clean_fit(saved, form, either_reader):
     fit, expected = ooreg.lm("y ~ .", saved(FORMS[form])), ooreg.lm("y ~ .", TABLE)
     same_fit(fit, expected)
     step = 2 if form == "empty rows" else 1  # Each empty row gets a NaN, so that predictions stay in line.
@@ -142,7 +147,7 @@ def test_each_guess_can_be_overridden(saved):
     same_fit(ooreg.lm("y ~ .", words, types={"ok": "boolean"}), ooreg.lm("y ~ .", TABLE))
 
 
-def test_codes_keep_their_leading_zeros(saved):
+def test_codes_keep_their_leading_zeros(saved, either_reader):
     path = saved("y,code\n1,007\n2,7\n4,010\n2,007\n")
     assert list(ooreg.lm("y ~ C(code)", path).coef.index[1:]) == ["C(code)[T.010]", "C(code)[T.7]"]
     with pytest.warns(ooreg.OoregWarning, match="leading zeros"):
@@ -186,7 +191,7 @@ def test_integers_that_turn_into_floats_late(saved):
         ('3,1,"a', "opens a quote"),
     ],
 )
-def test_a_late_wrong_row_gives_file_line_and_value(saved, last, message, end, pack):
+def test_a_late_wrong_row_gives_file_line_and_value(saved, last, message, end, pack, either_reader):
     with pytest.raises(ooreg.OoregError, match=rf"Line 120002 of .*TABLE\.CSV {message}"):
         ooreg.lm("y ~ x + g", saved(pack(long_file(last, end).encode())))
 
@@ -230,7 +235,7 @@ def test_files_may_differ_in_layout_and_start_without_values(saved, tmp_path):
 
 
 @pytest.mark.parametrize("note", ["plain", 'a 5" pipe', "two\n1,2,p,lines", 'quotes "\n" inside\r\n'])
-def test_a_large_file_is_split_even_with_line_ends_in_quotes(saved, note):
+def test_a_large_file_is_split_even_with_line_ends_in_quotes(saved, note, either_reader):
     frame = mixed(120_000)[["y", "x", "a"]].assign(note=note)
     content = frame.to_csv(
         index=False,
