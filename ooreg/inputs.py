@@ -40,7 +40,11 @@ def matrix_input(x: Any, y: Any, intercept: bool, options: Options, trials: Any 
 
 def _clusters(cluster: Any) -> dict[str, Any]:
     """One array, a pair of arrays, or an array or frame with one column or two."""
-    if is_frame(cluster):
+    if is_a(cluster, "pandas", "DataFrame") or is_a(cluster, "dask.dataframe", "DataFrame"):
+        parts = [cluster.iloc[:, index] for index in range(len(cluster.columns))]
+    elif isinstance(cluster, Mapping):
+        parts = list(cluster.values())
+    elif is_frame(cluster):
         frame = Frame.of(cluster, "cluster")
         parts = [frame.column(name) for name in frame.keys]
     elif isinstance(cluster, list | tuple) and cluster and all(np.ndim(part) == 1 for part in cluster[:3]):

@@ -5,6 +5,8 @@ from __future__ import annotations
 import contextlib
 import copy
 import functools
+import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from ooreg.design.summaries import Quantiles
-from ooreg.errors import DataError, OptionError, warn
+from ooreg.errors import DataError, OoregError, OptionError, warn
 from ooreg.executors.blas import blas_threads
 from ooreg.executors.budget import Budget, sizing_for, usable_cores
-from ooreg.executors.graph import waves
+from ooreg.executors.graph import wave_size, waves
 from ooreg.executors.job import group_tasks, items_of
 from ooreg.executors.progress import Progress
 from ooreg.executors.threads import Threads
@@ -26,11 +28,12 @@ from ooreg.results.rowwise import Outputs, Request, Scorer
 from ooreg.sources.base import Partition, total_rows
 from ooreg.sources.dask_tables import DaskTable, is_dask, is_dask_frame, map_frames, scheduler_for
 from ooreg.sources.deferred import Graph, are_entangled
-from ooreg.sources.frames import is_a
+from ooreg.sources.files import warn_of_order
+from ooreg.sources.frames import FrameTable, is_labelled
+from ooreg.sources.opening import as_paths, open_table
+from ooreg.sources.pairing import disk_shuffles
 from ooreg.storage.atomic import refuse_overwrite
 from ooreg.storage.output import write_columns
-
-_DASK_WAVE = 64
 
 
 class Scoring:
@@ -61,6 +64,17 @@ class Scoring:
             progress.begin("Predicting", self._plan.rows, 1)
             yield from self._by_threads(progress) if self._table.collection is None else self._by_dask(progress)
 
+    def by_position(self) -> Iterator[Outputs]:
+        """The same, for a caller who can match them to the rows only by their order."""
+        warn_of_order(as_paths(self._data), self._table.files)
+        parts: Any = self._plan.partitions
+        if self._table.collection is not None and disk_shuffles(*parts[0].values):
+            warn(
+                "The rows come from a Dask shuffle, which can give them in another order each time, so the file may "
+                "not line up with them. Assign the lazy result to the frame and write that, or persist() it first."
+            )
+        return self.pieces()
+
     def _by_threads(self, progress: Progress) -> Iterator[Outputs]:
         """Tasks run side by side only if each one's results are small enough to wait."""
         options, tasks = self._options, group_tasks(self._plan.partitions, self._sizing.partition_rows)
@@ -88,9 +102,12 @@ class Scoring:
         """Rows are scored where they are computed, and only the results travel."""
         parts: Any = self._plan.partitions
         get = scheduler_for(self._table.collection, self._options.client)
-        for wave in waves(0, len(parts), 1 << len(parts).bit_length() if are_entangled(parts) else _DASK_WAVE):
+        threads = self._options.threads
+        size = wave_size(len(parts), threads or usable_cores(), watched=True, entangled=are_entangled(parts))
+        for wave in waves(0, len(parts), size):
             graph = Graph()
-            for piece in graph.run(get, self._add_tasks(graph, _score_part, parts[wave.start : wave.stop])):
+            tasks = self._add_tasks(graph, _score_part, parts[wave.start : wave.stop])
+            for piece in graph.run(get, tasks, **({"num_workers": threads} if threads else {})):
                 progress.advance(len(piece[self.names[0]]))
                 yield piece
 
@@ -102,11 +119,27 @@ class Scoring:
         """A Series, or a frame for several outputs; their Dask counterparts for Dask input; or nothing, given `out`."""
         if out is not None:
             refuse_overwrite(path := check_path("out", out), self._table.paths)
-            return write_columns(path, self.names, self.pieces())
+            is_callers = isinstance(self._table, FrameTable) or isinstance(self._data, Iterator) or callable(self._data)
+            if not is_callers and not self._table.paths:
+                self._refuse_likely_input(path)
+            return write_columns(path, self.names, self.by_position())
         if self._table.collection is not None:
             return self._lazy()
-        index = self._data.index if is_a(self._data, "pandas", "DataFrame", "Series") else None
-        return _as_pandas(_joined(self.names, self.pieces()), index)
+        index = self._data.index if is_labelled(self._data) else None
+        return _as_pandas(_joined(self.names, self.by_position()), index)
+
+    def _refuse_likely_input(self, path: str) -> None:
+        """Dask, Polars and DuckDB do not tell which files they read, so an input is known only by its columns."""
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                names = set(open_table(path, self._uses.keys(), Options()).names) if os.path.isfile(path) else set()
+        except OoregError:
+            return
+        if names & self._uses.keys() and names.isdisjoint(self.names):
+            raise OptionError(
+                f"The output {path} has columns that the model reads, so it may be an input. "
+                "Choose another name, or delete it first."
+            )
 
     def _lazy(self) -> Any:
         import dask

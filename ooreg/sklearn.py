@@ -6,14 +6,16 @@ fit, with its standard errors, as `fit_`.
 
 from __future__ import annotations
 
+import functools
 import math
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit, log_expit
 
 from ooreg import api
-from ooreg.errors import BudgetError, DataError, import_extra
+from ooreg.errors import BudgetError, DataError, OptionError, import_extra
 from ooreg.options import check_number
 from ooreg.sources.base import Sizing, Use
 from ooreg.sources.dask_matrix import DaskMatrixTable
@@ -57,7 +59,7 @@ class _Estimator(BaseEstimator):
         """Dask collections stay lazy, and a frame keeps its names."""
         if is_dask(X):
             validate_data(self, _stand_in(X), skip_check_array=True, reset=reset)
-            return X, y, weights
+            return X, _one_column(y), np.full(len(X), weights) if np.isscalar(weights) else _one_column(weights)
         array, y = validate_data(self, X, y, reset=reset, y_numeric=isinstance(self, RegressorMixin), **_ACCEPTED)
         if weights is not None:
             weights = np.full(len(y), weights) if np.isscalar(weights) else weights
@@ -114,6 +116,20 @@ def _columns(coef: np.ndarray, build: Any, *values: Any) -> list[list[np.ndarray
     return [[batch.matrix @ coef, *map(np.asarray, batch.columns.values())] for batch in build(*values).batches()]
 
 
+def _one_column(values: Any) -> Any:
+    if isinstance(values, list | tuple):
+        values = np.asarray(values)
+    if getattr(values, "ndim", 1) == 2 and values.shape[1] == 1:
+        return getattr(values, "iloc", values)[:, 0]
+    return values
+
+
+def _classes_of(predictor: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    if np.isnan(predictor).any():
+        raise DataError("X has a missing value, so that row has no class. Drop or fill such rows first.")
+    return classes[(predictor > 0).astype(int)]
+
+
 def _stand_in(X: Any) -> Any:
     """No rows, and the columns of a Dask collection."""
     return X._meta if hasattr(X, "columns") else np.empty((0, X.shape[1]))
@@ -132,10 +148,14 @@ class _LeastSquares(RegressorMixin, _Estimator):
         if not hasattr(self, "fit_"):
             return self.fit(X, y, sample_weight)
         X, y, weights = self._checked(X, y, sample_weight, reset=False)
-        if weights is None and self.fit_._record.design.spec.weights:
+        record = self.fit_._record
+        if record.coding.intercept != bool(self.fit_intercept):
+            raise OptionError("fit_intercept has changed since the earlier rows. Call fit to start again.")
+        if weights is None and record.design.spec.weights:
             weights = y * 0 + 1.0
+        earlier = type(self.fit_)(replace(record, ridge=self._ridge()))
         return self._keep(
-            self.fit_.update(X, y, weights=weights, missing="raise", memory=self.memory, threads=self.threads)
+            earlier.update(X, y, weights=weights, missing="raise", memory=self.memory, threads=self.threads)
         )
 
     def predict(self, X: Any) -> Any:
@@ -282,17 +302,13 @@ class LogisticRegression(ClassifierMixin, _Estimator):
         return self._predictor(X)
 
     def predict(self, X: Any) -> Any:
-        chosen = (self._predictor(X) > 0).astype(int)
-        return (
-            chosen.map_blocks(self.classes_.take, dtype=self.classes_.dtype)
-            if is_dask(chosen)
-            else self.classes_[chosen]
-        )
+        predictor, choose = self._predictor(X), functools.partial(_classes_of, classes=self.classes_)
+        return predictor.map_blocks(choose, dtype=self.classes_.dtype) if is_dask(predictor) else choose(predictor)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy."""
         predictor, y, weights = self._scored(X, y, sample_weight)
-        return float(accuracy_score(y, self.classes_[(predictor > 0).astype(int)], sample_weight=weights))
+        return float(accuracy_score(y, _classes_of(predictor, self.classes_), sample_weight=weights))
 
     def predict_proba(self, X: Any) -> Any:
         return expit(self._predictor(X)[:, None] * np.array([-1.0, 1.0]))

@@ -8,6 +8,7 @@ from typing import Any
 
 from ooreg.dataset import Dataset
 from ooreg.design.coding import Coding
+from ooreg.errors import OptionError
 from ooreg.fitting import sample_of
 from ooreg.inputs import later_input
 from ooreg.options import Options
@@ -24,6 +25,8 @@ def update_record(record: Record, rows: Any, vectors: Mapping[str, Any], options
     old, design = poolable(record), record.design
     check_relearnable(design)
     table = later_input(design, set(design.spec.uses()), rows, vectors, options)
+    if design.matrix is not None and "weights" in table.names and design.spec.weights is None:
+        raise OptionError("This fit was made without weights, but the new rows have them.")
     with Dataset(table, design.spec, options, again=False, earlier=design) as data:
         fits_directly(data.shape, options)
         data.reserve(direct_bytes(data.shape), keep=False)

@@ -130,3 +130,20 @@ def test_heavy_libraries_load_only_when_needed(tmp_path):
         "assert not {'numba', 'dask', 'matplotlib', 'fsspec', 'tqdm', 'pandas'} & set(sys.modules)"
     )
     assert "a[T.q]" in subprocess.check_output([sys.executable, "-c", script], text=True)
+
+
+def test_a_matrix_takes_no_expression_as_its_response_and_keeps_its_other_files(run):
+    dump_svmlight_file(DATA[["x", "z"]], DATA.yes, "data.svm")
+    np.savetxt("n.txt", DATA.n)
+    assert "Write 'y ~ .'" in run("fit", "log(y) ~ .", "data.svm", status=2)
+    for flags in (("--cluster", "n.txt"), ("--family", "binomial", "--trials", "n.txt")):
+        assert "also an input" in run("fit", "y ~ .", "data.svm", *flags, "--save", "n.txt", status=2)
+    run("fit", "y ~ .", "data.svm", "--weights", "n.txt", "--save", "m")
+    run("predict", "m", "data.svm", "--weights", "n.txt", "--interval", "prediction", "-o", "out.csv")
+    close(pd.read_csv("out.csv"), ooreg.lm("yes ~ x + z", DATA, weights="n").predict(DATA, interval="prediction"))
+
+
+def test_absorbed_and_empty_models(run):
+    close(run("fit", "y ~ x | g", "data.csv", "--json")["within_r2"], ooreg.lm("y ~ x | g", DATA).within_r2)
+    run("fit", "y ~ 1", "data.csv", "--save", "m")
+    assert "no columns to choose" in run("select", "m", "--method", "subsets", status=2)

@@ -75,3 +75,22 @@ def test_a_pipeline_in_a_grid_search():
 def test_too_wide_for_standard_errors_still_fits():
     x = scipy.sparse.random_array((300, 30_000), density=0.001, format="csr", rng=0)
     close(ours.Ridge().fit(x, DATA.y).coef_, linear_model.Ridge(tol=1e-12).fit(x, DATA.y).coef_, 0, 1e-8)
+
+
+def test_partial_fit_follows_a_new_penalty_and_refuses_a_new_intercept():
+    model = ours.Ridge(1).partial_fit(X[:100], DATA.y[:100]).set_params(alpha=500).partial_fit(X[100:], DATA.y[100:])
+    close(model.coef_, linear_model.Ridge(500).fit(X, DATA.y).coef_)
+    with pytest.raises(ValueError, match="fit_intercept has changed"):
+        model.set_params(fit_intercept=False).partial_fit(X, DATA.y)
+
+
+@pytest.mark.parametrize(("model", "peer", "y"), PAIRS[2:])
+def test_a_dask_fit_takes_y_as_a_list_or_a_frame(model, peer, y):
+    for given in (y.tolist(), dd.from_pandas(y.to_frame(), 3)):
+        close(model.fit(dd.from_pandas(X, 3), given, 2.0).coef_, peer.fit(X, y, 2.0).coef_, 1e-7)
+
+
+def test_a_lazy_row_with_a_missing_value_gets_no_class():
+    model = ours.LogisticRegression().fit(X.to_numpy(), DATA.yes)
+    with pytest.raises(ValueError, match="missing value"):
+        model.predict(da.from_array(np.array([[np.nan, 1, 0]]))).compute()

@@ -14,6 +14,7 @@ from typing import Any
 
 from ooreg import api
 from ooreg.design.formula import parse_formula
+from ooreg.design.syntax import parse_expression
 from ooreg.errors import ClusterError, FormulaError, OptionError, StorageError
 from ooreg.fits.base import prediction_request
 from ooreg.fits.linear import LinearFit
@@ -42,8 +43,8 @@ _SCALARS = (
         "aic",
         "bic",
     ),
-    *("sigma", "rss", "r2", "adj_r2", "fstat", "f_pvalue", "null_deviance", "dispersion", "lambda_best", "lambda_1se"),
-    *("solver", "passes", "condition", "converged"),
+    *("sigma", "rss", "r2", "adj_r2", "within_r2", "fstat", "f_pvalue", "null_deviance", "dispersion"),
+    *("lambda_best", "lambda_1se", "solver", "passes", "condition", "converged"),
 )
 _CONNECT_SECONDS = 15
 
@@ -58,7 +59,8 @@ def fit(arguments: Namespace, cleanup: ExitStack) -> None:
     )
     for output in filter(None, (arguments.save, arguments.plot)):
         inputs = [file.path for file in list_files(paths, checked.storage_options)]
-        _check_output(output, [*inputs, *filter(None, [arguments.y, arguments.weights, arguments.offset])])
+        vectors = [arguments.y, arguments.weights, arguments.offset, arguments.trials, *(arguments.cluster or ())]
+        _check_output(output, [*inputs, *filter(None, vectors)])
     if arguments.plot:
         from ooreg import plot
 
@@ -70,7 +72,8 @@ def fit(arguments: Namespace, cleanup: ExitStack) -> None:
     rows: dict[str, Any] = {}
     if holds_matrix(paths, checked):
         formula = parse_formula(arguments.formula, lambda _: [("X",)])
-        if formula.terms != (("X",),) or formula.offsets or formula.absorbed:
+        is_bare = parse_expression(formula.response).form == "column"
+        if not is_bare or formula.terms != (("X",),) or formula.offsets or formula.absorbed:
             raise FormulaError("A matrix has no column names. Write 'y ~ .', or 'y ~ . - 1' for no intercept.")
         if len(options.get("cluster", ())) > 1:
             raise OptionError("Two-way clustering of a matrix needs Python's lm_fit or glm_fit.")
@@ -95,11 +98,12 @@ def predict(arguments: Namespace, cleanup: ExitStack) -> None:
     record = _record_of(model)
     request = prediction_request(record, arguments.interval, arguments.level, arguments.unseen, arguments.type)
     options = check_options(_options(arguments, ReadKeywords), ReadKeywords)
-    scoring = Scoring(record, request, _paths(arguments.paths, cleanup), {"offset": arguments.offset}, options)
+    vectors = {"offset": arguments.offset, "weights": arguments.weights}
+    scoring = Scoring(record, request, _paths(arguments.paths, cleanup), vectors, options)
     if arguments.out in (None, "-"):
-        write_to(sys.stdout.buffer, ".csv", scoring.names, scoring.pieces())
+        write_to(sys.stdout.buffer, ".csv", scoring.names, scoring.by_position())
     else:
-        _check_output(arguments.out, [arguments.model, *filter(None, [arguments.offset])])
+        _check_output(arguments.out, [arguments.model])
         scoring.deliver(arguments.out)
 
 

@@ -167,7 +167,8 @@ class LevelSet:
             new = unseen & (np.bincount(_indices(array).astype(np.intp), minlength=len(unseen))[: len(unseen)] > 0)
             unseen &= ~new
             order = as_labels(dictionary, self.name, origin) if array.type.ordered else None
-            array = dictionary.filter(new)
+            is_view = dictionary.type == pa.string_view()  # As from Polars. Arrow cannot filter it.
+            array = (dictionary.cast(pa.large_string()) if is_view else dictionary).filter(new)
         else:
             array = (
                 _distinct(array) if pa.types.is_primitive(array.type) else as_labels(array, self.name, origin).unique()

@@ -22,13 +22,12 @@ class Subsets(pd.DataFrame):
     def fit(self, size: int | str) -> Any:
         """The `LinearFit` of one size; or, given "cp", "aic", "bic" or "adj_r2", of the size that is best by that."""
         record, members, make = self._search
+        if not members:
+            raise OptionError("The fit has no columns to choose among.")
         if size in ("cp", "aic", "bic", "adj_r2"):
             size = self[size].idxmax() if size == "adj_r2" else self[size].idxmin()
         if size not in members:
-            raise OptionError(
-                f"Choose a size from {min(members, default=0)} to {max(members, default=0)}, or a criterion, "
-                f"not {size!r}."
-            )
+            raise OptionError(f"Choose a size from {min(members)} to {max(members)}, or a criterion, not {size!r}.")
         return make(
             Terms(record).fit_columns(record.coding.slots[members[int(size)]].tolist(), record.coding.intercept)
         )

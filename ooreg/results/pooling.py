@@ -23,6 +23,7 @@ from ooreg.results.inference import classical_record
 from ooreg.results.record import Record, Sample
 from ooreg.solvers.direct import solve_moments
 from ooreg.solvers.qr import as_triangle
+from ooreg.sources.base import MatrixInfo
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ def _difference(first: Record, other: Record) -> str | None:
             "their weights": (spec.weights is None, spec.frequency),
             "their ridge": record.ridge,
             "the columns of X": matrix
-            and (matrix.width, matrix.names, None if selected is None else selected.tolist()),
+            and (matrix.width, _names_of(matrix), None if selected is None else selected.tolist()),
             "where their svmlight indices start": matrix and bool(matrix.zero_based),
             "whether X is sparse": matrix and matrix.sparse,
             "the types of their columns": {
@@ -125,6 +126,11 @@ def _difference(first: Record, other: Record) -> str | None:
     if first.design.spec.weights != other.design.spec.weights:
         return "their weights"
     return next((name for name in ours if ours[name] != theirs[name]), None)
+
+
+def _names_of(matrix: MatrixInfo) -> tuple[str, ...] | None:
+    """None also for the names that unnamed columns get."""
+    return matrix.names if any(name != f"x{index}" for index, name in enumerate(matrix.names or ())) else None
 
 
 def _pooled_transform(designs: Sequence[Design], text: str) -> Transform:

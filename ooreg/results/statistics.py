@@ -109,7 +109,7 @@ def wald_test(record: Record, hypotheses: Any, values: Any) -> Test:
             rows = np.array([row for text in texts for row in _parse_hypotheses(text, names)])
             matrix, targets = rows[:, :-1], values - rows[:, -1]
         else:
-            matrix = np.atleast_2d(np.asarray(hypotheses, float))
+            matrix = _in_order_of(names, hypotheses)
             targets = np.broadcast_to(np.asarray(values, float), len(matrix))
     except OptionError:
         raise
@@ -131,6 +131,22 @@ def wald_test(record: Record, hypotheses: Any, values: Any) -> Test:
     gaps = np.linalg.solve(triangle.T, matrix[:, kept] @ record.estimate.coef - targets)
     variance = np.eye(len(gaps)) if covariance.meat is None else basis.T @ covariance.meat @ basis
     return _wald(gaps, variance * covariance.scale**2, record.test_df)
+
+
+def _in_order_of(names: Sequence[str], hypotheses: Any) -> np.ndarray:
+    """A matrix of hypotheses. A frame or Series that is labelled by coefficients goes by its labels."""
+    matrix = np.atleast_2d(np.asarray(hypotheses, float))
+    labels = list(hypotheses.axes[-1] if hasattr(hypotheses, "axes") else getattr(hypotheses, "columns", ()))
+    places = {name: place for place, name in enumerate(names)}
+    if all(places.get(label, place) == place for place, label in enumerate(labels)) and (
+        len(labels) in (0, len(names)) or not places.keys() & labels
+    ):
+        return matrix
+    if unknown := [label for label in labels if label not in places or labels.count(label) > 1]:
+        raise OptionError(f"Each label of the hypotheses must name one coefficient, which {unknown[0]!r} does not.")
+    full = np.zeros((len(matrix), len(names)))
+    full[:, [places[label] for label in labels]] = matrix
+    return full
 
 
 def _parse_hypotheses(text: str, names: Sequence[str]) -> list[np.ndarray]:

@@ -14,7 +14,8 @@ from ooreg.errors import DataError
 from ooreg.sources.base import Batch, Column, Partition, Plan, Sizing, Table, Use, absent_column, column_of
 from ooreg.sources.file_table import FileTable
 from ooreg.sources.files import File, files_digest, list_files
-from ooreg.sources.frames import Frame, digest, first_type, row_labels
+from ooreg.sources.frames import Frame, digest, first_type
+from ooreg.sources.notes import declared_orders, ordered, row_labels
 from ooreg.sources.streams import Stream
 
 FILE_MAGIC = b"ARROW1"
@@ -22,7 +23,8 @@ FILE_MAGIC = b"ARROW1"
 
 class IpcTable(FileTable):
     def __init__(self, files: Sequence[File]) -> None:
-        super().__init__(files, _schema(files[0]).names)
+        schema = _schema(files[0])
+        super().__init__(files, schema.names, schema)
 
     def describe_stored(self, uses: Mapping[str, Use]) -> dict[str, Column]:
         schema = functools.cache(lambda index: _schema(self.files[index]))
@@ -85,7 +87,7 @@ class DatasetTable(Table):
     def __init__(self, dataset: Any) -> None:
         self._dataset = dataset
         self.names = dataset.schema.names
-        self.hidden = row_labels(self.names)
+        self.hidden = row_labels(self.names, dataset.schema)
         self.paths = [os.path.abspath(path) for path in getattr(dataset, "files", ()) if os.path.isfile(path)]
 
     def describe(self, uses: Mapping[str, Use]) -> dict[str, Column]:
@@ -97,6 +99,11 @@ class DatasetTable(Table):
         try:
             fragments = list(dataset.get_fragments())
         except ValueError:  # A filtered dataset does not give out its fragments.
+            keys = getattr(getattr(dataset, "partitioning", None), "schema", pa.schema([])).names
+            for path in getattr(dataset, "files", ()):
+                _check_present(
+                    dataset.format.make_fragment(path, dataset.filesystem), [n for n in names if n not in keys]
+                )
             return Plan([Stream(lambda: _scan(dataset, names, sizing.batch_rows, "the dataset"))])
         parts = []
         for fragment in fragments:
@@ -124,11 +131,7 @@ class _Fragment:
         import pyarrow.dataset as ds
 
         origin = getattr(self.fragment, "path", "the dataset")
-        # A dataset would fill a column that a file lacks with nulls, and those rows would be dropped.
-        present = {*self.fragment.physical_schema.names, *ds.get_partition_keys(self.fragment.partition_expression)}
-        for name in self.names:
-            if name not in present and f"{name}=" not in origin:
-                raise absent_column(name, origin)
+        _check_present(self.fragment, self.names)
         extra = {"schema": self.schema}
         if isinstance(self.fragment, ds.ParquetFileFragment):
             extra["fragment_scan_options"] = ds.ParquetFragmentScanOptions(
@@ -137,11 +140,24 @@ class _Fragment:
         return _scan(self.fragment, self.names, self.batch_rows, origin, **extra)
 
 
+def _check_present(fragment: Any, names: list[str]) -> None:
+    """A dataset would fill a column that a file lacks with nulls, and those rows would be dropped."""
+    import pyarrow.dataset as ds
+
+    origin = getattr(fragment, "path", "the dataset")
+    present = {*fragment.physical_schema.names, *ds.get_partition_keys(fragment.partition_expression)}
+    for name in names:
+        if name not in present and f"{name}=" not in origin:
+            raise absent_column(name, origin)
+
+
 def _scan(source: Any, names: list[str], batch_rows: int, origin: str, **extra: Any) -> Iterator[Batch]:
+    declared = declared_orders(extra.get("schema") or source.schema)
     try:
         for record in source.to_batches(
             columns=names, batch_size=batch_rows, batch_readahead=0, fragment_readahead=1, use_threads=False, **extra
         ):
-            yield Batch({name: record.column(name) for name in names}, record.num_rows, origin)
+            columns = {name: ordered(record[name]) if name in declared else record[name] for name in names}
+            yield Batch(columns, record.num_rows, origin)
     except (pa.ArrowException, OSError) as error:
         raise DataError(f"Could not read {origin}: {error}") from error

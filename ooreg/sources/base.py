@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 from ooreg.errors import DataError
+from ooreg.sources.files import File
 from ooreg.storage.codec import storable
 
 _TEXT_TYPES = {
@@ -162,6 +163,8 @@ class Table(ABC):
     """Whether reading again costs more than spilling decoded blocks to disk."""
     collection: Any = None
     """The Dask collection behind the table, if any."""
+    files: Sequence[File] = ()
+    """The files that hold the rows, if ooreg has listed them."""
     paths: Sequence[str] = ()
     """The local files that are read."""
 
@@ -198,7 +201,9 @@ def column_of(name: str, type_: pa.DataType, origin: str) -> Column | None:
         return Column(Kind.NUMBER)
     if types.is_temporal(type_) and not types.is_interval(type_):
         return Column(Kind.NUMBER, unit="days" if types.is_date(type_) else "seconds")
-    if types.is_dictionary(type_) or is_text(type_):
+    if types.is_dictionary(type_):
+        column_of(name, type_.value_type, origin)
+    if types.is_dictionary(type_) or is_text(type_) or type_ == pa.uuid():
         return Column(Kind.FACTOR)
     raise DataError(
         f"Column {name!r} of {origin} has the type {type_}, which cannot be part of a model. "

@@ -71,7 +71,7 @@ def missing_values(type_: str, options: Options) -> tuple[str, ...]:
 def choose_rule(
     name: str, counts: Mapping[str, int], use: Use, others: Iterable[str], sep: str, options: Options, origin: str
 ) -> Rule:
-    """The rule for a column with these trimmed values, none of them missing. `others` are cells of the file's numeric columns."""
+    """The rule for a column with these trimmed values, none missing. `others` are the file's numeric cells."""
     blank = missing_values("number", options)
     if use is Use.LABEL and name not in options.types:
         _check_codes(name, counts, origin)

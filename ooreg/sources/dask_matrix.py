@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ooreg.errors import DataError, warn
+from ooreg.errors import DataError
 from ooreg.sources.arrays import matrix_frame
 from ooreg.sources.base import Column, MatrixInfo, Partition, Plan, Sizing, Use
 from ooreg.sources.dask_tables import DaskTable, is_dask, is_dask_frame, map_frames, scheduler_for, token_of
-from ooreg.sources.deferred import Deferred, Graph, graph_of
-from ooreg.sources.frames import Frame, first_type, is_a
+from ooreg.sources.deferred import Deferred, Graph
+from ooreg.sources.frames import Frame, check_alignment, first_type, is_labelled
 from ooreg.sources.matrices import is_sparse
+from ooreg.sources.pairing import disk_shuffles, warn_of_pairing
 
 
 class DaskMatrixTable(DaskTable):
@@ -26,23 +27,35 @@ class DaskMatrixTable(DaskTable):
         self._lengths, blocks = _block_lengths(x), _row_blocks(x)
         pieces = {name: _one_per_row(vector) for name, vector in vectors.items() if is_dask(vector)}
         beside = {name: vector for name, vector in vectors.items() if _goes_beside(vector, x)}
-        shuffles = _disk_shuffles(blocks[0][0])
+        shuffles = disk_shuffles(blocks[0][0])
         for name in vectors:
-            own = _disk_shuffles(pieces.get(name, [None])[0])
+            own = disk_shuffles(pieces.get(name, [None])[0])
             if len(own) != len(shuffles) if name in beside else own != shuffles:
-                _warn_of_pairing(name)
+                warn_of_pairing(f"X or {name}")
         frames, is_plain = [*beside.values(), x], is_dask_frame(x) and len(beside) == len(vectors)
         if beside:
             joint = _in_one_graph(frames)
-            if len(_disk_shuffles(joint[0][0])) > len(shuffles):
+            if len(disk_shuffles(joint[0][0])) > len(shuffles):
                 joint, is_plain = _in_one_graph(frames, shuffle="tasks"), False
-                if _disk_shuffles(joint[0][0]):
-                    _warn_of_pairing(next(iter(beside)))
+                if disk_shuffles(joint[0][0]):
+                    warn_of_pairing(f"X or {next(iter(beside))}")
             pieces, blocks = pieces | dict(zip(beside, joint, strict=False)), [[block] for block in joint[-1]]
         self._frames = frames if is_plain else None
+        self._check_labels(vectors, blocks)
         cuts = [pieces[n] if n in beside else self._cut(n, v, pieces.get(n), blocks) for n, v in vectors.items()]
         self._values = [(*(cut[index] for cut in cuts), *row) for index, row in enumerate(blocks)]
         self.matrix, self._columns = self._look_at_first_rows()
+
+    def _check_labels(self, vectors: Mapping[str, Any], blocks: Sequence[Sequence[Any]]) -> None:
+        """`from_pandas` sorts a frame by its labels, and a pandas `y` stays as it was. This also counts the rows."""
+        labelled = {name: vector for name, vector in vectors.items() if is_labelled(vector)}
+        if labelled and is_dask_frame(self.collection):
+            import pandas as pd
+
+            graph = Graph()
+            parts = self._compute(graph, [graph.add("labels", _labels, row[0]) for row in blocks])
+            self._lengths, labelled = list(map(len, parts)), {"X": pd.concat(parts), **labelled}
+        check_alignment(labelled)
 
     def _cut(self, name: str, vector: Any, pieces: list[Any] | None, blocks: Sequence[Sequence[Any]]) -> list[Any]:
         """A per-row array in as many pieces as X has. `pieces` are its own blocks, if it is Dask's."""
@@ -122,21 +135,8 @@ def _in_one_graph(frames: Sequence[Any], shuffle: str | None = None) -> list[lis
     return [graph.blocks(references) for references in parts]
 
 
-def _disk_shuffles(block: Any) -> set[str]:
-    """Dask's shuffle through the disk, whose store is a task named zpartd, gives rows in the order that threads end."""
-    return {key[0] for key in graph_of([block]) if isinstance(key, tuple) and str(key[0]).startswith("zpartd")}
-
-
 def _goes_beside(vector: Any, x: Any) -> bool:
     return is_dask_frame(x) and is_dask_frame(vector) and vector.npartitions == x.npartitions
-
-
-def _warn_of_pairing(name: str) -> None:
-    warn(
-        f"X or {name} comes from a Dask shuffle (a merge, set_index or the like), which can give its rows in another "
-        "order each time, so the two may pair wrongly. Pass both as columns of one Dask frame, or persist() that "
-        "frame first."
-    )
 
 
 def _block_lengths(collection: Any) -> list[int] | None:
@@ -165,9 +165,13 @@ def _count_rows(block: Any) -> int:
     return block.shape[0] if hasattr(block, "shape") else len(block)
 
 
+def _labels(block: Any) -> Any:
+    return block.index.to_frame()[[]]
+
+
 def _rows_of(start: int, count: int, *blocks: Any) -> Any:
     """Each kind is joined in its own way, which keeps masks and the order of categories."""
-    if is_a(blocks[0], "pandas", "Series", "DataFrame"):
+    if is_labelled(blocks[0]):
         import pandas as pd
 
         rows = pd.concat(blocks).iloc[start : start + count]

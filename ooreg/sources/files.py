@@ -5,11 +5,12 @@ from __future__ import annotations
 import contextlib
 import glob
 import hashlib
+import itertools
 import os
 import re
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 from urllib.parse import unquote
@@ -171,11 +172,7 @@ def _walk(folder: str) -> Iterator[str]:
         raise StorageError(f"Could not list {error.filename}: {error.strerror}")
 
     for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
-        if "_delta_log" in folders or ".hoodie" in folders:
-            raise DataError(
-                f"{parent} is a Delta Lake or Hudi table, whose folder also holds deleted rows. "
-                "Open it with its own library and pass the Arrow dataset or stream."
-            )
+        _refuse_versioned(parent, folders)
         folders[:] = sorted(name for name in folders if not _is_hidden(name))
         for name in sorted(names):
             if not _is_hidden(name):
@@ -214,13 +211,38 @@ def _list_remote(url: str, storage_options: Mapping[str, Any]) -> list[File]:
     except FileNotFoundError:
         raise NotFoundError(f"No file or folder matches {url!r}.") from None
     base = re.split(r"[*?\[]", root)[0].rpartition("/")[0] if is_glob else root
-    if any("/_delta_log/" in path[len(base) :] for path in found):
-        raise DataError(f"{url} is a Delta Lake table. Open it with its own library and pass the Arrow dataset.")
+    _refuse_versioned(url, {folder for path in found for folder in path[len(base) :].split("/")[:-1]})
     return [
         File(path, filesystem.unstrip_protocol(path), *_remote_stamp(info), filesystem, _hive_keys(path), path != root)
         for path, info in sorted(found.items())
         if not _hidden_below(path, base)
     ]
+
+
+def _refuse_versioned(place: str, folders: Collection[str]) -> None:
+    if "_delta_log" in folders or ".hoodie" in folders:
+        raise DataError(
+            f"{place} is a Delta Lake or Hudi table, whose folder also holds deleted rows. "
+            "Open it with its own library and pass the Arrow dataset or stream."
+        )
+
+
+def warn_of_order(paths: Sequence[str], files: Sequence[File]) -> None:
+    """For rows that pair by position. pandas and Polars sort a folder's names as text, but Dask by their numbers."""
+
+    given = {form for path in paths for form in (path, os.path.expanduser(path))}
+
+    def by_numbers(name: str) -> list[Any]:
+        return [int(part) if index % 2 else part for index, part in enumerate(re.split("([0-9]+)", name))]
+
+    names = (os.path.split(file.label) for file in files if file.label not in given and not file.path.endswith(".npy"))
+    for (folder, earlier), (other, later) in itertools.pairwise(names):
+        if folder == other and by_numbers(earlier) > by_numbers(later):
+            warn(
+                f"Files are read in the order of their names as text, so the rows of {earlier} come before those of "
+                f"{later}. To choose the order, or to confirm it, pass a list of the files."
+            )
+            return
 
 
 def _is_hidden(name: str) -> bool:

@@ -28,6 +28,7 @@ from ooreg.sources.base import (
     repeated_column,
 )
 from ooreg.sources.matrices import Matrix, is_sparse
+from ooreg.sources.notes import declared_orders, ordered, row_labels
 
 
 def is_a(value: Any, module: str, *classes: str) -> bool:
@@ -64,7 +65,7 @@ class Frame:
             raise DataError(f"Expected a data frame, Arrow table or dict of columns as {origin}, not {type(value)}.")
         if isinstance(value, Mapping):
             check_alignment(value)
-            value = {key: [item] for key, item in value.items()} if all(map(np.isscalar, value.values())) else value
+            value = {key: [item] for key, item in value.items()} if all(map(_is_single, value.values())) else value
             value = {key: _vector(column, key, origin) for key, column in value.items()}
             lengths = {str(key): len(column) for key, column in value.items()}
             if matrix is not None:
@@ -80,13 +81,19 @@ class Frame:
         repeated = frozenset(name for name, count in Counter(map(str, keys)).items() if count > 1)
         return cls(value, {str(key): key for key in keys}, rows, origin, matrix, repeated)
 
+    @property
+    def schema(self) -> pa.Schema | None:
+        return self.container.schema if isinstance(self.container, pa.Table | pa.RecordBatch) else None
+
     def column(self, name: str) -> Any:
         if name not in self.keys:
             raise absent_column(name, self.origin)
         if name in self.repeated:
             raise repeated_column(name, self.origin)
         if name not in self._vectors:
-            self._vectors[name] = _vector(self.container[self.keys[name]], name, self.origin)
+            vector = _vector(self.container[self.keys[name]], name, self.origin)
+            is_coded = self.schema is not None and pa.types.is_dictionary(vector.type)
+            self._vectors[name] = ordered(vector) if is_coded and name in declared_orders(self.schema) else vector
         return self._vectors[name]
 
     def part(self, names: Iterable[str], start: int, stop: int, batch_rows: int) -> FramePart:
@@ -145,7 +152,7 @@ class FrameTable(Table):
         self._frames = frames
         first = next((frame for frame in frames if frame.rows), frames[0])
         self.names = list(first.keys)
-        self.hidden = row_labels(self.names)
+        self.hidden = row_labels(self.names, first.schema)
         self.matrix = None if first.matrix is None else first.matrix.info()
 
     def describe(self, uses: Mapping[str, Use]) -> dict[str, Column]:
@@ -166,18 +173,18 @@ class FrameTable(Table):
         return digest(batch for frame in self._frames for batch in frame.part(uses, 0, frame.rows, 1 << 14).batches())
 
 
+def is_labelled(value: Any) -> bool:
+    return is_a(value, "pandas", "DataFrame", "Series")
+
+
 def check_alignment(named: Mapping[Any, Any]) -> None:
     """Rows pair by position. The same labels in another order show that the caller expects otherwise."""
-    indexes = [(name, value.index) for name, value in named.items() if is_a(value, "pandas", "DataFrame", "Series")]
+    indexes = [(name, value.index) for name, value in named.items() if is_labelled(value)]
     for name, index in indexes[1:]:
         first, labels = indexes[0]
-        if len(index) == len(labels) and not index.equals(labels) and index.isin(labels).all():
+        differ = len(index) == len(labels) and not index.equals(labels)
+        if differ and index.isin(labels).all() and labels.isin(index).all():
             raise DataError(f"{first} and {name} have the same row labels in different orders. Reindex one of them.")
-
-
-def row_labels(names: Iterable[str]) -> frozenset[str]:
-    """The names that pandas gives to an index that was saved as a column."""
-    return frozenset(name for name in names if name in ("", "Unnamed: 0") or name.startswith("__index_level_"))
 
 
 def first_type(candidates: Iterable[Column | None]) -> Column:
@@ -206,6 +213,10 @@ def digest(batches: Iterable[Batch]) -> str:
     return f"{hasher.hexdigest()}:{orders.hexdigest()}"
 
 
+def _is_single(value: Any) -> bool:
+    return np.isscalar(value) or not (hasattr(value, "__len__") or isinstance(value, Iterable))
+
+
 def _vector(column: Any, name: Any, origin: str) -> Any:
     """A column as something one-dimensional that slices by position."""
     if is_a(column, "pandas", "Series", "Index"):
@@ -231,6 +242,9 @@ def to_arrow(column: Any, name: str, origin: str) -> pa.Array:
     if isinstance(column, np.ndarray):
         if column.dtype.kind == "f" and column.dtype.itemsize != 4:
             column = column.astype(np.float32 if column.dtype.itemsize < 4 else np.float64, copy=False)
+        elif column.dtype.kind in "mM" and np.datetime_data(column.dtype)[0] in set("YMWhm"):
+            is_date = column.dtype.kind == "M" and np.datetime_data(column.dtype)[0] in "YMW"
+            column = column.astype(f"{column.dtype.kind}8[{'D' if is_date else 's'}]")
         elif column.dtype.kind == "T":
             column = column.astype(object)
         column = column.astype(column.dtype.newbyteorder("="), copy=False) if not column.dtype.isnative else column
@@ -242,6 +256,8 @@ def to_arrow(column: Any, name: str, origin: str) -> pa.Array:
         categories = column.categories
         if is_a(categories, "pandas", "IntervalIndex", "PeriodIndex"):
             categories = categories.astype(str)
+        elif len(categories) and isinstance(categories[0], tuple):
+            categories = list(map(str, categories))
         values = to_arrow(_vector(categories, name, origin), name, origin)
         return pa.DictionaryArray.from_arrays(pa.array(column.codes, mask=column.codes < 0), values, ordered=True)
     if not isinstance(column, pa.Array | pa.ChunkedArray):

@@ -54,8 +54,11 @@ class DenseMatrix(Matrix):
     def read(self) -> tuple[Any, bool]:
         if isinstance(self.array, np.ma.MaskedArray):
             return np.ma.filled(self.array.astype(np.float64), np.nan), False
+        values = np.asarray(self.array)
+        if values.dtype == object and "pandas" in sys.modules:
+            values = np.where(sys.modules["pandas"].isna(values), np.nan, values)
         try:
-            values = np.require(np.asarray(self.array), np.float64, ["A"])
+            values = np.require(values, np.float64, ["A"])
         except (TypeError, ValueError) as error:
             raise DataError(f"X must hold numbers: {error}. For factors, use a formula.") from None
         return values, np.may_share_memory(values, self.array)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import itertools
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
@@ -17,8 +18,9 @@ from ooreg.sources.arrays import block_frames, matrix_frame
 from ooreg.sources.base import Table
 from ooreg.sources.dask_matrix import DaskMatrixTable
 from ooreg.sources.dask_tables import DaskFrameTable, is_dask
-from ooreg.sources.files import File, list_files
+from ooreg.sources.files import File, list_files, warn_of_order
 from ooreg.sources.frames import Frame, FrameTable, is_a, is_frame
+from ooreg.sources.pairing import computed
 from ooreg.sources.polars_lazy import PolarsLazyTable
 from ooreg.sources.streams import StreamTable
 
@@ -66,7 +68,7 @@ def _open_object(data: Any) -> Table:
     if is_a(data, "pandas", "Series") or is_a(data, "polars", "Series"):
         data = {data.name: data}
     if is_frame(data):
-        return FrameTable([Frame.of(data, "the data")])
+        return FrameTable([Frame.of(computed(data) if isinstance(data, Mapping) else data, "the data")])
     if is_a(data, "dask.dataframe", "DataFrame"):
         return DaskFrameTable(data)
     if is_a(data, "polars", "LazyFrame"):
@@ -98,6 +100,8 @@ def _frames(items: Any, container: str) -> Iterator[Frame]:
         items = pa.RecordBatchReader.from_stream(items)
     elif not isinstance(items, Iterable):
         raise DataError(f"The function must return an iterator of frames, not {type(items).__name__}.")
+    if isinstance(items, pa.RecordBatchReader):  # Even without a batch, it has columns.
+        items = itertools.chain(items, [items.schema.empty_table()])
     for number, item in enumerate(items):
         if _is_path(item):
             raise DataError(f"{os.fspath(item)!r} is a path among frames. Pass paths as a list, as in sorted(...).")
@@ -106,19 +110,34 @@ def _frames(items: Any, container: str) -> Iterator[Frame]:
 
 def open_matrix(x: Any, vectors: Mapping[str, Any], options: Options, *, with_response: bool = True) -> Table:
     """The table for `X`, with the per-row arrays (`y`, `weights` and so on) as its columns."""
-    from ooreg.sources import shards
+    from ooreg.sources.shards import read_vector
 
     _refuse_text_options(options)
-    vectors = {
-        name: shards.read_vector(list_files([os.fspath(vector)], options.storage_options)[0])
-        if _is_path(vector)
-        else vector
-        for name, vector in vectors.items()
-    }
+    files = {name: _one_file(name, vector, options) for name, vector in vectors.items() if _is_path(vector)}
+    table = _matrix_table(x, {**vectors, **{name: read_vector(files[name]) for name in files}}, options, with_response)
+    table.paths = [*table.paths, *(file.path for file in files.values() if file.filesystem is None)]
+    return table
+
+
+def _one_file(name: str, path: Any, options: Options) -> File:
+    files = list_files([os.fspath(path)], options.storage_options)
+    if len(files) > 1:
+        raise DataError(f"{name} must be one file, but {os.fspath(path)!r} names {len(files):,}.")
+    return files[0]
+
+
+def _matrix_table(x: Any, vectors: Mapping[str, Any], options: Options, with_response: bool) -> Table:
+    from ooreg.sources import shards
+
+    if is_dask(x):
+        return DaskMatrixTable(x, vectors, options.client)
+    vectors = computed(vectors)
     if _is_path(x) and os.fspath(x).lower().endswith(".npy"):
         raise DataError(f"Pass {os.fspath(x)} as an array: np.load(path, mmap_mode='r') reads it piece by piece.")
     if paths := as_paths(x):
         files, format_ = _data_files(paths, options, "svmlight")
+        if vectors:
+            warn_of_order(paths, files)
         if format_ == "svmlight":
             return shards.svmlight_table(files, vectors, options)
         if format_ == "npz":
@@ -130,8 +149,6 @@ def open_matrix(x: Any, vectors: Mapping[str, Any], options: Options, *, with_re
         table = FrameTable([matrix_frame(shards.read_market(files[0]), vectors, "X and y")])
         table.paths = [files[0].path]
         return table
-    if is_dask(x):
-        return DaskMatrixTable(x, vectors, options.client)
     if callable(x) or isinstance(x, Iterator) or (isinstance(x, list) and with_response and "y" not in vectors):
         if vectors:
             raise OptionError(f"With an iterator of blocks, {next(iter(vectors))} cannot be passed apart from them.")
@@ -139,7 +156,7 @@ def open_matrix(x: Any, vectors: Mapping[str, Any], options: Options, *, with_re
         return StreamTable(
             lambda: block_frames(start(), with_response=with_response), rereadable=not isinstance(x, Iterator)
         )
-    return FrameTable([matrix_frame(x, vectors, "X and y")])
+    return FrameTable([matrix_frame(computed(x) if is_frame(x) and isinstance(x, Mapping) else x, vectors, "X and y")])
 
 
 def holds_matrix(paths: Sequence[str], options: Options) -> bool:
@@ -167,7 +184,9 @@ def _data_files(paths: Sequence[str], options: Options, plain_text: str) -> tupl
     """The files to read and their one format. `plain_text` is the format to assume when nothing tells."""
     files = list_files(paths, options.storage_options)
     files = [
-        file for file in files if not (file.in_folder and _NOT_DATA.fullmatch(os.path.basename(file.path).lower()))
+        file
+        for file in files
+        if not file.in_folder or named_format(file.path) or not _NOT_DATA.fullmatch(os.path.basename(file.path).lower())
     ]
     if not files:
         raise NotFoundError(f"There are no data files in {paths[0]!r}.")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +15,7 @@ from ooreg.sources.base import Batch, Column, Partition, Sizing, Use, absent_col
 from ooreg.sources.file_table import FileTable
 from ooreg.sources.files import File
 from ooreg.sources.frames import first_type, one_chunk
+from ooreg.sources.notes import declared_orders, ordered
 
 # Without a buffer size PyArrow holds a whole column chunk. A remote file gets a larger one, to save requests.
 _BUFFER = {True: 1 << 16, False: 1 << 22}
@@ -40,8 +40,7 @@ class ParquetTable(FileTable):
             if self._footer.num_rows:
                 break
         schema = self._footer.schema.to_arrow_schema()
-        super().__init__(files, schema.names)
-        self.hidden |= {name for name in _pandas_notes(schema).get("index_columns", ()) if isinstance(name, str)}
+        super().__init__(files, schema.names, schema)
         self.slow = any(file.filesystem is not None for file in files)
 
     def describe_stored(self, uses: Mapping[str, Use]) -> dict[str, Column]:
@@ -122,7 +121,7 @@ class RowGroups:
             if text := [name for name in self.names if is_text(types[name])]:
                 reader = self._open(handle, metadata=footer, read_dictionary=text)
             declared = (
-                _declared_orders(schema) & set(self.names) if any(map(pa.types.is_dictionary, types.values())) else ()
+                declared_orders(schema) & set(self.names) if any(map(pa.types.is_dictionary, types.values())) else ()
             )
             may_page = self.paged and self.file.filesystem is None and footer.num_rows >= _LEAST_PAGED_ROWS
             leaves = _leaves(footer) if may_page else {}
@@ -137,7 +136,7 @@ class RowGroups:
                 paged = pages.DoubleColumns(reader, descriptor, run[0], chosen) if chosen else None
                 for columns, rows in self._read(reader, run, paged):
                     for name in declared:
-                        columns[name] = _ordered(columns[name])
+                        columns[name] = ordered(columns[name])
                     yield Batch(columns, rows, self.file.label, finite=paged.finite if paged else frozenset())
                     del columns
 
@@ -225,26 +224,3 @@ def _all_null(footer: pq.FileMetaData, names: Sequence[str]) -> set[str]:
 
     leaves, groups = _leaves(footer), range(footer.num_row_groups)
     return {name for name in names if name in leaves and all(empty(group, leaves[name]) for group in groups)}
-
-
-def _pandas_notes(schema: pa.Schema) -> dict[str, Any]:
-    try:
-        return dict(json.loads((schema.metadata or {}).get(b"pandas", b"{}")))
-    except (ValueError, TypeError):
-        return {}
-
-
-def _declared_orders(schema: pa.Schema) -> set[str]:
-    """Columns saved from a pandas Categorical, a Polars Enum or an ordered Arrow dictionary."""
-    notes = _pandas_notes(schema).get("columns", ())
-    categorical = {note.get("field_name") for note in notes if note.get("pandas_type") == "categorical"}
-    return {
-        field.name
-        for field in schema
-        if pa.types.is_dictionary(field.type)
-        and (field.type.ordered or field.name in categorical or any(b"_PL_ENUM" in key for key in field.metadata or ()))
-    }
-
-
-def _ordered(array: pa.DictionaryArray) -> pa.DictionaryArray:
-    return pa.DictionaryArray.from_arrays(array.indices, array.dictionary, ordered=True, safe=False)

@@ -16,7 +16,7 @@ import numpy as np
 from ooreg.errors import DataError, warn
 from ooreg.options import Options
 from ooreg.sources.base import Batch, Column, MatrixInfo, Plan, Sizing, Table, Use
-from ooreg.sources.files import File, files_digest
+from ooreg.sources.files import File, files_digest, list_files
 from ooreg.sources.frames import Frame, FrameTable, first_type
 from ooreg.sources.matrices import Matrix, SparseMatrix, array_matrix, is_sparse
 from ooreg.sources.spool import Held, Spool
@@ -54,7 +54,7 @@ class ShardTable(Table):
     def __init__(
         self, files: Sequence[File], shards: Sequence[Shard], info: MatrixInfo, vectors: Mapping[str, Any]
     ) -> None:
-        self._files, self.matrix = files, info
+        self.files, self.matrix = files, info
         self.paths = [file.path for file in files if file.filesystem is None]
         self._given = Frame.of(vectors, "the per-row arrays")
         total = sum(shard.rows for shard in shards)
@@ -80,7 +80,7 @@ class ShardTable(Table):
         return Plan(parts, max(shard.nbytes for shard in parts))
 
     def fingerprint(self, uses: Mapping[str, Use]) -> str:
-        return files_digest(self._files) + FrameTable([self._given]).fingerprint(
+        return files_digest(self.files) + FrameTable([self._given]).fingerprint(
             dict.fromkeys(self._given.keys, Use.ANY)
         )
 
@@ -121,15 +121,26 @@ def _load_entries(get: Callable[[], Entries], width: int, zero_based: bool) -> t
 def npz_table(files: Sequence[File], vectors: Mapping[str, Any]) -> Table:
     """Shards from `scipy.sparse.save_npz`. A shard's response is its member `y`, or the file `NAME.y.npy` beside it."""
     beside = {file.path: file for file in files if file.path.endswith(".y.npy")}
-    shards = []
+    shards, found, weighted = [], list[File](), dict[bool, str]()
     for file in (file for file in files if file.path not in beside):
-        rows, size = _read_npz(file, lambda data: (int(data["shape"][0]), sum(i.file_size for i in data.zip.filelist)))
-        load = functools.partial(_load_npz, file, beside.get(os.path.splitext(file.path)[0] + ".y.npy"))
-        shards.append(Shard(load, rows, file.label, size, {}))
+        rows, size, has_weights = _read_npz(file, _npz_facts)
+        response = os.path.splitext(file.path)[0] + ".y.npy"
+        if response not in beside and "y" not in vectors and file.filesystem is None and os.path.isfile(response):
+            found += list_files([response], {})
+            beside[response] = found[-1]
+        shards.append(Shard(functools.partial(_load_npz, file, beside.get(response)), rows, file.label, size, {}))
+        weighted |= {has_weights: file.label} if rows else {}
+    if len(weighted) > 1 and "weights" not in vectors:
+        raise DataError(f"{weighted[True]} has weights, but {weighted[False]} has none. Give them to every shard.")
     first = next((shard for shard in shards if shard.rows), shards[0])
-    table = ShardTable(files, shards, first.load()[0].info(), vectors)
+    table = ShardTable([*files, *found], shards, first.load()[0].info(), vectors)
     table.slow = True
     return table
+
+
+def _npz_facts(archive: Any) -> tuple[int, int, bool]:
+    """Its rows, its unpacked size, and whether it has weights."""
+    return int(archive["shape"][0]), sum(member.file_size for member in archive.zip.filelist), "weights" in archive
 
 
 def _read_npz(file: File, read: Callable[[Any], Any]) -> Any:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import uuid
+
 import numpy as np
 import pyarrow as pa
 
@@ -43,6 +45,10 @@ def as_labels(array: pa.Array, name: str, origin: str) -> pa.Array:
         return as_labels(array.dictionary_decode(), name, origin)
     if pa.types.is_boolean(type_) or pa.types.is_null(type_):
         return array
+    if type_ == pa.uuid():
+        coded = array.storage.dictionary_encode()
+        texts = [str(uuid.UUID(bytes=value)) for value in coded.dictionary.to_pylist()]
+        return pa.array(texts, pa.large_string()).take(coded.indices)
     try:
         if pa.types.is_integer(type_):
             return array.cast(pa.int64())
@@ -51,7 +57,7 @@ def as_labels(array: pa.Array, name: str, origin: str) -> pa.Array:
                 return _timestamp_labels(array)
             return array.cast(pa.large_string())
     except pa.ArrowInvalid as error:
-        raise DataError(f"Column {name!r} of {origin} cannot give levels: {error}.") from None
+        raise DataError(f"Column {name!r} of {origin} cannot give levels: {error}. Convert it to text.") from None
     values = as_numbers(array)
     if type_ in (pa.float32(), pa.float16()):
         values = values.astype(np.float32).astype(str).astype(np.float64)  # 0.1, not 0.10000000149.

@@ -85,3 +85,10 @@ def both(formula, model=ooreg.lm, **options):
 def test_what_cannot_be_pooled_is_refused_with_the_reason(call, message):
     with pytest.raises(ooreg.OoregError, match=message):
         call()
+
+
+def test_a_frame_without_names_merges_with_an_array():
+    rows = mixed()
+    x, y = rows[["x", "z"]].to_numpy(), rows.y.to_numpy()
+    parts = [ooreg.lm_fit(pd.DataFrame(x[:100]), y[:100]), ooreg.lm_fit(x[100:], y[100:])]
+    same_fit(ooreg.merge(parts), ooreg.lm_fit(x, y))

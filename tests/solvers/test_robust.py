@@ -70,6 +70,15 @@ def test_a_wald_test_of_a_glm_is_chi_squared():
             fit.wald_test(hypothesis)
 
 
+def test_labelled_hypotheses_go_by_their_labels():
+    fit = ooreg.lm("y ~ x + z", DATA)
+    for row in ({"x": 1, "z": 0, "Intercept": 0}, {"x": 1}, {"const": 0, "x": 1, "z": 0}):
+        for hypotheses in (pd.DataFrame([row]), pd.Series(row)):
+            close(fit.wald_test(hypotheses).statistic, fit.tvalues["x"] ** 2)
+    with pytest.raises(ooreg.OoregError, match="'const' does not"):
+        fit.wald_test(pd.DataFrame([{"x": 1, "z": 0, "const": 0}]))
+
+
 @pytest.mark.parametrize("options", [{"vcov": "HC3"}, {"cluster": "g"}, {"cluster": ["g", "h"]}])
 def test_sparse_wide_and_ill_conditioned_designs(options):
     data = mixed(2000).assign(k=lambda d: d.index % 80, far=lambda d: d.z + 300)

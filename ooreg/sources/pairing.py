@@ -1,0 +1,37 @@
+"""Rows pair by position, which Dask does not always keep."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from ooreg.errors import warn
+from ooreg.sources.dask_tables import is_dask, is_dask_frame
+from ooreg.sources.deferred import graph_of
+
+
+def disk_shuffles(*blocks: Any) -> set[str]:
+    """Dask's shuffle through the disk, whose store is a task named zpartd, gives rows in the order that threads end."""
+    return {key[0] for key in graph_of(blocks) if isinstance(key, tuple) and str(key[0]).startswith("zpartd")}
+
+
+def warn_of_pairing(subject: str) -> None:
+    warn(
+        f"{subject} comes from a Dask shuffle (a merge, set_index or the like), which can give its rows in another "
+        "order each time, so rows may pair wrongly. Pass all as columns of one Dask frame, or persist() that frame "
+        "first."
+    )
+
+
+def computed(named: Mapping[Any, Any]) -> Mapping[Any, Any]:
+    """Columns that go beside others in memory. Those that are Dask's are computed together, and keep their labels."""
+    lazy = {name: value for name, value in named.items() if is_dask(value)}
+    if not lazy:
+        return named
+    import dask
+
+    for name, value in lazy.items():
+        if disk_shuffles(value.to_delayed()[0] if is_dask_frame(value) else value.to_delayed().flat[0]):
+            warn_of_pairing(str(name))
+            break
+    return {**named, **dict(zip(lazy, dask.compute(*lazy.values()), strict=True))}
