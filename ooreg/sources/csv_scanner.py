@@ -8,6 +8,7 @@ from collections.abc import Mapping, Set
 import numpy as np
 import pyarrow as pa
 
+from ooreg.sources.buffers import arrow_rows, empty
 from ooreg.sources.csv_cells import Rule, sentinels
 from ooreg.sources.csv_dialect import Dialect
 
@@ -38,18 +39,17 @@ class Scanner:
     def read(self, text: memoryview) -> tuple[dict[str, pa.Array], int, frozenset[str]] | None:
         """The columns, their length and those that are all finite; None unless the text is clean."""
         kernels = self._kernels
-        padded = _empty(np.uint8, len(text) + kernels.SLACK)
+        padded = empty(np.uint8, len(text) + kernels.SLACK)
         most = kernels.copy_text(np.frombuffer(text, np.uint8), padded)
         most = min(most, len(text) // len(self._places))
-        numbers, cells = _empty(np.float64, len(self._numbers), most), _empty(np.int64, len(self._texts), most, 2)
+        numbers, cells = empty(np.float64, len(self._numbers), most), empty(np.int64, len(self._texts), most, 2)
         start, gaps = padded.ctypes.data, np.zeros(len(numbers), bool)
         rows = kernels.scan(
             start, start + len(text), *self._marks, self._missing.ctypes.data, self._places, numbers, cells, gaps
         )
         if rows < 0:
             return None
-        whole = _arrow(numbers, pa.float64())
-        columns = {name: whole.slice(index * most, rows) for index, name in enumerate(self._numbers)}
+        columns = dict(zip(self._numbers, arrow_rows(numbers, rows), strict=True))
         try:
             columns |= {name: self._encoded(bounds[:rows]) for name, bounds in zip(self._texts, cells, strict=True)}
         except pa.ArrowInvalid:  # It is not UTF-8.
@@ -59,18 +59,9 @@ class Scanner:
     def _encoded(self, bounds: np.ndarray) -> pa.DictionaryArray:
         codes, offsets = np.empty(len(bounds), np.int32), np.empty(len(bounds) + 1, np.int32)
         slots = np.zeros(2 << len(bounds).bit_length(), np.int32)
-        values = _empty(np.uint8, bounds[-1, 1] - bounds[0, 0] if len(bounds) else 0)
+        values = empty(np.uint8, bounds[-1, 1] - bounds[0, 0] if len(bounds) else 0)
         count = self._kernels.encode(bounds, slots, codes, offsets, values)
         buffers = (pa.py_buffer(part.copy()) for part in (offsets[: count + 1], values[: offsets[count]]))
         dictionary = pa.StringArray.from_buffers(count, *buffers)
         dictionary.validate(full=True)
-        return pa.DictionaryArray.from_arrays(_arrow(codes, pa.int32()), dictionary, safe=False)
-
-
-def _empty(dtype: type, *shape: int) -> np.ndarray:
-    """From Arrow's pool, which reuses what is freed."""
-    return np.ndarray(shape, dtype, pa.allocate_buffer(np.dtype(dtype).itemsize * int(np.prod(shape))))
-
-
-def _arrow(values: np.ndarray, type_: pa.DataType) -> pa.Array:
-    return pa.Array.from_buffers(type_, values.size, [None, pa.py_buffer(values.reshape(-1))], 0)
+        return pa.DictionaryArray.from_arrays(pa.array(codes), dictionary, safe=False)

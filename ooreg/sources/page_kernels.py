@@ -16,6 +16,9 @@ DONE, REFUSED, NEEDS_SCRATCH, NEEDS_DICTIONARY, NEEDS_CARRY = range(5)
 POSITION, END, SNAPPY, OPTIONAL, ROWS_LEFT, ENTRIES, CARRY_START, CARRY_STOP, FILLED, NOT_FINITE, NEEDED = range(11)
 # The addresses and lengths of its two buffers, and whether it has been handed over to PyArrow.
 DICTIONARY, DICTIONARY_SIZE, CARRY, CARRY_SIZE, HANDED_OVER = range(11, 16)
+# Where a dictionary that was given up can be read again, and where to go on from after that.
+REREAD, RESUME = range(16, 18)
+CURSOR_LENGTH = 18
 
 _HEADER_BYTES = 512
 _SLACK = 16
@@ -192,6 +195,12 @@ def _fill(
             return REFUSED
         if size > 64 * stored + 64 or count > (size // 8 if kind == _DICTIONARY_PAGE else cursor[ROWS_LEFT]):
             return REFUSED
+        encoding = own[4 if kind == _DATA_PAGE_V2 else 2]
+        if cursor[REREAD] and kind != _DICTIONARY_PAGE and encoding != _PLAIN:
+            cursor[RESUME], cursor[POSITION], cursor[REREAD] = cursor[POSITION], cursor[REREAD], 0
+            continue
+        if cursor[RESUME] and kind != _DICTIONARY_PAGE:
+            return REFUSED
         fits = count <= len(out) - cursor[FILLED]
         if len(scratch) < stored + size + _SLACK:
             cursor[NEEDED] = stored + size + _SLACK
@@ -213,10 +222,10 @@ def _fill(
                 return REFUSED
             levels, at, end = end, end, end + size
         if kind == _DICTIONARY_PAGE:
-            if (own[2] != _PLAIN and own[2] != _PLAIN_DICTIONARY) or end - at != 8 * count:
+            if (encoding != _PLAIN and encoding != _PLAIN_DICTIONARY) or end - at != 8 * count:
                 return REFUSED
             copy_bytes(np.int64(dictionary.ctypes.data), at, 8 * count)
-            cursor[ENTRIES] = count
+            cursor[ENTRIES], cursor[POSITION], cursor[RESUME] = count, cursor[RESUME] or cursor[POSITION], 0
             continue
         if kind == _DATA_PAGE and cursor[OPTIONAL]:
             levels, plain = at + 4, 4 + (word_at(at) & 0xFFFFFFFF)
@@ -230,7 +239,7 @@ def _fill(
         target = out[cursor[FILLED] : cursor[FILLED] + count] if fits else carry[:count]
         if kind == _DATA_PAGE and cursor[OPTIONAL] and own[3] != _RLE:
             return REFUSED
-        if not _values(levels, at, end, own[2 if kind == _DATA_PAGE else 4], dictionary[: cursor[ENTRIES]], target):
+        if not _values(levels, at, end, encoding, dictionary[: cursor[ENTRIES]], target):
             return REFUSED
         cursor[NOT_FINITE] |= not _all_finite(target)
         cursor[ROWS_LEFT] -= count

@@ -1,5 +1,6 @@
 import datetime
 import decimal
+import itertools
 
 import duckdb
 import numpy as np
@@ -235,6 +236,22 @@ def test_the_page_decoder_reads_other_writers_or_hands_over(tmp_path, save, alon
     decoded, managed = by_pages(tmp_path / "x", 30_000)
     np.testing.assert_array_equal(decoded, values.to_numpy(False))
     assert managed == alone
+
+
+@pytest.mark.parametrize("steps", [[65_536], [50_000, 70_001, 999], [20_000, 130_000]])
+def test_columns_that_leave_their_dictionaries_early_late_or_never(tmp_path, steps):
+    random, rows = np.random.default_rng(0), 400_000
+    pools = {"early": 10**7, "late": 200_000, "never": 100_000, "few": 9}
+    table = pa.table({name: np.sin(random.integers(size, size=rows)) for name, size in pools.items()})
+    pq.write_table(table, tmp_path / "x")
+    with open(tmp_path / "x", "rb") as handle:
+        leaves = {name: leaf for leaf, name in enumerate(pools)}
+        columns = pages.DoubleColumns(pq.ParquetFile(tmp_path / "x"), handle.fileno(), 0, leaves)
+        start, sizes = 0, itertools.cycle(steps)
+        while count := min(next(sizes), rows - start):
+            assert pa.table(columns.read(count)).equals(table.slice(start, count))
+            start += count
+    assert columns.finite == pools.keys()
 
 
 @pytest.mark.parametrize("compression", ["snappy", "none"])
