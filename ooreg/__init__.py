@@ -17,7 +17,7 @@ if typing.TYPE_CHECKING:
     from ooreg.fits.linear import LinearFit
     from ooreg.fits.path import PenaltyPath
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AccuracyWarning",

@@ -15,13 +15,14 @@ from ooreg.blocks import mkl
 from ooreg.blocks.block import Engine, Shape
 from ooreg.blocks.columns import Columns
 from ooreg.design.coding import Coding
-from ooreg.design.decode import COMPILED_WORK, Decoded, Decoder, Tally
+from ooreg.design.decode import COMPILED_WORK, Decoded, Decoder
 from ooreg.design.design import Design
 from ooreg.design.learn import Findings, Survey, learn_design, needs_survey
 from ooreg.design.spec import Spec
+from ooreg.design.tally import Tally
 from ooreg.errors import DataError, warn
 from ooreg.executors.budget import Budget, sizing_for
-from ooreg.executors.checkpoint import Checkpoint
+from ooreg.executors.checkpoint import RECIPE, Checkpoint
 from ooreg.executors.job import Step, group_tasks
 from ooreg.executors.runner import Runner, Work, current_client
 from ooreg.executors.shelf import Shelf
@@ -126,7 +127,8 @@ class Dataset:
             ]
             identity = (replace(spec, text=None), model, settings, options.sep, options.skip_rows, options.types)
             checkpoint = Checkpoint(options.checkpoint, self._table.fingerprint(self._uses), identity, options.encoding)
-        self.is_early = checkpoint is not None and checkpoint.recipe == 1
+        self._recipe: int = RECIPE if checkpoint is None else checkpoint.recipe
+        self.is_early = self._recipe == 1
         if options.mkl:
             mkl.library()
         self._runner = Runner(options, self._client, checkpoint)
@@ -193,7 +195,10 @@ class Dataset:
         self._reserved, self._keep, self._work = state_bytes, keep, None
 
     def _sizing(self, row_bytes: float) -> Sizing:
-        return sizing_for(self._options.memory, row_bytes, self.shape.gram_row_cost, self._reserved)
+        sizing = sizing_for(self._options.memory, row_bytes, self.shape.gram_row_cost, self._reserved)
+        # Merging two R factors of p columns takes as long as p / 3 rows do, or more.
+        least = math.isqrt(self._reserved // 8) if self._recipe > 2 else 0
+        return replace(sizing, partition_rows=max(sizing.partition_rows, least))
 
     def _blocks(self, anew: bool = False) -> Work:
         if self._work is not None and not anew:
@@ -227,9 +232,7 @@ class Dataset:
             self._tally = _checked(tally, quiet=self._sampled)
             if not self._keep and not self.is_small:
                 self._blocks().shelf.give_up()
-        elif (tally.read, tally.used) != (self._tally.read, self._tally.used) or not math.isclose(
-            tally.checksum, self._tally.checksum, rel_tol=1e-9
-        ):
+        elif not tally.agrees_with(self._tally):
             raise DataError(
                 f"The data changed between passes: the first saw {self._tally.read:,} rows, and a later one "
                 f"{'other values' if tally.read == self._tally.read else f'{tally.read:,}'}. "

@@ -51,9 +51,9 @@ def add_outer(panel: np.ndarray, gram: np.ndarray) -> None:
 def fold_panel(lower: np.ndarray, panel: np.ndarray, *, triangular: bool = False) -> None:
     """Householder update of `lower`, the transposed R factor, so that it covers the rows `panel.T` too.
 
-    The panel is overwritten. `triangular` says that it is another such factor.
+    The panel is overwritten. `triangular` says that it is another such factor, perhaps less some of its columns.
     """
     width, rows = panel.shape
     step = min(width, 4 if width <= 64 else 16 if width <= 256 else 32)
     reflectors, work = np.empty((width, step)), np.empty(width * step)
-    _call("dtpqrt", rows, width, rows if triangular else 0, step, lower, panel, reflectors, work, 0)
+    _call("dtpqrt", rows, width, width if triangular else 0, step, lower, panel, reflectors, work, 0)

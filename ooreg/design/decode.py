@@ -11,46 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from ooreg.blocks.block import Block, Engine, csr_parts, csr_view
-from ooreg.blocks.products import all_finite, times
+from ooreg.blocks.block import Block, Engine, csr_view
+from ooreg.blocks.products import all_finite
 from ooreg.design.design import Design, Placed
 from ooreg.design.evaluate import Evaluator
 from ooreg.design.levels import MISSING, UNKNOWN, Coder, factor_settings
 from ooreg.design.syntax import parse_expression
+from ooreg.design.tally import Tally, checksums
 from ooreg.errors import DataError
 from ooreg.sources.base import Batch
-from ooreg.storage.codec import storable
 
 # Below this much work (in rough nanoseconds), NumPy has finished before the compiled kernels have loaded.
 COMPILED_WORK = 3e7
-
-
-@storable("tally")
-@dataclass
-class Tally:
-    """What became of the rows."""
-
-    read: int = 0
-    dropped: int = 0
-    used: int = 0
-    nobs: float = 0.0
-    log_weights: float = 0.0
-    checksum: float = 0.0
-    missing: dict[str, int] = field(default_factory=dict)
-    undefined: dict[str, int] = field(default_factory=dict)
-    """Rows in which an expression is NaN though its columns are present, as in log(-1)."""
-    present: dict[str, np.ndarray] = field(default_factory=dict)
-    """For each factor, which of its levels have rows."""
-
-    def merge(self, other: Tally) -> Tally:
-        for name in ("read", "dropped", "used", "nobs", "log_weights", "checksum"):
-            setattr(self, name, getattr(self, name) + getattr(other, name))
-        for ours, theirs in ((self.missing, other.missing), (self.undefined, other.undefined)):
-            for text, count in theirs.items():
-                ours[text] = ours.get(text, 0) + count
-        for text, flags in other.present.items():
-            self.present[text] = flags | self.present.get(text, False)
-        return self
 
 
 @dataclass(frozen=True)
@@ -262,7 +234,7 @@ class Decoder:
             with np.errstate(over="ignore", invalid="ignore"):
                 if self.subtract_offset and block.offset is not None:
                     block = replace(block, y=y - block.offset, offset=None)
-                tally.checksum = _checksum(block) if self.sums_all else float(np.abs(y).sum())
+                tally.checksum, tally.sums = checksums(block) if self.sums_all else (float(np.abs(y).sum()), tally.sums)
             yield Decoded(block, tally, batch.borrowed and values.matrix is batch.matrix)
             del batch, values, y, block
 
@@ -315,18 +287,6 @@ class Decoder:
         tally.missing[node.label] = int(np.count_nonzero(gap))
         if node.form != "column" and (count := int(np.count_nonzero(gap & ~evaluator.missing_input(node)))):
             tally.undefined[node.label] = count
-
-
-def _checksum(block: Block) -> float:
-    """A sum over the rows, however they are ordered or cut, that changes with any value and with how they pair."""
-    width = len(block.dense)
-    mixed = times(replace(block, sparse=None), np.sin(np.arange(width + 1)), np.zeros(width)) + block.y
-    for part in (block.weights, block.offset, block.trials, *block.clusters, *block.effects):
-        mixed += 0.0 if part is None else 0.7 * part
-    if block.sparse is not None:
-        data, indices, indptr = csr_parts(block.sparse)
-        mixed += csr_view(data, indices % 97, indptr, 97) @ np.cos(np.arange(97))
-    return float(np.nansum(np.abs(mixed)))
 
 
 def _check_amounts(amounts: np.ndarray, text: str, role: str, origin: str, *, whole: bool) -> None:

@@ -16,12 +16,16 @@ from ooreg.errors import DataError, OptionError, StorageError, warn
 from ooreg.executors.job import Merger
 from ooreg.storage.codec import digest, read_archive, write_archive
 
-VERSION = 2
-"""Version 1 lacks the state of `TailsPass`, and its identity has only `data` and `model`. Its recipe is 1."""
-RECIPE = 2
+VERSION = 3
+"""Version 2 lacks a tally's `sums`.
+
+Version 1 also lacks the state of `TailsPass`, and its identity has only `data` and `model`. Its recipe is 1.
+"""
+RECIPE = 3
 """Which passes a fit asks for.
 
-In 1, a GLM's sample is smaller and gives only a start, Newton-CG keeps its first scales, and Dask blocks share no task.
+In 2, a task may have fewer rows than the design has columns. In 1, besides, a GLM's sample is smaller and gives only a
+start, Newton-CG keeps its first scales, and Dask blocks share no task.
 """
 _KIND = "ooreg checkpoint"
 _OTHERS = {
@@ -56,7 +60,8 @@ class Checkpoint:
                 raise OptionError(
                     f"The checkpoint in {folder} belongs to {other}. Choose another folder, or delete it."
                 )
-        self._identity, self.recipe = identity, found["recipe"]
+        self._identity = identity
+        self.recipe: Any = found["recipe"]
         for leftover in glob.glob(os.path.join(glob.escape(folder), ".pass-*.partial")):
             with contextlib.suppress(OSError):
                 os.remove(leftover)

@@ -63,10 +63,12 @@ class Triangle:
 
     def reduced(self, slots: np.ndarray, penalties: np.ndarray | None = None) -> np.ndarray:
         """The R factor of these slots and y, with a row `sqrt(penalty)` for each."""
+        if np.array_equal(slots, np.arange(len(self.lower) - 1)) and not np.any(penalties):
+            return self.lower.copy().T
         lower = np.zeros((len(slots) + 1, len(slots) + 1))
         if penalties is not None:
             np.fill_diagonal(lower[:-1, :-1], np.sqrt(penalties))
-        fold_panel(lower, self.lower[np.append(slots, -1)])
+        fold_panel(lower, self.lower[np.append(slots, -1)], triangular=bool((np.diff(slots) > 0).all()))
         return lower.T
 
     def symmetric(self, slots: np.ndarray) -> np.ndarray:

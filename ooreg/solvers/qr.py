@@ -20,12 +20,12 @@ def qr_factor(triangle: Triangle, columns: Columns, ridge: float, *, reveal: boo
     root_weight = np.sqrt(triangle.weight)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         stored = np.abs(np.append(columns.centres(triangle.shift, triangle.shape), triangle.shift[-1])) * root_weight
-        sizes = np.maximum(np.abs(triangle.lower[places]).max(axis=1), stored)
+        sizes = np.maximum(np.abs(triangle.lower).max(axis=1)[places], stored)
     check_range(columns, sizes[:-1], sizes[-1])
     rounded = np.sqrt(triangle.squares()[places])
-    triangle = triangle.shifted(triangle.means() if columns.intercept else np.zeros_like(triangle.shift))
-    r = triangle.reduced(columns.slots, columns.penalties(ridge))
-    norms, centres = np.linalg.norm(r, axis=0), columns.centres(triangle.shift, triangle.shape)
+    shift = triangle.means() if columns.intercept else np.zeros_like(triangle.shift)
+    r = triangle.shifted(shift).reduced(columns.slots, columns.penalties(ridge))
+    norms, centres = np.linalg.norm(r, axis=0), columns.centres(shift, triangle.shape)
     rounded = np.maximum(rounded, norms)
     noise = Noise.of(columns, rounded[:-1], np.hypot(norms[:-1], centres * root_weight), triangle.blur, ridge)
     kept = _reveal_rank(r, noise) if reveal else np.ones(len(columns), bool)
@@ -33,7 +33,7 @@ def qr_factor(triangle: Triangle, columns: Columns, ridge: float, *, reveal: boo
     return Factor(
         columns.take(kept),
         kept,
-        triangle.shift,
+        shift,
         centres[kept],
         np.triu(r[:rank, chosen]),
         r[:rank, -1].copy(),

@@ -242,12 +242,13 @@ def test_a_checkpoint_knows_the_order_of_levels_and_the_encoding(tmp_path):
 
 
 @pytest.mark.parametrize("column", ["x", "a", "w", "y"])
-def test_any_column_that_changes_between_passes_is_noticed(column):
-    calls, rows = [], DATA[:60_000]
+@pytest.mark.parametrize("scale", [1, 1e18])
+def test_any_column_that_changes_between_passes_is_noticed(column, scale):
+    calls, rows = [], DATA[:60_000].assign(time=lambda rows: scale * rows.z)
 
     def frames():
         calls.append(1)
         return [rows.assign(**{column: rows[column].to_numpy()[::-1]}) if len(calls) > 2 else rows]
 
     with pytest.raises(ooreg.OoregError, match="changed between passes"):
-        ooreg.lm("y ~ x + a", frames, weights="w", vcov="HC1")
+        ooreg.lm("y ~ x + a + time", frames, weights="w", vcov="HC1")
