@@ -37,7 +37,7 @@ def fit_linear(table: Table, spec: Spec, options: Options) -> Record:
         _check_design(data, options)
         solution = solve_linear(data, options, has_factors=table.matrix is None and data.shape.sparse > 0)
         record = classical_record(
-            data.coding, solution, sample_of(data), None, options.ridge, with_errors=bool(options.vcov)
+            data.coding, solution, sample_of(data), None, options.ridge, with_errors=bool(options.vcov), data=data
         )
         return _finished(with_sandwich(record, data, solution, options, None), data)
 
@@ -54,7 +54,7 @@ def fit_glm(table: Table, spec: Spec, family: Family, options: Options) -> Recor
         _check_design(data, options)
         solution = solve_glm(data, family, options, frequency=spec.frequency)
         record = classical_record(
-            data.coding, solution, sample_of(data), family, options.ridge, with_errors=bool(options.vcov)
+            data.coding, solution, sample_of(data), family, options.ridge, with_errors=bool(options.vcov), data=data
         )
         return _finished(with_sandwich(record, data, solution, options, None), data)
 
@@ -78,6 +78,7 @@ def _fit_absorbed(table: Table, spec: Spec, options: Options) -> Record:
             options.ridge,
             with_errors=bool(options.vcov),
             absorbed=counts[0],
+            data=within,
         )
         record = with_sandwich(record, within, solution, options, counts)
         estimate, effects = within.recover(solution.estimate)

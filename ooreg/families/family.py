@@ -90,6 +90,11 @@ class Family:
         return self.is_binary or self.link_name == "log"
 
     @property
+    def forgives_overshoot(self) -> bool:
+        """Whether, under the log link, the deviance grows more slowly than a mean that is far too large."""
+        return self.link_name == "log" and not self.is_binary and (self._power is None or self._power > 1)
+
+    @property
     def is_normal(self) -> bool:
         """Whether the variance is constant, so that Pearson's residuals are the deviance's."""
         return self._power == 0

@@ -249,3 +249,17 @@ class RecessionPass:
         rises_to_one = self.family.is_binary and self.family.link_name != "log"
         gain = np.where(y == 0, -move, np.where((y == 1) & rises_to_one, move, -np.abs(move)))
         state.helps, state.harms = max(state.helps, float(gain.max())), max(state.harms, float(-gain.min()))
+
+
+@dataclass(frozen=True)
+class RisePass:
+    """The most that a direction raises any row's predictor, as `helps`."""
+
+    direction: Point
+    state_bytes: int = 16
+
+    def start(self) -> Extremes:
+        return Extremes()
+
+    def update(self, state: Extremes, block: Block) -> None:
+        state.helps = max(state.helps, float(times(block, self.direction.coef, self.direction.shift).max()))

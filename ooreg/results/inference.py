@@ -12,7 +12,8 @@ from ooreg.families.family import GAUSSIAN, Family
 from ooreg.options import Options
 from ooreg.passes.base import Data
 from ooreg.results.record import Record, Sample
-from ooreg.solvers.covariance import Covariance, cluster_meat, ridge_meat, robust_meat
+from ooreg.solvers.covariance import Covariance, cluster_meat, robust_meat
+from ooreg.solvers.ridge import effective_parameters, ridge_covariance
 from ooreg.solvers.solution import Solution
 
 
@@ -25,19 +26,21 @@ def classical_record(
     *,
     with_errors: bool,
     absorbed: int = 0,
+    data: Data | None = None,
 ) -> Record:
     """`absorbed` counts the parameters of absorbed effects."""
     factor, nobs, deviance = solution.factor, sample.nobs, solution.deviance
-    meat = ridge_meat(solution) if ridge and factor is not None else None
     rank = min(int(solution.estimate.kept.sum()), nobs)
-    parameters = absorbed + (float(np.trace(meat)) if meat is not None else math.nan if ridge else rank)
+    parameters = absorbed + (rank if not ridge else math.nan if factor is None else effective_parameters(factor, ridge))
     left = nobs - parameters
     estimated = family is None or family.estimates_dispersion
     squares = deviance if family is None or family.is_normal else solution.pearson
     dispersion = 1.0 if not estimated else squares / left if left > 0 else math.nan
     covariance = None
     if with_errors and factor is not None:
-        covariance = Covariance(factor.inverse, meat, math.sqrt(dispersion), factor.centres)
+        assert solution.moments is not None
+        root, meat = ridge_covariance(factor, solution.moments, data) if ridge else (factor.inverse, None)
+        covariance = Covariance(root, meat, math.sqrt(dispersion), factor.centres)
     return Record(
         coding,
         solution.estimate,

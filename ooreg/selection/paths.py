@@ -25,8 +25,9 @@ from ooreg.results.record import Sample
 from ooreg.solvers.cholesky import centred
 
 _PENALTIES = 100
-_TOLERANCE = 1e-13
+_TOLERANCE, _FLAT_TOLERANCE = 1e-13, 1e-10
 _ROUNDS = 500
+_DAMPING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -76,14 +77,19 @@ class _Standardised:
             if sweep(self.matrix, self.products - self.matrix @ coef, coef, l1, l2, 20 + len(coef) // 10, _TOLERANCE):
                 return coef
             active = np.flatnonzero(coef)
+            # Among collinear columns, the damping makes the step long, so that it ends where one of them drops out.
+            matrix = self.matrix[np.ix_(active, active)]
             try:
-                factor = cho_factor(self.matrix[np.ix_(active, active)] + l2 * np.eye(len(active)), check_finite=False)
+                factor = cho_factor(matrix + (l2 + _DAMPING) * np.eye(len(active)), check_finite=False)
             except LinAlgError:
                 continue
-            step = cho_solve(factor, self.products[active] - l1 * np.sign(coef[active])) - coef[active]
+            pull = self.products[active] - matrix @ coef[active] - l2 * coef[active] - l1 * np.sign(coef[active])
+            step = cho_solve(factor, pull)
             crossing = (coef[active] * (coef[active] + step) < 0) & (l1 > 0)
             coef[active] += step * np.min(-coef[active][crossing] / step[crossing], initial=1.0)
-        warn("The path did not converge at some penalty; the columns may be nearly collinear.", ConvergenceWarning)
+        # Along a direction in which the objective is flat, the coefficients can drift for ever.
+        if not sweep(self.matrix, self.products - self.matrix @ coef, coef, l1, l2, 1, _FLAT_TOLERANCE):
+            warn("The path did not converge at some penalty; the columns may be nearly collinear.", ConvergenceWarning)
         return coef
 
 

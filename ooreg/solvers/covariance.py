@@ -47,13 +47,15 @@ class Covariance:
 
     def errors(self) -> np.ndarray:
         """NaN where a variance is negative, as a two-way clustered one can be."""
-        variances = np.concatenate(
-            [
-                np.einsum("ij,ij->i", rows, rows if self.meat is None else rows @ self.meat)
-                for rows in (self._plain_first_row(), self.root[1:])
-            ]
-        )
-        return self.scale * np.sqrt(np.where(variances < 0, np.nan, variances))
+        return self.scale * np.sqrt(np.concatenate([*map(self._variances, (self._plain_first_row(), self.root[1:]))]))
+
+    def _variances(self, rows: np.ndarray) -> np.ndarray:
+        squares = np.einsum("ij,ij->i", rows, rows)
+        if self.meat is None:
+            return squares
+        variances = np.einsum("ij,ij->i", rows, rows @ self.meat)
+        rounding = 1e-12 * squares * np.abs(np.diag(self.meat)).max(initial=0.0)
+        return np.where(variances < -rounding, np.nan, np.maximum(variances, 0.0))
 
     def by_slot(self, slots: np.ndarray, shape: Shape) -> tuple[np.ndarray, bool]:
         """For `quadratic_form`: the shifted covariance by slot, or a root of it, and whether it is a root."""
@@ -66,13 +68,6 @@ class Covariance:
             if values.min(initial=0.0) >= -1e-12 * values.max(initial=0.0):
                 return root @ (vectors * np.sqrt(np.abs(values))), True
         return root @ self.meat @ root.T, False
-
-
-def ridge_meat(solution: Solution) -> np.ndarray:
-    """The unpenalised information, where the penalised one is the identity. Its trace counts parameters."""
-    factor, moments = solution.factor, solution.moments
-    assert factor is not None and moments is not None
-    return factor.inverse.T @ moments.shifted(factor.shift).symmetric(factor.columns.slots) @ factor.inverse
 
 
 def _scores(data: Data, solution: Solution, family: Family) -> tuple[Scores, Factor]:

@@ -58,8 +58,9 @@ def majorise_minimise(objective: Objective, scales: Scales, local: Local) -> Ite
         yield local
 
 
-def _line_search(objective: Objective, local: Local, step: np.ndarray) -> Local | None:
+def _line_search(objective: Objective, scales: Scales, local: Local, step: np.ndarray) -> Local | None:
     """Shorten a step until it gains enough. Where values differ by rounding alone, slopes decide."""
+    step = step * objective.safe_share(step, scales)
     for _ in range(_MOST_TRIALS):
         slope, trial = float(local.gradient @ step), objective.evaluate(local.position + step)
         if not math.isfinite(trial.value):
@@ -86,7 +87,7 @@ def gradient_descent(objective: Objective, scales: Scales, local: Local) -> Iter
     The long length is used only when the two nearly agree, and otherwise the least of the recent short ones.
     """
     length, recent = _first_length(objective, scales, local), deque[float](maxlen=6)
-    while (trial := _line_search(objective, local, length * scales.precondition(local.gradient))) is not None:
+    while (trial := _line_search(objective, scales, local, length * scales.precondition(local.gradient))) is not None:
         step, change = trial.position - local.position, local.gradient - trial.gradient
         if (product := float(step @ change)) > 0:
             long, short = scales.norm(step) ** 2 / product, product / scales.gradient_norm(change) ** 2
@@ -109,7 +110,7 @@ def lbfgs(objective: Objective, scales: Scales, local: Local) -> Iterator[Local]
         direction = length * scales.precondition(direction)
         for (step, change, product), share in zip(pairs, reversed(shares), strict=True):
             direction += (share - change @ direction / product) * step
-        trial = _line_search(objective, local, direction)
+        trial = _line_search(objective, scales, local, direction)
         if trial is None:
             return
         step, change = trial.position - local.position, local.gradient - trial.gradient

@@ -40,8 +40,9 @@ def solve_glm(data: Data, family: Family, options: Options, *, frequency: bool) 
     tol = options.tol or (_SMALL_TOL if by_factor and data.is_small else DEFAULT_TOL)
 
     if by_factor:
+        most_steps = options.max_iter or DEFAULT_STEPS["newton"]
         outcome = newton(
-            objective, stepper, scales, problem.first(stepper), tol, options.max_iter or DEFAULT_STEPS["newton"]
+            objective, stepper, scales, problem.first(stepper), tol, most_steps, options.tol or DEFAULT_TOL
         )
         solver = "qr" if stepper.factor and not stepper.factor.squared else "lu" if solver == "lu" else "cholesky"
     else:
@@ -55,6 +56,8 @@ def solve_glm(data: Data, family: Family, options: Options, *, frequency: bool) 
                 newton(objective, krylov, scales, local, tol, options.max_iter or DEFAULT_STEPS["newton"]),
                 "cg",
             )
+        if outcome.converged and objective.is_stranded(scales, outcome.local.position):
+            outcome = replace(outcome, converged=False)
         if with_factor:
             stepper.evaluate(outcome.local.position)
             if not stepper.note_condition():

@@ -176,13 +176,20 @@ class KrylovStepper:
 
 
 def newton(
-    objective: Objective, stepper: Stepper, scales: Scales, local: Local, tol: float, most_steps: int
+    objective: Objective,
+    stepper: Stepper,
+    scales: Scales,
+    local: Local,
+    tol: float,
+    most_steps: int,
+    enough: float = 0.0,
 ) -> Outcome:
     """From `local`, which `stepper` evaluated last.
 
     A Newton step is the distance to the optimum, to first order, and what it leaves shrinks at least as fast as the
     steps have. The last step is taken without another pass; it is small enough for the standard errors, which date
     from before it, to be right to 10 * `tol`. As roots of the weights, they drift half as far as the predictor.
+    Where rounding or the limit on steps keeps it from `tol`, the looser tolerance `enough` will do.
     """
     history: list[tuple[float, float]] = []
     extremes: Extremes | None = None
@@ -199,8 +206,9 @@ def newton(
         # With a canonical link, the information is wrong only by what the step itself changes. With another, one
         # coefficient can converge far more slowly than those that have led the way so far.
         rate = min(rate, _WORST_DRIFT * drift) if objective.family.is_canonical else max(rate, _LEAST_SCORING_RATE)
-        close = min(5 * distance, drift / 2) <= 10 * tol and distance * rate / (1 - rate) <= tol
-        done = trusted and (close or gain <= stepper.noise(local))
+        left = max(min(5 * distance, drift / 2) / 10, distance * rate / (1 - rate))
+        is_stuck = distance >= last_distance or len(history) > most_steps
+        done = trusted and (left <= (max(tol, enough) if is_stuck else tol) or gain <= stepper.noise(local))
         earlier, extremes = extremes, objective.extremes(step) if long and (flat or done) else None
         if extremes is not None:
             if extremes.confirm(earlier):
@@ -212,9 +220,10 @@ def newton(
             )
         if len(history) > most_steps:
             return Outcome(local, False, history)
-        moved = _halve(stepper, local, step, gain)
+        share = objective.safe_share(step, scales)
+        moved = _halve(stepper, local, share * step, share * gain)
         if moved is None:
-            return Outcome(stepper.evaluate(local.position), False, history)
+            return Outcome(stepper.evaluate(local.position), trusted and left <= enough, history)
         local, last_distance, last_gain = moved, distance, gain
 
 

@@ -19,12 +19,15 @@ from ooreg.errors import DataError, listing
 from ooreg.families.family import Family
 from ooreg.passes.base import Data, Pass
 from ooreg.passes.columns import ColumnPass, ColumnSums
-from ooreg.passes.likelihood import CurvaturePass, Extremes, Likelihood, LikelihoodPass, Point, RecessionPass
+from ooreg.passes.likelihood import CurvaturePass, Extremes, Likelihood, LikelihoodPass, Point, RecessionPass, RisePass
 from ooreg.passes.residual import ResidualPass
 from ooreg.solvers.factor import check_range
 from ooreg.solvers.solution import Estimate
 
 _MOST_NULL_STEPS = 100
+_MOST_SEARCH_STEPS = 20
+_MOST_RISE = 3
+_LEAST_INFORMATION = 1e-12
 _LEAST_VARIATION = 1e-13
 
 
@@ -126,6 +129,8 @@ class NullModel:
         self._fixed, self._best, self._steps = not intercept, (math.inf, 0.0), 0
         with np.errstate(all="ignore"):
             level = family.link.predictor(np.float64(totals["response"] / totals["weight"])) if intercept else 0.0
+        # With an offset, that level can put some means out of range. They come back in this direction.
+        self._inward = (abs(float(level)) or 1.0) * (-1 if family.is_binary else 1)
         self.level = float(level) - intercept * totals["offset"] / totals["weight"]
         # A response that never leaves the edge of its range is fitted perfectly, in the limit.
         self.deviance = math.nan if math.isfinite(self.level) or not family.can_separate else 0.0
@@ -136,8 +141,11 @@ class NullModel:
             return
         deviance, score, information = (totals[f"null_{name}"] for name in ("deviance", "score", "information"))
         self._steps += 1
-        if self._fixed or self._steps > _MOST_NULL_STEPS or (self._steps == 1 and not math.isfinite(deviance)):
+        is_lost = not math.isfinite(min(self._best[0], deviance))
+        if self._fixed or self._steps > (_MOST_SEARCH_STEPS if is_lost else _MOST_NULL_STEPS):
             self.deviance, self.wanted = deviance if self._fixed else math.nan, None
+        elif is_lost:
+            self.wanted += self._inward * 4 ** (self._steps - 1)
         elif not deviance <= self._best[0] * (1 + 1e-13):
             self.wanted = (self.wanted + self._best[1]) / 2
         else:
@@ -210,6 +218,23 @@ class Objective:
 
     def extremes(self, direction: np.ndarray) -> Extremes:
         return self.data.run(RecessionPass(self.family, self.point(direction)))
+
+    def safe_share(self, step: np.ndarray, scales: Scales) -> float:
+        """How much of a step to try. With the log link, a step of m should multiply a mean by 1 + m, not by exp(m).
+
+        Where overshooting costs little deviance, it would be accepted, and leave the fit where no gradient is left.
+        """
+        # A rare indicator moves its rows by its whole coefficient, however small its typical size.
+        if not self.family.forgives_overshoot or not (np.abs(step) * np.maximum(scales.reach, 1.0) > 1).any():
+            return 1.0
+        rise = self.data.run(RisePass(self.point(step))).helps
+        return math.log1p(rise) / rise if _MOST_RISE < rise < math.inf else 1.0
+
+    def is_stranded(self, scales: Scales, position: np.ndarray) -> bool:
+        """Whether some column's means have run so far under the log link that its gradient is zero at no optimum."""
+        if self.family.link_name != "log" or self.family.can_separate:
+            return False
+        return bool((self.rescaled(scales, position).squares < _LEAST_INFORMATION * scales.squares).any())
 
     def origin(self, level: float) -> np.ndarray:
         """The position of a model with this intercept alone."""

@@ -58,9 +58,14 @@ class Problem:
         for position in (self.origin, self.guess):
             if position is not None and math.isfinite((local := stepper.evaluate(position)).value):
                 return local
+        # With an offset, the null model must itself be solved before its level is in range.
+        self.objective.null_deviance(self.origin)
+        if math.isfinite((local := stepper.evaluate(self.origin)).value):
+            return local
+        remedy = "Use" if self.objective.columns.intercept else "Add an intercept, or use"
         raise DataError(
             f"No starting point keeps every mean within the range of the {family} family with the {family.link_name} "
-            "link. Add an intercept, or use another link."
+            f"link. {remedy} another link."
         )
 
 

@@ -189,3 +189,10 @@ def test_workers_and_firms_with_very_uneven_weights(spread):
     fit = ooreg.lm("y ~ x + absorbed | worker + firm", data, weights="w")
     assert fit.aliased == ["absorbed"]
     close(fit.coef["x"], ooreg.lm("y ~ C(worker) + C(firm) + x", data, weights="w").coef["x"], 1e-7)
+
+
+@pytest.mark.parametrize("options", [{"vcov": "HC1"}, {"cluster": "g"}])
+@pytest.mark.parametrize("seed", range(4))
+def test_levels_with_a_constant_response_have_errors_of_zero(options, seed):
+    rows = mixed(seed=seed).assign(y=lambda d: d.b.map({"k": 1.0, "l": 2.0, "m": 3.0}).fillna(d.y))
+    close(ooreg.lm("y ~ b", rows, **options).se[:3], [0, 0, 0], 0, 1e-7)
