@@ -63,6 +63,9 @@ def qr(run: Run) -> Iterator[Race]:
 def csv(run: Run) -> Iterator[Race]:
     data = numeric(run, 2_000_000, 20, csv=True)
     yield Race("CSV, linear", (c.ooreg_files, data), {}, floor=data, most_floors=1.3)
+    path = workloads.write(run.data, workloads.factors, run.rows(5_000_000), 100 if run.quick else 1, csv=True)
+    data = {"path": path, "y": "y", "xs": [f"x{index}" for index in range(5)], "factors": ["a", "b", "c"]}
+    yield Race("CSV, factors", (c.ooreg_files, data), {"glum": (c.glum, data)}, floor=data)
 
 
 def logistic(run: Run) -> Iterator[Race]:

@@ -201,7 +201,9 @@ def _decimal_votes(values: Iterable[str]) -> dict[str, int]:
 
 def trim(cells: pa.Array) -> pa.Array:
     # After a space, a quote does not open a field for Arrow's parser, and stays in the value.
-    cells = pc.utf8_trim_whitespace(pc.replace_substring_regex(cells, r'^ +"(.*)" *$', r"\1"))
+    if pc.any(pc.starts_with(cells, " ")).as_py():
+        cells = pc.replace_substring_regex(cells, r'^ +"(.*)" *$', r"\1")
+    cells = pc.utf8_trim_whitespace(cells)
     if pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
         return cells
     return pa.array(map(clean, cells.to_pylist()), pa.string())  # Older Arrows decompose when asked to compose.

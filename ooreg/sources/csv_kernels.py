@@ -84,6 +84,23 @@ def _is_listed(at: int, length: int, listed: int) -> bool:
 
 
 @kernel
+def find_quotes(text: np.ndarray, sep: int, places: np.ndarray) -> int:
+    """List and count the quotes, if each in turn opens or closes a cell; else -1. This text needs no slack."""
+    start, count = np.int64(text.ctypes.data), 0
+    for first in range(0, len(text), SLACK):
+        found = _matches(start + first, _QUOTE) if first + SLACK <= len(text) else 0
+        for place in range(first, len(text) if first + SLACK > len(text) else first):
+            found |= np.int64(text[place] == _QUOTE) << place - first
+        while found:
+            place, found = first + trailing_zeros(found), found & (found - 1)
+            beside = text[min(place + 1, len(text) - 1) if count & 1 else max(place - 1, 0)]
+            if not ((beside == sep) | (beside == _QUOTE) | (beside == _FEED) | (beside == _RETURN)):
+                return -1
+            places[count], count = place, count + 1
+    return count
+
+
+@kernel
 def copy_text(text: np.ndarray, padded: np.ndarray) -> int:
     """Copy the text to where it has slack, and count its lines that are not empty."""
     start, lines, was_end = np.int64(padded.ctypes.data), 0, 1

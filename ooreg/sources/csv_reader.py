@@ -53,7 +53,7 @@ class CsvPart:
         start, stop = self.span or (dialect.start, None)
         pieces = read_utf8(self.file, dialect.encoding, piece_bytes(self.batch_rows, dialect.row_bytes), start, stop)
         try:
-            for offset, text in whole_records(pieces, dialect.sep, start):
+            for offset, text in whole_records(pieces, dialect.sep, start, compiled=self.compiled):
                 yield from parser.parse(text, offset).in_slices(self.batch_rows)
         except RecordError as error:
             # A cut inside quotes leaves the span before it with an open quote, so a wrong guess always lands here.

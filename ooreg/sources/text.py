@@ -107,12 +107,14 @@ def read_utf8(file: File, encoding: str, size: int, start: int = 0, stop: int | 
             decoder.decode(b"", final=True)
 
 
-def whole_records(pieces: Iterator[bytes], sep: str | None, offset: int) -> Iterator[tuple[int, memoryview]]:
+def whole_records(
+    pieces: Iterator[bytes], sep: str | None, offset: int, *, compiled: bool = False
+) -> Iterator[tuple[int, memoryview]]:
     """Runs of complete records, each with its offset. With `sep`, a line end within quotes ends no record."""
     rest = b""
     for piece in pieces:
         text = rest + piece if rest else piece
-        end = _last_record_end(text, _quote_bounds(text, sep, offset))
+        end = _last_record_end(text, _quote_bounds(text, sep, offset, compiled))
         if end:
             yield offset, memoryview(text)[:end]
         rest, offset = text[end:], offset + end
@@ -120,7 +122,7 @@ def whole_records(pieces: Iterator[bytes], sep: str | None, offset: int) -> Iter
             raise RecordError(
                 offset, f"is longer than the limit of {MOST_LINE_BYTES >> 20} MiB, or opens a stray quote"
             )
-    bounds = _quote_bounds(rest, sep, offset)
+    bounds = _quote_bounds(rest, sep, offset, compiled)
     if len(bounds) % 2:
         raise RecordError(offset + int(bounds[-1]), "opens a quote that is never closed; is the file cut off?")
     if rest:
@@ -132,22 +134,17 @@ def _last_record_end(text: bytes, bounds: np.ndarray) -> int:
     while True:
         feed = text.rfind(b"\n", 0, limit)
         end = max(feed, text.rfind(b"\r", feed + 1, limit))
-        before = int(np.searchsorted(bounds, end))
+        before = int(np.searchsorted(bounds, bounds.dtype.type(end)))
         if end < 0 or before % 2 == 0:
             return end + 1
         limit = int(bounds[before - 1])
 
 
-def _quote_bounds(text: bytes, sep: str | None, offset: int) -> np.ndarray:
+def _quote_bounds(text: bytes, sep: str | None, offset: int, compiled: bool) -> np.ndarray:
     """Where quoted fields open and close, in turn. `text` starts at a record."""
     if sep is None or b'"' not in text:
         return np.empty(0, np.int64)
-    codes = np.frombuffer(text, np.uint8)
-    quotes = np.flatnonzero(codes == ord('"'))
-    edge = np.zeros(256, bool)
-    edge[list(f'{sep}\r\n"'.encode())] = True
-    before, after = np.maximum(quotes[0::2] - 1, 0), np.minimum(quotes[1::2] + 1, len(text) - 1)
-    if edge[codes[before]].all() and edge[codes[after]].all():
+    if (quotes := _regular_quotes(np.frombuffer(text, np.uint8), sep, compiled)) is not None:
         return quotes
     # Some quote stands inside a bare field (a 5" pipe), where it is an ordinary character.
     bounds = []
@@ -161,6 +158,21 @@ def _quote_bounds(text: bytes, sep: str | None, offset: int) -> np.ndarray:
         ):
             raise RecordError(offset + match.start(1), "opens a stray quote, which would swallow the lines after it")
     return np.array(bounds, np.int64)
+
+
+def _regular_quotes(codes: np.ndarray, sep: str, compiled: bool) -> np.ndarray | None:
+    """The places of the quotes, if each stands at the edge of a field."""
+    if compiled:
+        from ooreg.sources.csv_kernels import find_quotes
+
+        places = np.empty(len(codes), np.int32)
+        count = find_quotes(codes, ord(sep), places)
+        return None if count < 0 else places[:count]
+    quotes = np.flatnonzero(codes == ord('"'))
+    edge = np.zeros(256, bool)
+    edge[list(f'{sep}\r\n"'.encode())] = True
+    before, after = np.maximum(quotes[0::2] - 1, 0), np.minimum(quotes[1::2] + 1, len(codes) - 1)
+    return quotes if edge[codes[before]].all() and edge[codes[after]].all() else None
 
 
 def line_at(file: File, encoding: str, offset: int) -> int:

@@ -16,6 +16,7 @@ import ooreg
 from ooreg.sources.csv_cells import Rule
 from ooreg.sources.csv_dialect import Dialect
 from ooreg.sources.csv_scanner import Scanner
+from ooreg.sources.text import RecordError, whole_records
 from tests.support import mixed
 
 MISSING = ("", "NA", "-nan", ".", "not available")
@@ -132,6 +133,21 @@ def test_any_text_is_read_as_pyarrow_reads_it_or_declined():
                 assert_as_arrow(result, text, kinds, ",", ".")
                 read += 1
     assert read > 2000
+
+
+def test_records_are_cut_alike_by_the_kernel_and_by_numpy():
+    def cuts(text, compiled):
+        try:
+            return [
+                (at, bytes(part)) for at, part in whole_records(iter([text[:45], text[45:]]), ",", 0, compiled=compiled)
+            ]
+        except RecordError as error:
+            return error.offset
+
+    random, pieces = np.random.default_rng(3), [b'"a",', b'"\n",', b'""""\n', b"bc,", b"\r\n", b'"']
+    for _ in range(2000):
+        text = b"".join(random.choice(pieces, random.integers(30), p=[0.3, 0.2, 0.1, 0.2, 0.18, 0.02]))
+        assert cuts(text, True) == cuts(text, False)
 
 
 @pytest.mark.parametrize("na_values", [None, ["-999"], ["-9.99e2"]])
