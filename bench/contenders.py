@@ -30,7 +30,13 @@ def _read(path: str, columns: Sequence[str]) -> Any:
 def _pandas(path: str, columns: Sequence[str], factors: Sequence[str]) -> Any:
     import pyarrow.parquet as pq
 
-    frame = pq.read_table(_files(path), columns=list(columns), read_dictionary=list(factors)).to_pandas()
+    if (files := _files(path))[0].endswith(".csv"):
+        import polars as pl
+
+        types = dict.fromkeys(factors, pl.Categorical)
+        frame = pl.scan_csv(files, schema_overrides=types).select(columns).collect().to_pandas()
+    else:
+        frame = pq.read_table(files, columns=list(columns), read_dictionary=list(factors)).to_pandas()
     for name in factors:
         frame[name] = frame[name].cat.reorder_categories(sorted(frame[name].cat.categories))
     return frame

@@ -98,3 +98,13 @@ def test_one_row_or_none_can_be_predicted():
     close(fit.predict(dated.iloc[7].to_dict()), fit.predict(dated)[7:8])
     assert fit.predict({"x": None, "t": dated.t[0]}).isna().tolist() == [True]
     assert fit.predict(duckdb.from_df(dated).filter("x > 100")).empty
+
+
+def test_a_record_batch_far_beyond_the_budget_is_warned_of(tmp_path, monkeypatch):
+    monkeypatch.setattr("ooreg.dataset._READER_SLACK", 0)
+    frame = mixed(100_000)[["y", "x"]]
+    frame.to_feather(tmp_path / "many.feather", chunksize=5000)
+    frame.to_feather(tmp_path / "one.feather", chunksize=len(frame))
+    expected = ooreg.lm("y ~ x", tmp_path / "many.feather", memory="1MB")
+    with pytest.warns(ooreg.OoregWarning, match="Reading one piece of these files takes about 3"):
+        same_fit(ooreg.lm("y ~ x", tmp_path / "one.feather", memory="1MB"), expected)

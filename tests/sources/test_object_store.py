@@ -40,6 +40,13 @@ def test_a_bucket_gives_the_local_fit(store, url):
     same_fit(ooreg.lm(FORMULA, url, storage_options=store), ooreg.lm(FORMULA, DATA))
 
 
+def test_a_key_with_brackets_is_no_glob(store):
+    files = s3fs.S3FileSystem(**store)
+    files.pipe("bucket/odd/a[1].parquet", DATA.to_parquet())
+    files.pipe("bucket/odd/a1.parquet", DATA[:50].to_parquet())
+    same_fit(ooreg.lm(FORMULA, "s3://bucket/odd/a[1].parquet", storage_options=store), ooreg.lm(FORMULA, DATA))
+
+
 def test_workers_read_a_bucket(store, cluster):
     cluster.run(lambda: __import__("os").environ.update(AWS_EC2_METADATA_DISABLED="true"))
     same_fit(ooreg.lm(FORMULA, "s3://bucket/parquet", storage_options=store, client=cluster), ooreg.lm(FORMULA, DATA))
