@@ -16,7 +16,7 @@ from ooreg.passes.gram import Gram, GramPass
 from ooreg.passes.triangle import Triangle, TrianglePass
 from ooreg.results.pooling import Part, check_relearnable, pool, poolable
 from ooreg.results.record import Record
-from ooreg.solvers.direct import TEN_DIGITS, qr_is_affordable
+from ooreg.solvers.direct import TEN_DIGITS, hides_columns, qr_is_affordable
 from ooreg.solvers.factor import UNIT_ROUNDOFF
 from ooreg.solvers.routes import direct_bytes, fits_directly
 
@@ -33,6 +33,8 @@ def update_record(record: Record, rows: Any, vectors: Mapping[str, Any], options
         needs_qr = UNIT_ROUNDOFF * record.condition**2 > TEN_DIGITS
         by_qr = needs_qr or (isinstance(old.moments, Triangle) and qr_is_affordable(data))
         moments: Gram | Triangle = data.run(TrianglePass(data.shape)) if by_qr else data.run(GramPass(data.shape))
+        if isinstance(moments, Gram) and data.rereadable and hides_columns(moments, data.columns(), record.ridge):
+            moments = data.run(TrianglePass(data.shape))
         new = Part(Coding(data.design, data.tally.present), moments, sample_of(data))
         pooled = pool([old, new], data.design, record.ridge, with_errors=record.vcov is not None)
         return replace(pooled, sample=replace(pooled.sample, passes=data.passes))

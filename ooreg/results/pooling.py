@@ -21,7 +21,7 @@ from ooreg.passes.gram import Gram
 from ooreg.passes.triangle import Triangle
 from ooreg.results.inference import classical_record
 from ooreg.results.record import Record, Sample
-from ooreg.solvers.direct import solve_moments
+from ooreg.solvers.direct import hides_columns, solve_moments
 from ooreg.solvers.qr import as_triangle
 from ooreg.sources.base import MatrixInfo
 
@@ -114,6 +114,7 @@ def _difference(first: Record, other: Record) -> str | None:
             "their ridge": record.ridge,
             "the columns of X": matrix
             and (matrix.width, _names_of(matrix), None if selected is None else selected.tolist()),
+            "their chosen columns": None if selected is None or matrix else set(record.coding.names),
             "where their svmlight indices start": matrix and bool(matrix.zero_based),
             "whether X is sparse": matrix and matrix.sparse,
             "the types of their columns": {
@@ -150,19 +151,23 @@ def _pooled_transform(designs: Sequence[Design], text: str) -> Transform:
 
 def pool(parts: Sequence[Part], design: Design, ridge: float, *, with_errors: bool) -> Record:
     """`design` has every level and the pooled transforms."""
-    states = [moved_to(part.moments, part.coding.design, design) for part in parts]
-    if any(isinstance(state, Triangle) for state in states):
-        states = list(map(as_triangle, states))
     present = {text: np.zeros(len(levels), bool) for text, levels in design.levels.items()}
     for part in parts:
         for text, levels in design.levels.items():
             present[text][levels.find(part.coding.design.levels[text].values)] |= part.coding.present[text]
     totals = [sum(getattr(part.sample, name) for part in parts) for name in ("nobs", "n_dropped", "log_weights")]
     sample = Sample(totals[0], totals[1], totals[2], max(part.sample.passes for part in parts))
-    moments = functools.reduce(lambda a, b: a.merge(b), states)  # type: ignore[arg-type]
-    return record_from(
-        Part(Coding(design, present, parts[0].coding.selected), moments, sample), ridge, with_errors=with_errors
-    )
+    coding = Coding(design, present, parts[0].coding.selected)
+
+    def merged(*, by_qr: bool) -> Gram | Triangle:
+        states = (moved_to(part.moments, part.coding.design, design) for part in parts)
+        return functools.reduce(lambda a, b: a.merge(b), map(as_triangle, states) if by_qr else states)
+
+    moments = merged(by_qr=any(isinstance(part.moments, Triangle) for part in parts))
+    # Parts that lie far apart can each be sound, and yet leave too few digits in the sum of their Gram matrices.
+    if isinstance(moments, Gram) and hides_columns(moments, coding.columns, ridge):
+        moments = merged(by_qr=True)
+    return record_from(Part(coding, moments, sample), ridge, with_errors=with_errors)
 
 
 def moved_to(moments: Gram | Triangle, old: Design, new: Design) -> Gram | Triangle:

@@ -17,6 +17,8 @@ from ooreg.solvers.covariance import Covariance
 from ooreg.solvers.solution import Estimate
 from ooreg.storage.codec import storable
 
+NO_SANDWICH = "Standard errors are left out: robust ones need the rows. Fit this formula to get them."
+
 
 @storable("sample")
 @dataclass(frozen=True)
@@ -66,6 +68,11 @@ class Record:
     effects: Effects | None = None
     trace: tuple[tuple[str, float, float, float], ...] = ()
     """The moves of a stepwise search: each with the residual degrees of freedom, RSS and score after it."""
+
+    @property
+    def distrusts_classical(self) -> bool:
+        """Whether this fit, or the one that it was selected from, asked for robust errors."""
+        return self.vcov not in ("classical", None) or NO_SANDWICH in self.notes
 
     @property
     def design(self) -> Design:

@@ -74,7 +74,7 @@ def adjusted_r_squared(record: Record) -> float:
 def overall_test(record: Record) -> Test:
     """That every slope is zero: by sums of squares, or by Wald's test where the covariance is not the classical one."""
     slopes = len(record.estimate.coef) - record.coding.intercept
-    if slopes < 1 or record.ridge:
+    if slopes < 1 or record.ridge or (record.vcov is None and record.distrusts_classical):
         return Test(math.nan, slopes, record.test_df, math.nan)
     if record.vcov in ("classical", None) and record.family is None:
         explained = (
@@ -136,7 +136,7 @@ def wald_test(record: Record, hypotheses: Any, values: Any) -> Test:
 def _in_order_of(names: Sequence[str], hypotheses: Any) -> np.ndarray:
     """A matrix of hypotheses. A frame or Series that is labelled by coefficients goes by its labels."""
     matrix = np.atleast_2d(np.asarray(hypotheses, float))
-    labels = list(hypotheses.axes[-1] if hasattr(hypotheses, "axes") else getattr(hypotheses, "columns", ()))
+    labels = list(hypotheses.axes[-1] if hasattr(hypotheses, "axes") else ())
     places = {name: place for place, name in enumerate(names)}
     if all(places.get(label, place) == place for place, label in enumerate(labels)) and (
         len(labels) in (0, len(names)) or not places.keys() & labels

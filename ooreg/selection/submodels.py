@@ -13,9 +13,7 @@ from ooreg.design.learn import factor_expressions, transform_nodes
 from ooreg.design.syntax import column, parse_expression
 from ooreg.errors import FormulaError, OptionError, nearest
 from ooreg.results.pooling import Part, moments_of, moved_to, record_from
-from ooreg.results.record import Record
-
-_NO_SANDWICH = "Standard errors are left out: robust ones need the rows. Fit this formula to get them."
+from ooreg.results.record import NO_SANDWICH, Record
 
 
 class Terms:
@@ -98,7 +96,7 @@ class Terms:
 
     def _solve(self, part: Part) -> Record:
         record = record_from(part, self.record.ridge, with_errors=self.record.vcov == "classical")
-        notes = (_NO_SANDWICH,) * (self.record.vcov not in ("classical", None))
+        notes = (NO_SANDWICH,) * self.record.distrusts_classical
         return replace(record, sample=replace(record.sample, passes=0), notes=notes)
 
 

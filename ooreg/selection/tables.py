@@ -21,7 +21,7 @@ def step_score(rss: float, nobs: int, rank: float, penalty: float) -> float:
 
 def _check_classical(record: Record, action: str) -> None:
     check_unpenalised(record, action)
-    if record.vcov not in ("classical", None):
+    if record.distrusts_classical:
         warn(f"{action} gives classical F tests, not robust ones. For those, use wald_test.")
 
 

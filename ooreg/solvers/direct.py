@@ -22,7 +22,7 @@ from ooreg.passes.gram import Gram, GramPass
 from ooreg.passes.triangle import Triangle, TrianglePass
 from ooreg.solvers.cholesky import cholesky_factor, exactly_collinear, lu_coefficients
 from ooreg.solvers.factor import UNIT_ROUNDOFF, Factor
-from ooreg.solvers.qr import qr_factor
+from ooreg.solvers.qr import as_triangle, qr_factor
 from ooreg.solvers.refine import polished, refine, row_norms, truly_aliased
 from ooreg.solvers.solution import Estimate, Solution
 
@@ -108,13 +108,26 @@ def solve_direct(data: Data, solver: str, ridge: float) -> Solution:
     return solution
 
 
+def hides_columns(gram: Gram, columns: Columns, ridge: float) -> bool:
+    """Whether it would alias a numeric column that may be only nearly collinear."""
+    is_numeric = not columns.indicators.all()
+    return is_numeric and not cholesky_factor(gram, columns, ridge)[1].indicators.all()
+
+
 def solve_moments(moments: Gram | Triangle, columns: Columns, ridge: float, rows: float, *, weighted: bool) -> Solution:
     """Solve from a state alone, with no rows to go back to."""
+    if isinstance(moments, Gram) and not columns.intercept and hides_columns(moments, columns, ridge):
+        moments = as_triangle(moments)  # It is factored about its means, where the sums still have their digits.
     if isinstance(moments, Triangle):
         factored = Factored(moments, qr_factor(moments, columns, ridge))
     else:
         factored = Factored(moments, cholesky_factor(moments, columns, ridge, weighted=weighted, rows=rows)[0])
-    solution = from_factor(factored, ridge, "auto")
+    solution, factor = from_factor(factored, ridge, "auto"), factored.factor
+    if isinstance(moments, Triangle) and moments.blur > Triangle.blur:
+        # Some of its rows came through a Gram matrix, with that matrix's rounding.
+        sharp = factor if factor.kept.all() else qr_factor(replace(moments, blur=Triangle.blur), columns, ridge)
+        doubtful = tuple(columns.take(sharp.kept & ~factor.kept).names()) if sharp.kept.sum() > len(factor.r) else ()
+        factored = Factored(moments, replace(factor, inflation=factor.inflation * factor.condition), doubtful)
     remedy = "Fit the rows themselves, or make the fits that this one comes from with solver='qr'."
     _warn_if_inaccurate(factored, solution, _error(factored.factor, solution, ridge, rows), remedy)
     return solution

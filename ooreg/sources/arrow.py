@@ -14,8 +14,7 @@ from ooreg.errors import DataError
 from ooreg.sources.base import Batch, Column, Partition, Plan, Sizing, Table, Use, absent_column, column_of
 from ooreg.sources.file_table import FileTable
 from ooreg.sources.files import File, files_digest, list_files
-from ooreg.sources.frames import Frame, digest, first_type
-from ooreg.sources.notes import declared_orders, ordered, row_labels
+from ooreg.sources.frames import Frame, digest, first_type, row_labels
 from ooreg.sources.streams import Stream
 
 FILE_MAGIC = b"ARROW1"
@@ -23,8 +22,7 @@ FILE_MAGIC = b"ARROW1"
 
 class IpcTable(FileTable):
     def __init__(self, files: Sequence[File]) -> None:
-        schema = _schema(files[0])
-        super().__init__(files, schema.names, schema)
+        super().__init__(files, _schema(files[0]).names)
 
     def describe_stored(self, uses: Mapping[str, Use]) -> dict[str, Column]:
         schema = functools.cache(lambda index: _schema(self.files[index]))
@@ -87,7 +85,7 @@ class DatasetTable(Table):
     def __init__(self, dataset: Any) -> None:
         self._dataset = dataset
         self.names = dataset.schema.names
-        self.hidden = row_labels(self.names, dataset.schema)
+        self.hidden = row_labels(self.names)
         self.paths = [os.path.abspath(path) for path in getattr(dataset, "files", ()) if os.path.isfile(path)]
 
     def describe(self, uses: Mapping[str, Use]) -> dict[str, Column]:
@@ -152,12 +150,10 @@ def _check_present(fragment: Any, names: list[str]) -> None:
 
 
 def _scan(source: Any, names: list[str], batch_rows: int, origin: str, **extra: Any) -> Iterator[Batch]:
-    declared = declared_orders(extra.get("schema") or source.schema)
     try:
         for record in source.to_batches(
             columns=names, batch_size=batch_rows, batch_readahead=0, fragment_readahead=1, use_threads=False, **extra
         ):
-            columns = {name: ordered(record[name]) if name in declared else record[name] for name in names}
-            yield Batch(columns, record.num_rows, origin)
+            yield Batch({name: record.column(name) for name in names}, record.num_rows, origin)
     except (pa.ArrowException, OSError) as error:
         raise DataError(f"Could not read {origin}: {error}") from error

@@ -14,12 +14,12 @@ from ooreg.sources.csv_dialect import Dialect
 
 
 def can_scan(dialect: Dialect, rule: Rule) -> bool:
-    """The scanner looks for a missing value only where it finds no number, and lets a number run on through a sign."""
+    """The scanner looks for a missing value only where it finds no number, and takes no care of odd separators."""
     with_digits = [word for word in rule.missing if re.search(r"\d", word)]
     return (
         len(with_digits) == len(sentinels(rule.missing))
         and all(len(word.encode()) < 255 and '"' not in word for word in rule.missing)
-        and not re.fullmatch(r"[-+\w]", dialect.sep)
+        and not re.fullmatch(r"[-+\w ]", dialect.sep)
     )
 
 

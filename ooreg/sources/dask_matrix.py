@@ -15,9 +15,9 @@ from ooreg.sources.arrays import matrix_frame
 from ooreg.sources.base import Column, MatrixInfo, Partition, Plan, Sizing, Use
 from ooreg.sources.dask_tables import DaskTable, is_dask, is_dask_frame, map_frames, scheduler_for, token_of
 from ooreg.sources.deferred import Deferred, Graph
-from ooreg.sources.frames import Frame, check_alignment, first_type, is_labelled
+from ooreg.sources.frames import Frame, first_type, is_labelled
 from ooreg.sources.matrices import is_sparse
-from ooreg.sources.pairing import disk_shuffles, warn_of_pairing
+from ooreg.sources.pairing import disk_shuffles, warn_of_labels, warn_of_pairing
 
 
 class DaskMatrixTable(DaskTable):
@@ -55,7 +55,7 @@ class DaskMatrixTable(DaskTable):
             graph = Graph()
             parts = self._compute(graph, [graph.add("labels", _labels, row[0]) for row in blocks])
             self._lengths, labelled = list(map(len, parts)), {"X": pd.concat(parts), **labelled}
-        check_alignment(labelled)
+        warn_of_labels(labelled)
 
     def _cut(self, name: str, vector: Any, pieces: list[Any] | None, blocks: Sequence[Sequence[Any]]) -> list[Any]:
         """A per-row array in as many pieces as X has. `pieces` are its own blocks, if it is Dask's."""

@@ -10,8 +10,7 @@ from typing import Any
 
 from ooreg.sources.base import Column, Partition, Plan, Sizing, Table, Use, column_of
 from ooreg.sources.deferred import Deferred
-from ooreg.sources.frames import Frame, first_type, is_a, to_arrow
-from ooreg.sources.notes import row_labels
+from ooreg.sources.frames import Frame, first_type, is_a, row_labels, to_arrow
 
 
 def is_dask_frame(value: Any) -> bool:

@@ -14,8 +14,7 @@ import pyarrow as pa
 
 from ooreg.sources.base import Batch, Column, Partition, Plan, Sizing, Table, Use, absent_column, column_of
 from ooreg.sources.files import File, files_digest
-from ooreg.sources.frames import first_type
-from ooreg.sources.notes import row_labels
+from ooreg.sources.frames import first_type, row_labels
 
 _KEY_TYPES: list[tuple[str, Callable[[str], Any], pa.DataType]] = [
     (r"-?(0?\d|[1-9]\d{1,17})", int, pa.int64()),
@@ -33,7 +32,7 @@ class FileTable(Table):
 
     steady = True
 
-    def __init__(self, files: Sequence[File], stored: Sequence[str], schema: pa.Schema | None = None) -> None:
+    def __init__(self, files: Sequence[File], stored: Sequence[str]) -> None:
         self.files = files
         self.paths = [file.path for file in files if file.filesystem is None]
         keys = dict.fromkeys(key for file in files for key in file.keys if key not in stored)
@@ -41,7 +40,7 @@ class FileTable(Table):
         self.names = [*stored, *keys]
         # A key that never varies is part of the path to the data, and no predictor.
         constant = {key for key in keys if len({file.keys.get(key) for file in files}) == 1}
-        self.hidden = row_labels(stored, schema) | constant
+        self.hidden = row_labels(stored) | constant
 
     @abstractmethod
     def describe_stored(self, uses: Mapping[str, Use]) -> dict[str, Column]: ...

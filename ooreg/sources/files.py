@@ -230,14 +230,11 @@ def _refuse_versioned(place: str, folders: Collection[str]) -> None:
 def warn_of_order(paths: Sequence[str], files: Sequence[File]) -> None:
     """For rows that pair by position. pandas and Polars sort a folder's names as text, but Dask by their numbers."""
 
-    given = {form for path in paths for form in (path, os.path.expanduser(path))}
-
-    def by_numbers(name: str) -> list[Any]:
-        return [int(part) if index % 2 else part for index, part in enumerate(re.split("([0-9]+)", name))]
-
-    names = (os.path.split(file.label) for file in files if file.label not in given and not file.path.endswith(".npy"))
-    for (folder, earlier), (other, later) in itertools.pairwise(names):
-        if folder == other and by_numbers(earlier) > by_numbers(later):
+    given = {os.path.basename(path) for path in paths}
+    names = [os.path.basename(file.path) for file in files if not file.path.endswith(".npy")]
+    for earlier, later in itertools.pairwise(name for name in names if name not in given):
+        parts, others = (re.split("([0-9]+)", name) for name in (earlier, later))
+        if earlier < later and parts[::2] == others[::2] and [*map(int, parts[1::2])] > [*map(int, others[1::2])]:
             warn(
                 f"Files are read in the order of their names as text, so the rows of {earlier} come before those of "
                 f"{later}. To choose the order, or to confirm it, pass a list of the files."

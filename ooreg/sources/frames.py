@@ -28,7 +28,6 @@ from ooreg.sources.base import (
     repeated_column,
 )
 from ooreg.sources.matrices import Matrix, is_sparse
-from ooreg.sources.notes import declared_orders, ordered, row_labels
 
 
 def is_a(value: Any, module: str, *classes: str) -> bool:
@@ -81,19 +80,13 @@ class Frame:
         repeated = frozenset(name for name, count in Counter(map(str, keys)).items() if count > 1)
         return cls(value, {str(key): key for key in keys}, rows, origin, matrix, repeated)
 
-    @property
-    def schema(self) -> pa.Schema | None:
-        return self.container.schema if isinstance(self.container, pa.Table | pa.RecordBatch) else None
-
     def column(self, name: str) -> Any:
         if name not in self.keys:
             raise absent_column(name, self.origin)
         if name in self.repeated:
             raise repeated_column(name, self.origin)
         if name not in self._vectors:
-            vector = _vector(self.container[self.keys[name]], name, self.origin)
-            is_coded = self.schema is not None and pa.types.is_dictionary(vector.type)
-            self._vectors[name] = ordered(vector) if is_coded and name in declared_orders(self.schema) else vector
+            self._vectors[name] = _vector(self.container[self.keys[name]], name, self.origin)
         return self._vectors[name]
 
     def part(self, names: Iterable[str], start: int, stop: int, batch_rows: int) -> FramePart:
@@ -152,7 +145,7 @@ class FrameTable(Table):
         self._frames = frames
         first = next((frame for frame in frames if frame.rows), frames[0])
         self.names = list(first.keys)
-        self.hidden = row_labels(self.names, first.schema)
+        self.hidden = row_labels(self.names)
         self.matrix = None if first.matrix is None else first.matrix.info()
 
     def describe(self, uses: Mapping[str, Use]) -> dict[str, Column]:
@@ -178,13 +171,25 @@ def is_labelled(value: Any) -> bool:
 
 
 def check_alignment(named: Mapping[Any, Any]) -> None:
-    """Rows pair by position. The same labels in another order show that the caller expects otherwise."""
+    if (pair := misaligned(named)) is not None:
+        raise DataError(f"{pair} have the same row labels in different orders. Reindex one of them.")
+
+
+def misaligned(named: Mapping[Any, Any]) -> str | None:
+    """Rows pair by position. The same labels in another order suggest that the caller expects otherwise."""
     indexes = [(name, value.index) for name, value in named.items() if is_labelled(value)]
     for name, index in indexes[1:]:
         first, labels = indexes[0]
         differ = len(index) == len(labels) and not index.equals(labels)
-        if differ and index.isin(labels).all() and labels.isin(index).all():
-            raise DataError(f"{first} and {name} have the same row labels in different orders. Reindex one of them.")
+        # Equal labels of different types are not `equals`.
+        if differ and index.isin(labels).all() and labels.isin(index).all() and index.tolist() != labels.tolist():
+            return f"{first} and {name}"
+    return None
+
+
+def row_labels(names: Iterable[str]) -> frozenset[str]:
+    """The names that pandas gives to an index that was saved as a column."""
+    return frozenset(name for name in names if name in ("", "Unnamed: 0") or name.startswith("__index_level_"))
 
 
 def first_type(candidates: Iterable[Column | None]) -> Column:

@@ -131,7 +131,7 @@ def _matrix_table(x: Any, vectors: Mapping[str, Any], options: Options, with_res
 
     if is_dask(x):
         return DaskMatrixTable(x, vectors, options.client)
-    vectors = computed(vectors)
+    vectors = computed(vectors, x)
     if _is_path(x) and os.fspath(x).lower().endswith(".npy"):
         raise DataError(f"Pass {os.fspath(x)} as an array: np.load(path, mmap_mode='r') reads it piece by piece.")
     if paths := as_paths(x):
@@ -186,7 +186,9 @@ def _data_files(paths: Sequence[str], options: Options, plain_text: str) -> tupl
     files = [
         file
         for file in files
-        if not file.in_folder or named_format(file.path) or not _NOT_DATA.fullmatch(os.path.basename(file.path).lower())
+        if not file.in_folder
+        or named_format(file.path) not in (None, "csv")
+        or not _NOT_DATA.fullmatch(os.path.basename(file.path).lower())
     ]
     if not files:
         raise NotFoundError(f"There are no data files in {paths[0]!r}.")

@@ -8,6 +8,7 @@ from typing import Any
 from ooreg.errors import warn
 from ooreg.sources.dask_tables import is_dask, is_dask_frame
 from ooreg.sources.deferred import graph_of
+from ooreg.sources.frames import misaligned
 
 
 def disk_shuffles(*blocks: Any) -> set[str]:
@@ -23,8 +24,17 @@ def warn_of_pairing(subject: str) -> None:
     )
 
 
-def computed(named: Mapping[Any, Any]) -> Mapping[Any, Any]:
-    """Columns that go beside others in memory. Those that are Dask's are computed together, and keep their labels."""
+def warn_of_labels(named: Mapping[Any, Any]) -> None:
+    """Only a warning, since Dask's labels are often just row numbers, which a file or `reset_index` gave it."""
+    if (pair := misaligned(named)) is not None:
+        warn(
+            f"{pair} have the same row labels in different orders, as when Dask's from_pandas has sorted one of them. "
+            "Rows pair by position. If that is right, pass NumPy arrays; otherwise reindex."
+        )
+
+
+def computed(named: Mapping[Any, Any], x: Any = None) -> Mapping[Any, Any]:
+    """Columns that go beside others in memory, and beside `x`. Dask's frames are computed together, as arrays."""
     lazy = {name: value for name, value in named.items() if is_dask(value)}
     if not lazy:
         return named
@@ -34,4 +44,8 @@ def computed(named: Mapping[Any, Any]) -> Mapping[Any, Any]:
         if disk_shuffles(value.to_delayed()[0] if is_dask_frame(value) else value.to_delayed().flat[0]):
             warn_of_pairing(str(name))
             break
-    return {**named, **dict(zip(lazy, dask.compute(*lazy.values()), strict=True))}
+    frames = [name for name, value in lazy.items() if is_dask_frame(value)]
+    values = dict(zip(frames, dask.compute(*map(lazy.get, frames)), strict=True))
+    if values:
+        warn_of_labels({"X": x, **named, **values})
+    return {**named, **{name: value.to_numpy() for name, value in values.items()}}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +16,6 @@ from ooreg.sources.base import Batch, Column, Partition, Sizing, Use, absent_col
 from ooreg.sources.file_table import FileTable
 from ooreg.sources.files import File
 from ooreg.sources.frames import first_type, one_chunk
-from ooreg.sources.notes import declared_orders, ordered
 
 # Without a buffer size PyArrow holds a whole column chunk. A remote file gets a larger one, to save requests.
 _BUFFER = {True: 1 << 16, False: 1 << 22}
@@ -40,7 +40,8 @@ class ParquetTable(FileTable):
             if self._footer.num_rows:
                 break
         schema = self._footer.schema.to_arrow_schema()
-        super().__init__(files, schema.names, schema)
+        super().__init__(files, schema.names)
+        self.hidden |= {name for name in _pandas_notes(schema).get("index_columns", ()) if isinstance(name, str)}
         self.slow = any(file.filesystem is not None for file in files)
 
     def describe_stored(self, uses: Mapping[str, Use]) -> dict[str, Column]:
@@ -79,8 +80,9 @@ class ParquetTable(FileTable):
             counts = _group_rows(footer)
             largest = max([largest, *counts])
             runs = list(_runs_of_at_least(counts, target))
-            # Each partition would parse the whole footer anew, which grows with their number.
-            shared = footer if len(runs) > 2 and (room := room - _PARSED_FOOTER * footer.serialized_size) > 0 else None
+            # Each partition would parse the whole footer anew, which grows with their number. The first is held anyway.
+            room -= _PARSED_FOOTER * footer.serialized_size * (len(runs) > 2 and file is not self._first)
+            shared = footer if len(runs) > 2 and (room > 0 or file is self._first) else None
             parts += [(file, RowGroups(file, run, names, sizing.batch_rows, paged, rows, shared)) for run, rows in runs]
         return parts, len(names) * min(8 * largest, _OPEN_COLUMN_BYTES)
 
@@ -121,7 +123,7 @@ class RowGroups:
             if text := [name for name in self.names if is_text(types[name])]:
                 reader = self._open(handle, metadata=footer, read_dictionary=text)
             declared = (
-                declared_orders(schema) & set(self.names) if any(map(pa.types.is_dictionary, types.values())) else ()
+                _declared_orders(schema) & set(self.names) if any(map(pa.types.is_dictionary, types.values())) else ()
             )
             may_page = self.paged and self.file.filesystem is None and footer.num_rows >= _LEAST_PAGED_ROWS
             leaves = _leaves(footer) if may_page else {}
@@ -136,7 +138,7 @@ class RowGroups:
                 paged = pages.DoubleColumns(reader, descriptor, run[0], chosen) if chosen else None
                 for columns, rows in self._read(reader, run, paged):
                     for name in declared:
-                        columns[name] = ordered(columns[name])
+                        columns[name] = _ordered(columns[name])
                     yield Batch(columns, rows, self.file.label, finite=paged.finite if paged else frozenset())
                     del columns
 
@@ -160,7 +162,7 @@ class RowGroups:
 
     def _read(
         self, reader: pq.ParquetFile, groups: list[int], paged: pages.DoubleColumns | None
-    ) -> Iterator[tuple[dict[str, pa.Array], int]]:
+    ) -> Iterator[tuple[Any, int]]:
         rows = sum(reader.metadata.row_group(group).num_rows for group in groups)
         others = [name for name in self.names if not paged or name not in paged.names]
         if 8 * rows <= (_PAGED_COLUMN_BYTES if paged else _OPEN_COLUMN_BYTES):
@@ -172,12 +174,7 @@ class RowGroups:
                 whole |= {name: one_chunk(table[name]) for name in names}
             whole |= paged.read(rows) if paged else {}
             _check_length(min(map(len, whole.values()), default=rows), rows)
-            for start in range(0, rows, self.batch_rows):
-                count = min(self.batch_rows, rows - start)
-                yield (
-                    whole if count == rows else {name: column.slice(start, count) for name, column in whole.items()},
-                    count,
-                )
+            yield from ((batch.columns, batch.rows) for batch in Batch(whole, rows, "").in_slices(self.batch_rows))
             return
         batches = reader.iter_batches(self.batch_rows, groups, others, use_threads=False) if others else None
         while rows > 0:
@@ -224,3 +221,26 @@ def _all_null(footer: pq.FileMetaData, names: Sequence[str]) -> set[str]:
 
     leaves, groups = _leaves(footer), range(footer.num_row_groups)
     return {name for name in names if name in leaves and all(empty(group, leaves[name]) for group in groups)}
+
+
+def _pandas_notes(schema: pa.Schema) -> dict[str, Any]:
+    try:
+        return dict(json.loads((schema.metadata or {}).get(b"pandas", b"{}")))
+    except (ValueError, TypeError):
+        return {}
+
+
+def _declared_orders(schema: pa.Schema) -> set[str]:
+    """Columns saved from a pandas Categorical, a Polars Enum or an ordered Arrow dictionary."""
+    notes = _pandas_notes(schema).get("columns", ())
+    categorical = {note.get("field_name") for note in notes if note.get("pandas_type") == "categorical"}
+    return {
+        field.name
+        for field in schema
+        if pa.types.is_dictionary(field.type)
+        and (field.type.ordered or field.name in categorical or any(b"_PL_ENUM" in key for key in field.metadata or ()))
+    }
+
+
+def _ordered(array: pa.DictionaryArray) -> pa.DictionaryArray:
+    return pa.DictionaryArray.from_arrays(array.indices, array.dictionary, ordered=True, safe=False)

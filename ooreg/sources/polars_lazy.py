@@ -7,8 +7,7 @@ from typing import Any
 
 from ooreg.errors import NotFoundError, OptionError
 from ooreg.sources.base import Batch, Column, Plan, Sizing, Table, Use, column_of
-from ooreg.sources.frames import Frame, first_type, to_arrow
-from ooreg.sources.notes import row_labels
+from ooreg.sources.frames import Frame, first_type, row_labels, to_arrow
 from ooreg.sources.streams import Stream
 
 

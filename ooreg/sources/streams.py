@@ -8,8 +8,7 @@ from dataclasses import dataclass, replace
 
 from ooreg.errors import DataError, OptionError
 from ooreg.sources.base import Batch, Column, Partition, Plan, Sizing, Table, Use
-from ooreg.sources.frames import Frame, digest, first_type
-from ooreg.sources.notes import row_labels
+from ooreg.sources.frames import Frame, digest, first_type, row_labels
 from ooreg.sources.spool import Held, Spool
 
 _MOST_PEEKED_ROWS = 1_000_000
@@ -42,7 +41,7 @@ class StreamTable(Table):
             raise DataError("The iterator gave no data. If it was read before, pass a function that makes a new one.")
         self._head = [first]
         self.names = list(first.keys)
-        self.hidden = row_labels(self.names, first.schema)
+        self.hidden = row_labels(self.names)
         self.matrix = None if first.matrix is None else first.matrix.info()
         self._columns: dict[str, Column] = {}
 

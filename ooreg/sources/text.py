@@ -154,7 +154,7 @@ def _quote_bounds(text: bytes, sep: str | None, offset: int, compiled: bool) -> 
         if (
             match[2]
             and re.search(rb"[\r\n]", match[0])
-            and not re.match(rb" *([%s]|$)" % marks, text[match.end() :][:99])
+            and not re.match(rb" *([%s]|$)" % marks, text[match.end() : match.end() + 99])
         ):
             raise RecordError(offset + match.start(1), "opens a stray quote, which would swallow the lines after it")
     return np.array(bounds, np.int64)

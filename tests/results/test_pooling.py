@@ -92,3 +92,41 @@ def test_a_frame_without_names_merges_with_an_array():
     x, y = rows[["x", "z"]].to_numpy(), rows.y.to_numpy()
     parts = [ooreg.lm_fit(pd.DataFrame(x[:100]), y[:100]), ooreg.lm_fit(x[100:], y[100:])]
     same_fit(ooreg.merge(parts), ooreg.lm_fit(x, y))
+
+
+@pytest.mark.filterwarnings("ignore::ooreg.AccuracyWarning")
+def test_parts_that_lie_far_apart_keep_every_column(large):
+    random, formula = np.random.default_rng(0), "y ~ t + I(t^2) + I(t^3)"
+    parts = [pd.DataFrame({"t": t, "y": 0.05 * (t - 2015) ** 3 + random.normal(size=50)}) for t in range(2011, 2021)]
+    rows = pd.concat(parts)
+    cubic, (rss,), *_ = np.polyfit(rows.t - 2015, rows.y, 3, full=True)
+    fits = [ooreg.lm(formula, part) for part in parts]
+    for fit in (ooreg.merge(fits), fits[0].update(parts[1:])):
+        close([fit.coef.iloc[-1], fit.rss], [cubic[0], rss], 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::ooreg.AccuracyWarning")
+def test_a_submodel_without_an_intercept_keeps_columns_of_timestamps(large):
+    rows = mixed().assign(x=lambda d: 1.7e9 + 1000 * d.x, z=lambda d: 1.7e9 + 1000 * d.z)
+    close(ooreg.lm("y ~ x + z", rows).submodel(". - 1").coef, np.linalg.lstsq(rows[["x", "z"]], rows.y)[0], 1e-6)
+
+
+def test_a_gram_matrix_among_r_factors_is_not_trusted_as_one():
+    rows, formula = mixed().assign(t=lambda d: 300 + d.z), "y ~ t + I(t^2) + I(t^3)"
+    with pytest.warns(ooreg.AccuracyWarning):
+        first = ooreg.lm(formula, rows[:100], solver="cholesky")
+    with pytest.warns(ooreg.AccuracyWarning, match="solver='qr'"):
+        ooreg.merge([first, ooreg.lm(formula, rows[100:], solver="qr")])
+
+
+def test_different_subsets_of_columns_do_not_merge():
+    subsets = ooreg.lm("y ~ poly(x, 3)", mixed()).best_subsets()
+    with pytest.raises(ooreg.OoregError, match="chosen columns"):
+        ooreg.merge([subsets.fit(1), subsets.fit(2)])
+
+
+def test_a_submodel_of_a_clustered_fit_gives_no_classical_test_unasked():
+    fit = ooreg.lm("y ~ x + z + a", mixed(), cluster="g").submodel(". - a").submodel(". - z")
+    assert np.isnan(fit.f_pvalue) and "F-statistic: nan" not in str(fit.summary())
+    with pytest.warns(ooreg.OoregWarning, match="classical F tests"):
+        fit.anova()

@@ -16,27 +16,12 @@ import ooreg
 from tests.support import close, mixed, same_fit
 
 DATA = mixed()[["y", "x", "a"]]
-ROUTES = {
-    "Parquet": lambda folder: folder / "a.parquet",
-    "Feather": lambda folder: folder / "a.feather",
-    "table": lambda folder: pq.read_table(folder / "a.parquet"),
-    "dataset": lambda folder: ds.dataset(folder / "a.parquet"),
-    "filtered dataset": lambda folder: ds.dataset(folder / "a.parquet").filter(ds.field("x") > -99),
-    "stream": lambda folder: pq.read_table(folder / "a.parquet").to_reader(),
-}
 
 
-@pytest.mark.parametrize("route", ROUTES)
-def test_a_saved_index_is_no_predictor_and_categories_keep_their_order(tmp_path, route):
-    frame = DATA.assign(a=pd.Categorical(DATA.a, ["r", "p", "q"])).set_axis(pd.Index(DATA.index**2, name="id"))
-    frame.to_parquet(tmp_path / "a.parquet", row_group_size=100)
-    frame.to_feather(tmp_path / "a.feather")
-    same_fit(ooreg.lm("y ~ .", ROUTES[route](tmp_path)), ooreg.lm("y ~ .", frame))
-
-
-def test_chunks_with_several_orders_are_sorted():
-    parts = [pa.table(DATA.assign(a=pd.Categorical(DATA.a, list(order)))) for order in ("rpq", "qrp")]
-    same_fit(ooreg.lm("y ~ .", pa.concat_tables(parts)), ooreg.lm("y ~ .", pd.concat([DATA, DATA])))
+def test_a_partition_key_declares_no_order_in_a_table(tmp_path):
+    rows = DATA.assign(a=DATA.a.map({"p": 2, "q": 5, "r": 10}))
+    rows.astype({"a": "category"}).to_parquet(tmp_path, partition_cols=["a"])
+    close(ooreg.lm("y ~ a", pq.read_table(tmp_path)).coef, ooreg.lm("y ~ C(a)", rows).coef)
 
 
 @pytest.mark.parametrize("kind", [pl.Categorical, pl.Enum(["r", "p", "q"])], ids=["Categorical", "Enum"])
@@ -62,7 +47,7 @@ def test_a_filtered_dataset_names_the_file_that_lacks_a_column(tmp_path):
 def test_a_data_file_is_read_whatever_its_name(tmp_path):
     for level, name in zip("pqr", ("fine", "license", "readme"), strict=True):
         DATA[DATA.a == level].to_parquet(tmp_path / f"{name}.parquet")
-    (tmp_path / "LICENSE.txt").write_text("Free to use.")
+    (tmp_path / "README.csv").write_text("Free to use.")
     same_fit(ooreg.lm("y ~ .", tmp_path), ooreg.lm("y ~ .", DATA))
 
 

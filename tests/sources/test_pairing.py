@@ -17,9 +17,9 @@ FIT = ooreg.lm_fit(X, DATA.y)
 
 
 @pytest.mark.parametrize("lazy", ["X", "y"])
-def test_labels_that_dask_has_sorted_on_one_side_are_refused(lazy):
+def test_labels_that_dask_has_sorted_on_one_side_are_warned_of(lazy):
     pair = {"X": MIXED_UP[["x", "z"]], "y": MIXED_UP.y}
-    with pytest.raises(ooreg.OoregError, match="same row labels in different orders"):
+    with pytest.warns(ooreg.OoregWarning, match="same row labels in different orders"):
         ooreg.lm_fit(*(pair | {lazy: dd.from_pandas(pair[lazy], 3)}).values())
     same_fit(ooreg.lm_fit(*(pair | {lazy: dd.from_pandas(pair[lazy], 3, sort=False)}).values()), FIT)
 
@@ -27,6 +27,10 @@ def test_labels_that_dask_has_sorted_on_one_side_are_refused(lazy):
 def test_labels_that_start_again_in_each_partition_pair_by_position():
     same_fit(ooreg.lm_fit(dd.from_pandas(X, 3).reset_index(drop=True), DATA.y), FIT)
     same_fit(ooreg.lm_fit(X, dd.from_pandas(DATA.y, 3).reset_index(drop=True)), FIT)
+
+
+def test_equal_labels_of_another_type_are_in_order():
+    same_fit(ooreg.lm_fit(X.set_axis(X.index.astype("int64[pyarrow]")), DATA.y), FIT)
 
 
 def test_clusters_in_a_frame_keep_their_labels():
@@ -54,7 +58,7 @@ def test_numbered_files_out_of_order_are_warned_of_where_it_matters(tmp_path):
     with pytest.warns(ooreg.OoregWarning, match="part-11.npz come before those of part-2.npz"):
         ooreg.lm_fit(tmp_path, DATA.y)
     close(ooreg.lm_fit(shards, DATA.y).coef, FIT.coef)
-    ooreg.lm_fit(sorted(shards), DATA.y)
+    ooreg.lm_fit([shard.as_uri() for shard in sorted(shards)], DATA.y)
 
     dd.from_pandas(DATA, 12).to_parquet(folder := tmp_path / "frame")
     fit = ooreg.lm("y ~ x + z", folder)
