@@ -33,7 +33,9 @@ def update_record(record: Record, rows: Any, vectors: Mapping[str, Any], options
         needs_qr = UNIT_ROUNDOFF * record.condition**2 > TEN_DIGITS
         by_qr = needs_qr or (isinstance(old.moments, Triangle) and qr_is_affordable(data))
         moments: Gram | Triangle = data.run(TrianglePass(data.shape)) if by_qr else data.run(GramPass(data.shape))
-        if isinstance(moments, Gram) and data.rereadable and hides_columns(moments, data.columns(), record.ridge):
+        # The new rows alone may lack a level, even the baseline.
+        columns = Coding(data.design, {text: flags | True for text, flags in data.tally.present.items()}).columns
+        if isinstance(moments, Gram) and data.rereadable and hides_columns(moments, columns, record.ridge):
             moments = data.run(TrianglePass(data.shape))
         new = Part(Coding(data.design, data.tally.present), moments, sample_of(data))
         pooled = pool([old, new], data.design, record.ridge, with_errors=record.vcov is not None)
