@@ -17,7 +17,7 @@ from ooreg.design.summaries import Quantiles
 from ooreg.errors import DataError, OoregError, OptionError, warn
 from ooreg.executors.blas import blas_threads
 from ooreg.executors.budget import Budget, sizing_for, usable_cores
-from ooreg.executors.graph import wave_size, waves
+from ooreg.executors.graph import waves
 from ooreg.executors.job import group_tasks, items_of
 from ooreg.executors.progress import Progress
 from ooreg.executors.threads import Threads
@@ -34,6 +34,9 @@ from ooreg.sources.opening import as_paths, open_table
 from ooreg.sources.pairing import disk_shuffles
 from ooreg.storage.atomic import refuse_overwrite
 from ooreg.storage.output import write_columns
+
+_DASK_WAVE = 64
+"""A wave's results are held whole, so unlike a fit's waves, these must not grow with the number of partitions."""
 
 
 class Scoring:
@@ -103,8 +106,7 @@ class Scoring:
         parts: Any = self._plan.partitions
         get = scheduler_for(self._table.collection, self._options.client)
         threads = self._options.threads
-        size = wave_size(len(parts), threads or usable_cores(), watched=True, entangled=are_entangled(parts))
-        for wave in waves(0, len(parts), size):
+        for wave in waves(0, len(parts), 1 << len(parts).bit_length() if are_entangled(parts) else _DASK_WAVE):
             graph = Graph()
             tasks = self._add_tasks(graph, _score_part, parts[wave.start : wave.stop])
             for piece in graph.run(get, tasks, **({"num_workers": threads} if threads else {})):
