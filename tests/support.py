@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import ooreg
+
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 B = pd.DataFrame({"x": [0, 1, 2, 3, 4, 5], "y": [1, 3, 2, 5, 4, 6], "w": [1, 2, 3, 1, 2, 3]})
@@ -51,6 +53,15 @@ def same_fit(actual, expected, rtol=1e-9):
     close(actual.se, expected.se, rtol)
     close([actual.deviance, actual.aic, actual.df_resid], [expected.deviance, expected.aic, expected.df_resid], rtol)
     assert (actual.nobs, actual.n_dropped) == (expected.nobs, expected.n_dropped)
+
+
+def same_model(loaded, fresh, new, rtol):
+    assert type(loaded) is type(fresh)
+    close(loaded.coef, fresh.coef, rtol, rtol)
+    close(loaded.predict(new), fresh.predict(new), rtol, rtol)
+    if not isinstance(fresh, ooreg.PenaltyPath):
+        same_fit(loaded, fresh, rtol)
+        assert loaded.summary() == fresh.summary()
 
 
 def mixed(rows=300, seed=0):

@@ -12,31 +12,22 @@ from hypothesis import strategies as st
 
 import ooreg
 from tests.fixtures.models import MODELS, ROWS
-from tests.support import close, same_fit
+from tests.support import same_fit, same_model
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
-
-
-def agree(loaded, fresh, new, rtol):
-    assert type(loaded) is type(fresh)
-    close(loaded.coef, fresh.coef, rtol, rtol)
-    close(loaded.predict(new), fresh.predict(new), rtol, rtol)
-    if not isinstance(fresh, ooreg.PenaltyPath):
-        same_fit(loaded, fresh, rtol)
-        assert loaded.summary() == fresh.summary()
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_saved_model_opens_whole(name, tmp_path):
     make, new = MODELS[name]
     (fit := make()).save(tmp_path / "model")
-    agree(ooreg.load(tmp_path / "model"), fit, new, 1e-15)
+    same_model(ooreg.load(tmp_path / "model"), fit, new, 1e-15)
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_models_of_format_1_still_open(name):
     make, new = MODELS[name]
-    agree(ooreg.load(FIXTURES / "v1" / f"{name}.ooreg"), make(), new, 1e-8)
+    same_model(ooreg.load(FIXTURES / "v1" / f"{name}.ooreg"), make(), new, 1e-8)
 
 
 @pytest.mark.parametrize("name", ["gram", "triangle"])
@@ -103,7 +94,7 @@ def test_a_damaged_file_gives_the_same_model_or_our_error(tmp_path, place, bits)
     except ooreg.OoregError as error:
         assert "damaged" in str(error)
     else:
-        agree(loaded, ooreg.load(FIXTURES / "v1" / "gram.ooreg"), ROWS, 1e-15)
+        same_model(loaded, ooreg.load(FIXTURES / "v1" / "gram.ooreg"), ROWS, 1e-15)
 
 
 @settings(max_examples=400)

@@ -1,0 +1,59 @@
+"""What a release offered or stored keeps working."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.fixtures.interface import interface
+from tests.fixtures.models import MATRIX, MODELS, PICKLED, RESUMED
+from tests.support import close, same_model
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def accepts_every_call(old, new):
+    """Whether the old parameters keep their places, kinds and defaults, and every new one is optional."""
+    positional = [own for own in old if own[1] == "POSITIONAL_OR_KEYWORD"]
+    added = [own for own in new if own not in old]
+    is_optional = all(default is not None or kind.startswith("VAR_") for _, kind, default in added)
+    return new[: len(positional)] == positional and all(own in new for own in old) and is_optional
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("interface-*.json")), ids=lambda path: path.stem)
+def test_every_released_name_signature_and_flag_remains(path):
+    released, now = json.loads(path.read_text()), interface()
+    for name, old in released.pop("signatures").items():
+        new = now["signatures"][name]
+        assert new is None if old is None else accepts_every_call(old, new), name
+    for part, entries in released.items():
+        for name, old in entries.items():
+            assert set(old) <= set(now[part][name]), (part, name)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("pickles-*/*")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
+def test_a_released_pickle_opens_whole_and_pickles_again(path):
+    old, fresh = pickle.loads(path.read_bytes()), PICKLED[path.stem]()
+    for loaded in (old, pickle.loads(pickle.dumps(old))):
+        assert type(loaded) is type(fresh)
+        if path.stem in MODELS:
+            same_model(loaded, fresh, MODELS[path.stem][1], 1e-8)
+        elif path.stem == "estimator":
+            close(loaded.predict_proba(MATRIX), fresh.predict_proba(MATRIX), 1e-8)
+            same_model(loaded.fit_, fresh.fit_, MATRIX, 1e-8)
+        elif path.stem == "subsets":
+            same_model(loaded.fit(2), fresh.fit(2), MATRIX, 1e-8)
+        elif path.stem == "summary":
+            assert loaded._repr_html_() == fresh._repr_html_()
+        else:
+            close(loaded, fresh)
+
+
+@pytest.mark.parametrize("name", RESUMED)
+def test_a_released_checkpoint_of_any_model_is_recognised(name, tmp_path):
+    folder = shutil.copytree(FIXTURES / f"checkpoint-v3-{name}", tmp_path / "old")
+    close(RESUMED[name](checkpoint=folder).coef, RESUMED[name]().coef, 1e-9, 1e-12)
