@@ -15,8 +15,8 @@ from bench.measure import best_time
 from bench.report import Run, Table, verdict
 from ooreg.blocks.block import Block, Engine, Shape
 from ooreg.blocks.columns import Columns
+from ooreg.linalg.cholesky import cholesky_factor, lu_coefficients
 from ooreg.passes.gram import GramPass
-from ooreg.solvers.cholesky import cholesky_factor, lu_coefficients
 
 SIZES = [(10, 5), (100, 50), (500, 250), (1000, 500), (10_000_000, 5), (200_000, 200), (11_000, 5000)]
 _MOST_MM_CELLS = 5e7

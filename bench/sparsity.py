@@ -12,7 +12,7 @@ from bench.measure import AGREEMENT, best_time
 from bench.report import Run, Table, verdict
 from ooreg.blocks import mkl, products
 from ooreg.blocks.block import Block, Engine
-from ooreg.executors.blas import blas_threads
+from ooreg.engine.blas import blas_threads
 
 DENSITIES = (0.0001, 0.001, 0.01, 0.05, 0.1, 0.25, 0.5)
 

@@ -7,9 +7,11 @@
 from __future__ import annotations
 
 import importlib
+import sys
 import typing
 
 from ooreg.errors import AccuracyWarning, ConvergenceWarning, OoregError, OoregWarning, SeparationWarning
+from ooreg.storage.old_pickles import OldModules
 
 if typing.TYPE_CHECKING:
     from ooreg.api import elastic_net, elastic_net_fit, glm, glm_fit, lm, lm_fit, load, merge
@@ -37,6 +39,14 @@ __all__ = [
     "load",
     "merge",
 ]
+
+sys.meta_path.append(OldModules())
+
+
+def _unpickle(archive: bytes) -> object:
+    """Pickles hold a model in the saved format, and name only this function, which must therefore stay here."""
+    return importlib.import_module("ooreg.api").from_archive(archive)
+
 
 if not typing.TYPE_CHECKING:
 

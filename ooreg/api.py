@@ -10,14 +10,18 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from ooreg.engine.inputs import formula_input, matrix_input
 from ooreg.errors import OptionError
 from ooreg.families.family import family_named
 from ooreg.fits.base import Fit, Path
 from ooreg.fits.glm import GLMFit
 from ooreg.fits.linear import LinearFit
 from ooreg.fits.path import PenaltyPath
-from ooreg.fitting import PathSettings, fit_glm, fit_linear, fit_path
-from ooreg.inputs import formula_input, matrix_input
+from ooreg.inference.path import PathRecord
+from ooreg.inference.record import Record
+from ooreg.inference.saving import content_of, load_model
+from ooreg.models.fitting import PathSettings, fit_glm, fit_linear, fit_path
+from ooreg.models.pooling import merge_records
 from ooreg.options import (
     GLM_SOLVERS,
     FitKeywords,
@@ -28,9 +32,6 @@ from ooreg.options import (
     check_options,
     check_path,
 )
-from ooreg.results.path import PathRecord
-from ooreg.results.pooling import merge_records
-from ooreg.results.saving import load_model
 
 
 def lm(formula: str, data: Any, **options: Unpack[FitKeywords]) -> LinearFit:
@@ -136,12 +137,19 @@ def _path_options(options: Any, l1_ratio: Any, folds: Any, seed: Any, lambdas: A
         if not (lambdas := np.unique(values)[::-1]).size:
             raise OptionError("lambdas is empty.")
     settings = check_number("l1_ratio", l1_ratio, 0, 1, closed=True), count, check_integer("seed", seed, 0), lambdas
-    return checked if count else replace(checked, cluster=folds), PathSettings(*settings)
+    return checked if count else replace(checked, folds=folds), PathSettings(*settings)
 
 
 def load(path: Path) -> Any:
     """Open a saved `LinearFit`, `GLMFit` or `PenaltyPath`. No code in a file is ever run."""
-    record = load_model(check_path("path", path))
+    return _front(load_model(check_path("path", path)))
+
+
+def from_archive(archive: bytes) -> Any:
+    return _front(content_of(archive))
+
+
+def _front(record: Record | PathRecord) -> Any:
     if isinstance(record, PathRecord):
         return PenaltyPath(record)
     return LinearFit(record) if record.family is None else GLMFit(record)

@@ -8,7 +8,7 @@ import numbers
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypedDict
 
 from ooreg.errors import OptionError, listing, nearest
@@ -127,6 +127,8 @@ class Options:
     cluster: Any = None
     missing: str = "drop"
     checkpoint: str | None = None
+    folds: Any = None
+    """A path's own argument, where it gives each row's fold."""
     keep_empty_rows: bool = False
     """Not a caller's option: predictions need one for a CSV row of empty fields too, to stay in line."""
 
@@ -137,7 +139,7 @@ def check_options(
     """Turn a caller's keywords into `Options`, refusing names outside the TypedDict `allowed` and bad values."""
     for name in given:
         if name not in allowed.__annotations__:
-            if name in {known.name for known in fields(Options)}:
+            if name in FitKeywords.__annotations__:
                 raise OptionError(f"The option {name!r} does not apply to this call.")
             raise OptionError(f"Unknown option {name!r}.{nearest(name, allowed.__annotations__)}")
     values = {name: value for name, value in given.items() if value is not None or name == "vcov"}

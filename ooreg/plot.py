@@ -18,9 +18,9 @@ from ooreg.fits.base import Fit
 from ooreg.fits.glm import GLMFit
 from ooreg.fits.linear import LinearFit
 from ooreg.fits.path import PenaltyPath
+from ooreg.fits.sampling import POINTS, Residuals, sample_residuals, sample_rows
+from ooreg.inference.summary import call_text, printable
 from ooreg.options import ReadKeywords, check_integer, check_options
-from ooreg.results.summary import call_text, printable
-from ooreg.sampling import POINTS, Residuals, sample_residuals, sample_rows
 from ooreg.sources.base import Kind
 
 __all__ = [

@@ -18,10 +18,10 @@ from ooreg import api
 from ooreg.errors import BudgetError, DataError, OptionError, import_extra
 from ooreg.options import check_number
 from ooreg.sources.base import Sizing, Use
-from ooreg.sources.dask_matrix import DaskMatrixTable
-from ooreg.sources.dask_tables import is_dask, scheduler_for
-from ooreg.sources.deferred import Graph
-from ooreg.sources.frames import is_frame
+from ooreg.sources.dask.deferred import Graph
+from ooreg.sources.dask.matrix import DaskMatrixTable
+from ooreg.sources.dask.table import is_dask, scheduler_for
+from ooreg.sources.frames.table import is_frame
 
 import_extra("sklearn", "sklearn")
 

@@ -10,47 +10,22 @@ import pytest
 import ooreg
 
 PACKAGE = Path(ooreg.__file__).parent
-LAYERS = [
-    "errors",
-    "options",
-    "storage",
-    "blocks",
-    "families",
-    "sources",
-    "design",
-    "passes",
-    "executors",
-    "solvers",
-    "results",
-    "selection",
-    "inputs",
-    "dataset",
-    "fitting",
-    "updating",
-    "scoring",
-    "sampling",
-    "fits",
-    "api",
-    "plot",
-    "sklearn",
-    "cli",
-    "__main__",
-    "__init__",
-]
+LAYERS = "errors options storage blocks families sources design passes linalg engine optimize inference models fits"
+LAYERS = [*LAYERS.split(), "api", "plot", "sklearn", "cli", "__main__", "__init__"]
 # Beyond the order: what each package must know nothing of.
 STRANGERS = {
+    "linalg": {"sources", "design"},
     "passes": {"sources", "design"},
-    "executors": {"design", "passes", "families"},
-    "solvers": {"sources", "design", "executors"},
-    "selection": {"sources", "executors"},
-    "results": {"executors"},
+    "engine": {"families"},
+    "optimize": {"sources", "design", "engine"},
+    "inference": {"engine"},
 }
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
     allowed = set(LAYERS[: LAYERS.index(layer) + 1]) - STRANGERS.get(layer, set())
-    for path in [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/*.py")]:
+    for path in [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]:
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "ooreg":
                 imported = node.module.split(".")[1:2] or [

@@ -56,6 +56,7 @@ class Block:
     clusters: tuple[np.ndarray, ...] = ()
     effects: tuple[np.ndarray, ...] = ()
     """Level codes of the absorbed factors."""
+    folds: tuple[np.ndarray, ...] = ()
     engine: Engine = Engine.PLAIN
 
     @property
@@ -86,11 +87,12 @@ class Block:
             sparse=None if self.sparse is None else self.sparse[rows],
             clusters=tuple(codes[rows] for codes in self.clusters),
             effects=tuple(codes[rows] for codes in self.effects),
+            folds=tuple(codes[rows] for codes in self.folds),
             **{name: vector[rows] for name, vector in vectors.items() if vector is not None},
         )
 
     def nbytes(self, *, with_regressors: bool = True) -> int:
-        vectors = [self.y, self.weights, self.offset, self.trials, *self.clusters, *self.effects]
+        vectors = [self.y, self.weights, self.offset, self.trials, *self.clusters, *self.effects, *self.folds]
         size = sum(vector.nbytes for vector in vectors if vector is not None)
         if self.sparse is not None:
             size += self.sparse.indptr.nbytes + with_regressors * (self.sparse.data.nbytes + self.sparse.indices.nbytes)

@@ -19,11 +19,11 @@ from ooreg.errors import ClusterError, FormulaError, OptionError, StorageError
 from ooreg.fits.base import prediction_request
 from ooreg.fits.linear import LinearFit
 from ooreg.fits.path import PenaltyPath
+from ooreg.fits.scoring import Scoring
+from ooreg.inference import statistics
+from ooreg.inference.summary import printable
 from ooreg.options import GLM_SOLVERS, FitKeywords, ReadKeywords, check_options
-from ooreg.results import statistics
-from ooreg.results.summary import printable
-from ooreg.scoring import Scoring
-from ooreg.sources.files import list_files
+from ooreg.sources.files.listing import list_files
 from ooreg.sources.opening import holds_matrix
 from ooreg.storage.atomic import refuse_overwrite, replacing
 from ooreg.storage.output import write_to

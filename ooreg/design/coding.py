@@ -14,7 +14,6 @@ from ooreg.design.design import Design, Placed, Variable
 from ooreg.design.formula import Term
 from ooreg.design.levels import BOOLEAN_LEVELS, factor_settings
 from ooreg.errors import DataError, FormulaError
-from ooreg.storage.codec import storable
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,6 @@ class CodedTerm:
         return [":".join(reversed(parts)) for parts in itertools.product(*reversed(pieces))]
 
 
-@storable("coding")
 @dataclass(frozen=True)
 class Coding:
     design: Design

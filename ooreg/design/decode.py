@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from ooreg.blocks.products import all_finite
 from ooreg.design.design import Design, Placed
 from ooreg.design.evaluate import Evaluator
 from ooreg.design.levels import MISSING, UNKNOWN, Coder, factor_settings
+from ooreg.design.spec import EVERY_ROLE, Role
 from ooreg.design.syntax import parse_expression
 from ooreg.design.tally import Tally, checksums
 from ooreg.errors import DataError
@@ -63,15 +64,14 @@ class Values:
 
 
 class RowReader:
-    """Evaluates some of a design's expressions for successive batches."""
+    """Evaluates the expressions that have some roles, for successive batches."""
 
-    def __init__(self, design: Design, numeric: Iterable[str], factors: Iterable[str]) -> None:
-        self.design = design
-        variables = design.variables.items()
-        self._numeric = list(dict.fromkeys([*numeric, *(text for text, v in variables if v.levels is None)]))
-        levels = {text: design.levels[text] for text in factors} | {
-            t: v.levels for t, v in variables if v.levels is not None
-        }
+    def __init__(self, design: Design, roles: Collection[Role]) -> None:
+        self.design, self._expressions = design, design.spec.expressions(roles)
+        self._levels = [design.levels_of(expression) for expression in self._expressions]
+        pairs = [(expression.text, own) for expression, own in zip(self._expressions, self._levels, strict=True)]
+        self._numeric = list(dict.fromkeys(text for text, own in pairs if own is None))
+        levels = {text: own for text, own in pairs if own is not None}
         self._coders = {text: Coder(levels[text], parse_expression(text).label) for text in levels}
 
     def evaluate(self, batch: Batch) -> tuple[Evaluator, Values]:
@@ -133,17 +133,33 @@ class RowReader:
             )
         return gaps
 
-    def block(self, values: Values, y: np.ndarray, engine: Engine, **parts: Any) -> Block:
-        design = self.design
+    def _by_role(self, values: Values) -> dict[Role, list[np.ndarray]]:
+        """The codes or numbers of every expression but the regressors."""
+        found: dict[Role, list[np.ndarray]] = {role: [] for role in Role}
+        for (text, role, _), levels in zip(self._expressions, self._levels, strict=True):
+            if role is not Role.REGRESSOR:
+                found[role].append(values.numbers[text][0] if levels is None else values.codes[text])
+        return found
+
+    def block(self, values: Values, engine: Engine) -> Block:
+        design, found = self.design, self._by_role(values)
         dense: Any = []
         if design.matrix is not None:
             dense, sparse = (dense, values.matrix) if design.matrix.sparse else (values.matrix.T, None)
         else:
             dense = [column for term in design.terms if not term.factors for column in _products(term, values)]
             sparse = _factor_columns(design, values) if design.shape.sparse else None
-        offsets = [values.numbers[text][0] for text in design.spec.formula.offsets]
         block = Block(
-            dense, sparse, y, offset=functools.reduce(np.add, offsets) if offsets else None, engine=engine, **parts
+            dense,
+            sparse,
+            found[Role.RESPONSE][0].astype(np.float64, copy=False) if found[Role.RESPONSE] else np.zeros(values.rows),
+            weights=next(iter(found[Role.WEIGHT]), None),
+            offset=functools.reduce(np.add, found[Role.OFFSET]) if found[Role.OFFSET] else None,
+            trials=next(iter(found[Role.TRIALS]), None),
+            clusters=tuple(found[Role.CLUSTER]),
+            effects=tuple(found[Role.EFFECT]),
+            folds=tuple(found[Role.FOLD]),
+            engine=engine,
         )
         return block if block.compiled else replace(block, dense=block.dense_matrix())
 
@@ -209,11 +225,7 @@ class Decoder:
     """Whether the checksum covers the columns too, and not only the response."""
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[Decoded]:
-        spec, levels = self.design.spec, self.design.levels
-        response = spec.formula.response
-        labelled = self.design.response_has_labels
-        numeric = [*([] if labelled else [response]), *spec.formula.offsets, *filter(None, (spec.weights, spec.trials))]
-        reader = RowReader(self.design, numeric, levels)
+        reader, levels = RowReader(self.design, EVERY_ROLE), self.design.levels
         unseen = {text: np.ones(len(levels[text]), bool) for text in levels}
         engine, work = self.engine, 0.0
         for batch in batches:
@@ -221,16 +233,8 @@ class Decoder:
             engine = Engine.COMPILED if engine is Engine.PLAIN and work > COMPILED_WORK else engine
             values, tally = self._usable_rows(reader, batch, engine)
             _note_levels(values.codes, unseen, tally)
-            y = values.codes[response].astype(np.float64) if labelled else values.numbers[response][0]
-            block = reader.block(
-                values,
-                y,
-                engine,
-                weights=values.numbers[spec.weights][0] if spec.weights else None,
-                trials=values.numbers[spec.trials][0] if spec.trials else None,
-                clusters=tuple(values.codes[text] for text in spec.clusters),
-                effects=tuple(values.codes[text] for text in spec.formula.absorbed),
-            )
+            block = reader.block(values, engine)
+            y = block.y
             with np.errstate(over="ignore", invalid="ignore"):
                 if self.subtract_offset and block.offset is not None:
                     block = replace(block, y=y - block.offset, offset=None)

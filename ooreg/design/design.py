@@ -13,11 +13,10 @@ from ooreg.blocks.block import Shape
 from ooreg.design.formula import Term
 from ooreg.design.functions import Type, function_name, operands, type_of
 from ooreg.design.levels import BOOLEAN_LEVELS, Levels
-from ooreg.design.spec import Spec
+from ooreg.design.spec import Expression, Role, Spec
 from ooreg.design.syntax import Node, parse_expression
 from ooreg.design.transforms import Transform
 from ooreg.sources.base import Column, Kind, MatrixInfo, Use
-from ooreg.storage.codec import storable
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,6 @@ class Placed:
         return math.prod(variable.size for variable in self.variables)
 
 
-@storable("design")
 @dataclass(frozen=True)
 class Design:
     spec: Spec
@@ -114,6 +112,14 @@ class Design:
     @property
     def response_has_labels(self) -> bool:
         return type_of(parse_expression(self.spec.formula.response), self.columns) is Type.FACTOR
+
+    def levels_of(self, expression: Expression) -> Levels | None:
+        """The levels by which an expression is coded in its role; None if it is read as numbers."""
+        text, role, use = expression
+        if role is Role.REGRESSOR:
+            return self.variables[text].levels
+        is_coded = use is Use.LABEL or (role is Role.RESPONSE and self.response_has_labels)
+        return self.levels[text] if is_coded else None
 
     def first_slot(self, term: Placed) -> int:
         return 1 + term.start + (self.shape.dense if term.factors else 0)

@@ -23,7 +23,7 @@ from ooreg.design.syntax import Node
 from ooreg.design.transforms import powers
 from ooreg.errors import DataError, FormulaError
 from ooreg.sources.base import Batch, Column, Kind, column_of
-from ooreg.sources.frames import all_missing
+from ooreg.sources.frames.table import all_missing
 from ooreg.sources.values import as_labels, as_numbers
 
 _DOUBLES, _FLOAT64 = Column(Kind.NUMBER), pa.float64()

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 from ooreg.design.syntax import Node, Parser, column, parse_expression
 from ooreg.errors import FormulaError
-from ooreg.storage.codec import storable
 
 MOST_TERMS = 50_000
 
@@ -16,7 +15,6 @@ Term = tuple[str, ...]
 """The expressions that are multiplied, each in its one spelling."""
 
 
-@storable("formula")
 @dataclass(frozen=True)
 class Formula:
     response: str

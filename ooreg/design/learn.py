@@ -13,16 +13,14 @@ from ooreg.design.design import Design
 from ooreg.design.evaluate import Evaluator
 from ooreg.design.functions import TRANSFORMS, Type, add_uses, function_name, operands, type_of
 from ooreg.design.levels import BOOLEAN_LEVELS, Levels, LevelSet, factor_settings, pooled_levels
-from ooreg.design.spec import Spec
+from ooreg.design.spec import Role, Spec
 from ooreg.design.summaries import Quantiles, Recurrence
 from ooreg.design.syntax import Node, parse_expression
-from ooreg.design.transforms import Transform, lesson_for
+from ooreg.design.transforms import Transform, learner_for
 from ooreg.errors import DataError, FormulaError, listing
 from ooreg.sources.base import Batch, Column, MatrixInfo, Use
-from ooreg.storage.codec import storable
 
 
-@storable("findings")
 @dataclass
 class Findings:
     summaries: dict[str, Recurrence | Quantiles | LevelSet]
@@ -68,14 +66,13 @@ class Survey:
 def factor_expressions(spec: Spec, columns: Mapping[str, Column]) -> list[str]:
     """The expressions that have levels. This also checks the type of every expression."""
     factors = []
-    for text, use in spec.expressions():
+    for text, role, use in spec.expressions():
         node = parse_expression(text)
         type_ = type_of(node, columns)
         if not node.columns():
             raise FormulaError(f"{text} uses no column of the data.")
-        is_term = use is Use.ANY and text != spec.formula.response
-        if (type_ is Type.BASIS and not is_term) or (type_ is Type.FACTOR and use is Use.NUMBER):
-            remedy = " For two classes, use glm(..., family='binomial')." if text == spec.formula.response else ""
+        if (type_ is Type.BASIS and role is not Role.REGRESSOR) or (type_ is Type.FACTOR and use is Use.NUMBER):
+            remedy = " For two classes, use glm(..., family='binomial')." if role is Role.RESPONSE else ""
             raise FormulaError(f"{node.label!r} must be one column of numbers here, but holds {type_.value}.{remedy}")
         if type_ is Type.FACTOR or use is Use.LABEL:
             factors.append(text)
@@ -88,9 +85,9 @@ def transform_nodes(node: Node) -> list[Node]:
 
 
 def needs_survey(spec: Spec, columns: Mapping[str, Column]) -> bool:
-    nodes = [node for text, _ in spec.expressions() for node in transform_nodes(parse_expression(text))]
+    nodes = [node for text, *_ in spec.expressions() for node in transform_nodes(parse_expression(text))]
     factors = [parse_expression(text) for text in factor_expressions(spec, columns)]
-    return any(lesson_for(node).summary for node in nodes) or any(
+    return any(learner_for(node).summary for node in nodes) or any(
         factor_settings(node).levels is None for node in factors
     )
 
@@ -110,16 +107,16 @@ def learn_design(
     factors = {text: parse_expression(text) for text in factor_expressions(spec, columns)}
     levels: dict[str, Levels] = {text: given for text in factors if (given := factor_settings(factors[text]).levels)}
     levels |= {text: BOOLEAN_LEVELS for text, node in factors.items() if type_of(node, columns) is Type.BOOLEAN}
-    nodes = {node.text: node for text, _ in spec.expressions() for node in transform_nodes(parse_expression(text))}
-    lessons = {text: lesson_for(node) for text, node in nodes.items()}
-    transforms = {text: lesson.finish(None) for text, lesson in lessons.items() if lesson.summary is None}
+    nodes = {node.text: node for text, *_ in spec.expressions() for node in transform_nodes(parse_expression(text))}
+    learners = {text: learner_for(node) for text, node in nodes.items()}
+    transforms = {text: learner.finish(None) for text, learner in learners.items() if learner.summary is None}
 
     def is_ready(node: Node) -> bool:
         return all(inner.text in transforms for inner in transform_nodes(node))
 
     while True:
         wanted: dict[str, Any] = {
-            **{t: lessons[t].summary for t in nodes if t not in transforms and is_ready(operands(nodes[t])[0])},
+            **{t: learners[t].summary for t in nodes if t not in transforms and is_ready(operands(nodes[t])[0])},
             **{t: LevelSet(node.label, memory) for t, node in factors.items() if t not in levels and is_ready(node)},
         }
         if not wanted:
@@ -128,7 +125,7 @@ def learn_design(
         uses: dict[str, Use] = {}
         for text in filter(None, [*wanted, frequencies]):
             add_uses(parse_expression(text), Use.ANY, uses)
-        bounds = {text: lessons[text].bounds for text in wanted if text in lessons}
+        bounds = {text: learners[text].bounds for text in wanted if text in learners}
         findings = run(Survey(Findings(wanted), bounds, columns, dict(transforms), frequencies), list(uses))
         for text, summary in findings.summaries.items():
             if isinstance(summary, LevelSet):
@@ -140,7 +137,7 @@ def learn_design(
                 summary = copy.deepcopy(before).merge(summary)
             if summary.weight == 0 if isinstance(summary, Recurrence) else summary.least > summary.most:
                 raise DataError(f"There are no complete rows: {text} has no value to learn from.")
-            transforms[text] = lessons[text].finish(summary)
+            transforms[text] = learners[text].finish(summary)
     _check_levels(spec, factors, levels)
     return Design(spec, columns, levels, transforms, matrix)
 

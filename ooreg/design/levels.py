@@ -15,14 +15,12 @@ from ooreg.design.syntax import Node
 from ooreg.errors import BudgetError, DataError, FormulaError
 from ooreg.options import format_bytes
 from ooreg.sources.values import as_labels, as_numbers
-from ooreg.storage.codec import storable
 
 MISSING, UNKNOWN = -1, -2
 _MOST_REHASHED = 20_000
 _TYPE_NAMES = {"bool": "true/false values", "large_string": "text", "int64": "numbers", "double": "numbers"}
 
 
-@storable("levels")
 @dataclass(frozen=True)
 class Levels:
     values: pa.Array
@@ -132,7 +130,6 @@ class Coder:
         return self._mapping.take(_indices(array))
 
 
-@storable("level set")
 @dataclass
 class LevelSet:
     """The values of one factor that have been seen so far."""

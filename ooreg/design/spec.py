@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence, Set
+import enum
+from collections.abc import Collection, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from ooreg.design.formula import Formula, mentioned_columns, other_columns, parse_formula
 from ooreg.design.functions import add_uses
@@ -12,10 +13,32 @@ from ooreg.design.syntax import column, parse_expression
 from ooreg.errors import FormulaError, OptionError, listing, nearest
 from ooreg.options import Options
 from ooreg.sources.base import Use
-from ooreg.storage.codec import storable
 
 
-@storable("spec")
+class Role(enum.Enum):
+    """The part that an expression plays in a model."""
+
+    RESPONSE = enum.auto()
+    REGRESSOR = enum.auto()
+    OFFSET = enum.auto()
+    WEIGHT = enum.auto()
+    TRIALS = enum.auto()
+    EFFECT = enum.auto()
+    CLUSTER = enum.auto()
+    FOLD = enum.auto()
+
+
+EVERY_ROLE = frozenset(Role)
+PREDICTING = frozenset({Role.REGRESSOR, Role.OFFSET, Role.EFFECT})
+"""What new rows need for a prediction."""
+
+
+class Expression(NamedTuple):
+    text: str
+    role: Role
+    use: Use
+
+
 @dataclass(frozen=True)
 class Spec:
     formula: Formula
@@ -29,16 +52,28 @@ class Spec:
     """Whether the response may be a factor with two levels."""
     reading: Mapping[str, Any] = field(default_factory=dict)
     """The caller's options that say what CSV cells mean. They are the defaults for later data."""
+    folds: tuple[str, ...] = ()
 
-    def expressions(self) -> Iterator[tuple[str, Use]]:
-        yield self.formula.response, Use.ANY if self.labelled_response else Use.NUMBER
-        yield from ((variable, Use.ANY) for variable in self.formula.variables)
-        yield from ((text, Use.NUMBER) for text in (*self.formula.offsets, self.weights, self.trials) if text)
-        yield from ((text, Use.LABEL) for text in (*self.formula.absorbed, *self.clusters))
+    def expressions(self, roles: Collection[Role] = EVERY_ROLE) -> list[Expression]:
+        """The one table of roles, by which data is surveyed, decoded and scored."""
+        formula = self.formula
+        table: dict[Role, tuple[Sequence[str | None], Use]] = {
+            Role.RESPONSE: ([formula.response], Use.ANY if self.labelled_response else Use.NUMBER),
+            Role.REGRESSOR: (formula.variables, Use.ANY),
+            Role.OFFSET: (formula.offsets, Use.NUMBER),
+            Role.WEIGHT: ([self.weights], Use.NUMBER),
+            Role.TRIALS: ([self.trials], Use.NUMBER),
+            Role.EFFECT: (formula.absorbed, Use.LABEL),
+            Role.CLUSTER: (self.clusters, Use.LABEL),
+            Role.FOLD: (self.folds, Use.LABEL),
+        }
+        wanted = ((role, *table[role]) for role in table if role in roles)
+        return [Expression(text, role, use) for role, texts, use in wanted for text in texts if text]
 
-    def uses(self) -> dict[str, Use]:
+    def uses(self, roles: Collection[Role] = EVERY_ROLE) -> dict[str, Use]:
+        """What the expressions in these roles want of each column."""
         uses: dict[str, Use] = {}
-        for text, use in self.expressions():
+        for text, _, use in self.expressions(roles):
             add_uses(parse_expression(text), use, uses)
         return uses
 
@@ -51,6 +86,7 @@ def option_columns(options: Options, trials: Any) -> dict[str, list[str]]:
         "offset": [options.offset],
         "trials": [trials],
         "cluster": list(cluster) if isinstance(cluster, list | tuple) else [cluster],
+        "folds": [options.folds],
     }
     named = {option: [name for name in names if name is not None] for option, names in named.items()}
     for option, names in named.items():
@@ -75,11 +111,7 @@ def formula_spec(
     text: str, names: Sequence[str], hidden: Set[str], named: Mapping[str, list[str]], options: Options
 ) -> Spec:
     """The spec of a formula, for data with these columns."""
-    taken = [
-        *hidden,
-        *(name for option in ("weights", "offset", "trials") for name in named[option]),
-        *named["cluster"],
-    ]
+    taken = [*hidden, *(name for own in named.values() for name in own)]
     taken += [
         name for factor in parse_formula(text, lambda _: []).absorbed for name in parse_expression(factor).columns()
     ]
@@ -102,6 +134,7 @@ def matrix_spec(names: Sequence[str], options: Options) -> Spec:
         option: [name for name in names if name.startswith(option)]
         for option in ("weights", "offset", "trials", "cluster")
     }
+    named["folds"] = named.pop("cluster") if options.folds is not None else []
     return _with_options(Formula("y", ()), None, named, options)
 
 
@@ -113,8 +146,9 @@ def _with_options(formula: Formula, text: str | None, named: Mapping[str, list[s
         text,
         next(iter(named["weights"]), None),
         next(iter(named["trials"]), None),
-        tuple(named["cluster"]),
+        tuple(named.get("cluster", ())),
         options.weight_type == "frequency",
+        folds=tuple(named["folds"]),
         reading={
             name: value
             for name in ("na_values", "types", "decimal", "thousands")

@@ -10,14 +10,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ooreg.storage.codec import storable
-
 EXACT_QUANTILES = 1_000_000
 """Quantiles are exact up to this many distinct values."""
 _SKETCH_POINTS = 1 << 16
 
 
-@storable("recurrence")
 @dataclass(eq=False)
 class Recurrence:
     """The three-term recurrence of the column's orthogonal polynomials, as a Jacobi matrix.
@@ -83,7 +80,6 @@ def _lanczos(
     return scale * np.array(alphas), scale * np.array(betas)
 
 
-@storable("quantiles")
 @dataclass
 class Quantiles:
     """Distinct values with their counts while they are few; beyond that, a sketch in bounded memory.

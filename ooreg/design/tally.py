@@ -9,13 +9,11 @@ import numpy as np
 
 from ooreg.blocks.block import Block, csr_parts, csr_view
 from ooreg.blocks.products import add_transposed_times, times
-from ooreg.storage.codec import storable
 
 _ROUNDING = 1e-9
 _SPARSE_FOLDS = 97
 
 
-@storable("tally")
 @dataclass
 class Tally:
     read: int = 0
@@ -62,7 +60,7 @@ class Tally:
 def checksums(block: Block) -> tuple[float, np.ndarray]:
     """A tally's `checksum` and `sums`, which change with any value and with how values pair, but not with row order."""
     width, dense = len(block.dense), replace(block, sparse=None)
-    parts = (block.weights, block.offset, block.trials, *block.clusters, *block.effects)
+    parts = (block.weights, block.offset, block.trials, *block.clusters, *block.effects, *block.folds)
     others = [part for part in parts if part is not None]
     mixed = times(dense, np.sin(np.arange(width + 1)), np.zeros(width)) + block.y
     for part in others:

@@ -15,10 +15,8 @@ from ooreg.design.functions import MOST_DEGREE, MOST_SPLINE_COLUMNS, arguments_o
 from ooreg.design.summaries import Quantiles, Recurrence
 from ooreg.design.syntax import Node
 from ooreg.errors import DataError, FormulaError
-from ooreg.storage.codec import storable
 
 
-@storable("scaling")
 @dataclass(frozen=True)
 class Scaling:
     centre: float
@@ -34,7 +32,6 @@ class Scaling:
         return [(x - self.centre) / self.scale]
 
 
-@storable("raw polynomial")
 @dataclass(frozen=True)
 class RawPolynomial:
     degree: int
@@ -56,7 +53,6 @@ def powers(x: np.ndarray, degree: int) -> list[np.ndarray]:
     return result
 
 
-@storable("polynomial")
 @dataclass(frozen=True)
 class Polynomial:
     """Polynomials that are orthonormal over the fitted column."""
@@ -78,7 +74,6 @@ class Polynomial:
         return columns[2:]
 
 
-@storable("spline")
 @dataclass(frozen=True)
 class Spline:
     """B-splines, continued beyond the boundary as polynomials; or natural cubic splines, continued as lines."""
@@ -120,7 +115,7 @@ Transform = Scaling | RawPolynomial | Polynomial | Spline
 
 
 @dataclass(frozen=True)
-class Lesson:
+class Learner:
     """A summary that a transform needs filled (None if its arguments say all), and the step to its state."""
 
     summary: Recurrence | Quantiles | None
@@ -131,23 +126,23 @@ class Lesson:
     """Whether it needs only the least and greatest value."""
 
 
-def lesson_for(node: Node) -> Lesson:
+def learner_for(node: Node) -> Learner:
     name, arguments = function_name(node), arguments_of(node)
     if name == "poly" and "degree" in arguments and arguments["degree"].form == "column":
         raise FormulaError(f"{node.text}: poly() takes one column and a degree. For several, multiply poly() terms.")
     settings = {key: constant(value) for key, value in arguments.items() if key != "x"}
     if name in ("bs", "ns"):
-        return _spline_lesson(node, settings)
+        return _spline_learner(node, settings)
     if name == "poly":
         degree = _whole(node, "degree", settings.get("degree", 1), 1, MOST_DEGREE)
         if _flag(node, "raw", settings.get("raw", False)):
-            return Lesson(None, lambda _: RawPolynomial(degree))
-        return Lesson(Recurrence(degree + 1), lambda summary: _polynomial(node, summary, degree))
+            return Learner(None, lambda _: RawPolynomial(degree))
+        return Learner(Recurrence(degree + 1), lambda summary: _polynomial(node, summary, degree))
     centre, scale = settings.get("center", True), settings.get("scale", name == "scale")
     if not isinstance(centre, int | float) or not isinstance(scale, int | float) or (scale is not False and scale <= 0):
         raise FormulaError(f"In {node.text}, center and scale must be True, False or numbers, and the scale positive.")
     summary = Recurrence(2) if centre is True or scale is True else None
-    return Lesson(summary, lambda summary: _scaling(node, summary, centre, scale))
+    return Learner(summary, lambda summary: _scaling(node, summary, centre, scale))
 
 
 def _whole(node: Node, name: str, value: Any, least: int, most: int) -> int:
@@ -192,7 +187,7 @@ def _polynomial(node: Node, summary: Recurrence, degree: int) -> Polynomial:
     return Polynomial(summary)
 
 
-def _spline_lesson(node: Node, settings: dict[str, Any]) -> Lesson:
+def _spline_learner(node: Node, settings: dict[str, Any]) -> Learner:
     natural = function_name(node) == "ns"
     degree = _whole(node, "degree", settings.get("degree", 3), 1, MOST_DEGREE)
     intercept = _flag(node, "intercept", settings.get("intercept", False))
@@ -218,4 +213,4 @@ def _spline_lesson(node: Node, settings: dict[str, Any]) -> Lesson:
         return Spline(tuple(inner), lower, upper, degree, intercept, natural)
 
     known = all(map(math.isfinite, bounds)) and (given is not None or not count)
-    return Lesson(None if known else Quantiles(), finish, (bounds[0], bounds[1]), given is not None or not count)
+    return Learner(None if known else Quantiles(), finish, (bounds[0], bounds[1]), given is not None or not count)

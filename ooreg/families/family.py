@@ -19,7 +19,6 @@ from scipy.special import gammaln, xlog1py, xlogy
 
 from ooreg.errors import DataError, OptionError, listing, nearest
 from ooreg.families.links import LINKS, Link
-from ooreg.storage.codec import storable
 
 _BINARY_LINKS = ("logit", "probit", "cloglog", "cauchit", "log")
 _COUNT_LINKS = ("log", "identity", "sqrt")
@@ -44,7 +43,6 @@ class Terms(NamedTuple):
     information: np.ndarray
 
 
-@storable("family")
 @dataclass(frozen=True)
 class Family:
     name: str

@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
 
 import numpy as np
 
+import ooreg
 from ooreg.errors import OptionError
+from ooreg.fits.scoring import Scoring
+from ooreg.inference import statistics
+from ooreg.inference.path import PathRecord
+from ooreg.inference.record import Record
+from ooreg.inference.rowwise import Request
+from ooreg.inference.saving import archive_of, save_model
+from ooreg.inference.summary import Summary, call_text, summarise
 from ooreg.options import ReadKeywords, check_choice, check_integer, check_number, check_options, check_path
-from ooreg.results import statistics
-from ooreg.results.path import PathRecord
-from ooreg.results.record import Record
-from ooreg.results.rowwise import Request
-from ooreg.results.saving import save_model
-from ooreg.results.summary import Summary, call_text, summarise
-from ooreg.scoring import Scoring
 from ooreg.sources.opening import named_format
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ class Frozen(Generic[R]):
         raise AttributeError(f"A fit is immutable: {name} cannot be deleted.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._record,)
+        return ooreg._unpickle, (archive_of(self._record),)
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
         import pandas as pd

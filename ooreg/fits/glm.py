@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 from ooreg.errors import OptionError
 from ooreg.fits.base import Fit, Path, prediction_request
+from ooreg.fits.scoring import Scoring
 from ooreg.options import ReadKeywords, check_options
-from ooreg.scoring import Scoring
 
 if TYPE_CHECKING:
     from typing import Unpack

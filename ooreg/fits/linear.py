@@ -11,12 +11,12 @@ import numpy as np
 from ooreg.design.syntax import parse_expression
 from ooreg.errors import OptionError
 from ooreg.fits.base import Fit, Path, prediction_request
+from ooreg.fits.scoring import Scoring
+from ooreg.inference import statistics
+from ooreg.models.selection import stepwise, tables
+from ooreg.models.selection.submodels import Terms
+from ooreg.models.updating import update_record
 from ooreg.options import PassKeywords, ReadKeywords, check_options
-from ooreg.results import statistics
-from ooreg.scoring import Scoring
-from ooreg.selection import stepwise, tables
-from ooreg.selection.submodels import Terms
-from ooreg.updating import update_record
 
 if TYPE_CHECKING:
     from typing import Unpack
@@ -180,4 +180,4 @@ class LinearFit(Fit):
         """
         from ooreg.fits.subsets import subsets_of
 
-        return subsets_of(Terms(self._record), max_size, include, LinearFit)
+        return subsets_of(Terms(self._record), max_size, include)

@@ -8,9 +8,9 @@ import numpy as np
 
 from ooreg.errors import OptionError
 from ooreg.fits.base import Frozen, Path, prediction_request
+from ooreg.fits.scoring import Scoring
+from ooreg.inference.path import COLUMNS, PathRecord
 from ooreg.options import ReadKeywords, check_options
-from ooreg.results.path import COLUMNS, PathRecord
-from ooreg.scoring import Scoring
 
 if TYPE_CHECKING:
     from typing import Unpack

@@ -9,7 +9,6 @@ import numpy as np
 
 from ooreg.blocks.block import Block, Shape
 from ooreg.blocks.columns import Columns
-from ooreg.storage.codec import storable
 
 S = TypeVar("S")
 
@@ -74,7 +73,6 @@ class Subsample(NamedTuple):
     """It has about one row in so many, or fewer."""
 
 
-@storable("sums")
 @dataclass
 class Sums:
     """The state of a pass that only adds."""

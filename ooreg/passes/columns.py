@@ -9,10 +9,8 @@ import numpy as np
 from ooreg.blocks.block import Block, Shape
 from ooreg.blocks.products import add_transposed_times
 from ooreg.passes.base import rough_means
-from ooreg.storage.codec import storable
 
 
-@storable("column sums")
 @dataclass
 class ColumnSums:
     shift: np.ndarray

@@ -13,10 +13,8 @@ from ooreg.passes.base import Pass, S
 from ooreg.passes.columns import ColumnPass, ColumnSums
 from ooreg.passes.groups import add_group_sums
 from ooreg.passes.pairs import PairSums
-from ooreg.storage.codec import storable
 
 
-@storable("effect sums")
 @dataclass
 class EffectSums:
     totals: ColumnSums

@@ -8,10 +8,8 @@ import numpy as np
 
 from ooreg.blocks.block import Block, Shape
 from ooreg.passes.gram import Gram, GramPass
-from ooreg.storage.codec import storable
 
 
-@storable("folds")
 @dataclass
 class Folds:
     states: list[Gram]
@@ -29,7 +27,7 @@ class FoldPass:
     """With a seed, a row's fold is its position plus a seeded hash of its response, modulo the number of folds.
 
     A task does not know where its rows start, but starting later only rotates its folds, which `merge` undoes. So the
-    folds do not depend on the chunks. Without a seed, the folds are the block's first cluster codes.
+    folds do not depend on the chunks. Without a seed, the rows bring their own.
     """
 
     shape: Shape
@@ -45,7 +43,7 @@ class FoldPass:
 
     def update(self, state: Folds, block: Block) -> None:
         if self.seed is None:
-            folds = block.clusters[0]
+            folds = block.folds[0]
         else:
             folds = (_hashed(block.y, self.seed) + state.turn + np.arange(block.rows)) % self.count
             state.turn = (state.turn + block.rows) % self.count

@@ -16,7 +16,6 @@ from ooreg.blocks import products
 from ooreg.blocks.block import Block, Shape
 from ooreg.passes.base import dense_mixture, rough_means
 from ooreg.passes.pairs import PairSums
-from ooreg.storage.codec import storable
 
 _MOST_OFFSET_SHARE = 0.99
 _MOST_RETRIED_COLUMNS = 320
@@ -29,7 +28,6 @@ class Products(NamedTuple):
     yy: float
 
 
-@storable("gram")
 @dataclass
 class Gram:
     shift: np.ndarray

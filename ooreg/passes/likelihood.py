@@ -12,7 +12,6 @@ from ooreg.blocks.block import Block, Shape
 from ooreg.blocks.products import add_normal_times, add_transposed_times, times
 from ooreg.families.family import Family, Terms
 from ooreg.passes.base import Pass, Sums
-from ooreg.storage.codec import storable
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,6 @@ class Point:
         return family.terms(self.predictor(block), *family.observed(block.y, block.weights, block.trials))
 
 
-@storable("likelihood")
 @dataclass
 class Likelihood:
     gradient: np.ndarray | None
@@ -126,7 +124,6 @@ class LikelihoodPass:
             state.add(negative=negative, below_one=int(np.count_nonzero(block.y < 1)) - negative)
 
 
-@storable("tails")
 @dataclass
 class Tails:
     moments: Any
@@ -206,7 +203,6 @@ class RemainderPass:
             )
 
 
-@storable("extremes")
 @dataclass
 class Extremes:
     helps: float = 0.0

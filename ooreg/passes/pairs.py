@@ -11,13 +11,11 @@ from ooreg.blocks.block import Block
 from ooreg.blocks.products import sparse_gram
 from ooreg.errors import BudgetError
 from ooreg.options import format_bytes
-from ooreg.storage.codec import storable
 
 _ENTRY_BYTES = 12
 _LEAST_PENDING = 1 << 21
 
 
-@storable("pair sums")
 @dataclass
 class PairSums:
     shape: tuple[int, int]

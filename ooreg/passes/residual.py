@@ -9,10 +9,8 @@ import numpy as np
 from ooreg.blocks.block import Block
 from ooreg.blocks.exact import Exact, exact_times, exact_transposed_times
 from ooreg.passes.base import Sums
-from ooreg.storage.codec import storable
 
 
-@storable("residual sums")
 @dataclass
 class ResidualSums:
     high: np.ndarray

@@ -14,7 +14,6 @@ from ooreg.options import format_bytes
 from ooreg.passes.gram import Gram, GramPass
 from ooreg.passes.groups import add_group_sums
 from ooreg.passes.likelihood import Point
-from ooreg.storage.codec import storable
 
 _LEAST_SLACK = 1e-10
 
@@ -46,7 +45,6 @@ class Scores:
         return replace(block, dense=np.concatenate(parts).T, sparse=None)
 
 
-@storable("meat")
 @dataclass
 class Meat:
     gram: Gram
@@ -87,7 +85,6 @@ class MeatPass:
         GramPass(self.scores.summed_shape).update(state.gram, replace(self.scores.summed(block), weights=weights))
 
 
-@storable("cluster sums")
 @dataclass
 class ClusterSums:
     """Score sums, laid out by `add_group_sums`: for each cluster, and for each pair of clusters that occurs."""

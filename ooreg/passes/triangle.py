@@ -13,10 +13,8 @@ from ooreg.blocks.block import Block, Shape
 from ooreg.blocks.lapack import fold_panel
 from ooreg.blocks.products import panels
 from ooreg.passes.base import dense_mixture, rough_means
-from ooreg.storage.codec import storable
 
 
-@storable("triangle")
 @dataclass
 class Triangle:
     shift: np.ndarray

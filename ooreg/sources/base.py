@@ -11,15 +11,13 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 from ooreg.errors import DataError
-from ooreg.sources.files import File
-from ooreg.storage.codec import storable
+from ooreg.sources.files.listing import File
 
 _TEXT_TYPES = {
     make().id for make in (pa.string, pa.large_string, pa.string_view, pa.binary, pa.large_binary, pa.binary_view)
 }
 
 
-@storable("kind")
 class Kind(enum.StrEnum):
     """What a column holds. Dates, times and durations are numbers."""
 
@@ -37,7 +35,6 @@ class Use(enum.Enum):
     TEXT = "as text"
 
 
-@storable("column")
 @dataclass(frozen=True)
 class Column:
     kind: Kind
@@ -45,9 +42,10 @@ class Column:
     """Stored in single precision, so known to seven digits only."""
     unit: str = ""
     """"days" for dates, "seconds" for other times, and nothing for plain numbers."""
+    zoned: bool | None = None
+    """For timestamps, whether they have a time zone, if that is known."""
 
 
-@storable("matrix")
 @dataclass(frozen=True)
 class MatrixInfo:
     """The `X` of a source that carries one beside its columns."""

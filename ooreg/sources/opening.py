@@ -14,15 +14,15 @@ import pyarrow as pa
 
 from ooreg.errors import DataError, NotFoundError, OptionError
 from ooreg.options import Options
-from ooreg.sources.arrays import block_frames, matrix_frame
 from ooreg.sources.base import Table
-from ooreg.sources.dask_matrix import DaskMatrixTable
-from ooreg.sources.dask_tables import DaskFrameTable, is_dask
-from ooreg.sources.files import File, list_files, warn_of_order
-from ooreg.sources.frames import Frame, FrameTable, is_a, is_frame
-from ooreg.sources.pairing import computed
-from ooreg.sources.polars_lazy import PolarsLazyTable
-from ooreg.sources.streams import StreamTable
+from ooreg.sources.dask.matrix import DaskMatrixTable
+from ooreg.sources.dask.pairing import computed
+from ooreg.sources.dask.table import DaskFrameTable, is_dask
+from ooreg.sources.files.listing import File, list_files, warn_of_order
+from ooreg.sources.frames.arrays import block_frames, matrix_frame
+from ooreg.sources.frames.polars_lazy import PolarsLazyTable
+from ooreg.sources.frames.streams import StreamTable
+from ooreg.sources.frames.table import Frame, FrameTable, is_a, is_frame
 
 _EXTENSIONS = {
     "parquet": ("parquet", "parq", "pq"),
@@ -45,18 +45,18 @@ def open_table(data: Any, wanted: Set[str], options: Options, defaults: Mapping[
     paths = as_paths(data)
     files, format_ = _data_files(paths, options, "csv") if paths else ([], None)
     if format_ == "csv":
-        from ooreg.sources.csv_table import CsvTable
+        from ooreg.sources.csv.table import CsvTable
 
         unset = {name: value for name, value in (defaults or {}).items() if getattr(options, name) is None}
         types = {name: type_ for name, type_ in (defaults or {}).get("types", {}).items() if name in wanted}
         return CsvTable(files, wanted, replace(options, **unset, types={**types, **options.types}))
     _refuse_text_options(options)
     if format_ == "parquet":
-        from ooreg.sources.parquet import ParquetTable
+        from ooreg.sources.parquet.table import ParquetTable
 
         return ParquetTable(files)
     if format_ == "arrow":
-        from ooreg.sources.arrow import IpcTable
+        from ooreg.sources.frames.arrow import IpcTable
 
         return IpcTable(files)
     if format_ is not None:
@@ -74,7 +74,7 @@ def _open_object(data: Any) -> Table:
     if is_a(data, "polars", "LazyFrame"):
         return PolarsLazyTable(data)
     if is_a(data, "pyarrow.dataset", "Dataset"):
-        from ooreg.sources.arrow import DatasetTable
+        from ooreg.sources.frames.arrow import DatasetTable
 
         return DatasetTable(data)
     if isinstance(data, list | tuple):
@@ -110,7 +110,7 @@ def _frames(items: Any, container: str) -> Iterator[Frame]:
 
 def open_matrix(x: Any, vectors: Mapping[str, Any], options: Options, *, with_response: bool = True) -> Table:
     """The table for `X`, with the per-row arrays (`y`, `weights` and so on) as its columns."""
-    from ooreg.sources.shards import read_vector
+    from ooreg.sources.sparse.shards import read_vector
 
     _refuse_text_options(options)
     files = {name: _one_file(name, vector, options) for name, vector in vectors.items() if _is_path(vector)}
@@ -127,7 +127,7 @@ def _one_file(name: str, path: Any, options: Options) -> File:
 
 
 def _matrix_table(x: Any, vectors: Mapping[str, Any], options: Options, with_response: bool) -> Table:
-    from ooreg.sources import shards
+    from ooreg.sources.sparse import shards
 
     if is_dask(x):
         return DaskMatrixTable(x, vectors, options.client)

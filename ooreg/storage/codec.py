@@ -1,7 +1,6 @@
 """Objects as a zip archive of one JSON document and NumPy arrays. docs/saving.md describes the format.
 
-Only dataclasses that are marked `storable` can be built from a file, so reading one never runs code. Their tags and
-field names are part of the format.
+Only the classes in the schema can be built from a file, so reading one never runs code.
 """
 
 from __future__ import annotations
@@ -17,34 +16,24 @@ import typing
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
-from typing import IO, Any, TypeVar
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
 
 from ooreg.errors import DataError, NotFoundError, StorageError
 from ooreg.storage.atomic import replacing
-
-C = TypeVar("C", bound=type)
+from ooreg.storage.schema import HASHED, STORED, class_of, tag_of
 
 _DOCUMENT = "ooreg.json"
-_CLASSES: dict[str, type] = {}
-_TAGS: dict[type, str] = {}
 _LABEL_TYPES = {"int64": pa.int64(), "double": pa.float64(), "bool": pa.bool_(), "large_string": pa.large_string()}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError, AttributeError, RuntimeError)
 
 
-def storable(tag: str) -> Callable[[C], C]:
-    def register(cls: C) -> C:
-        _CLASSES[tag], _TAGS[cls] = cls, tag
-        return cls
-
-    return register
-
-
-def _encode(value: Any, put: Callable[[np.ndarray], Any], tags: Callable[[type], str]) -> Any:
+def _encode(value: Any, put: Callable[[np.ndarray], Any]) -> Any:
+    tag = tag_of(type(value)) or type(value).__name__
     if isinstance(value, enum.Enum):
-        return {"enum": tags(type(value)), "name": value.name}
+        return {"enum": tag, "name": value.name}
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -57,17 +46,28 @@ def _encode(value: Any, put: Callable[[np.ndarray], Any], tags: Callable[[type],
         items = value.to_pylist() if value.type == pa.large_string() else {"array": put(value.to_numpy(False))}
         return {"labels": items, "type": str(value.type)}
     if isinstance(value, list | tuple):
-        items = [_encode(item, put, tags) for item in value]
+        items = [_encode(item, put) for item in value]
         return {"list": items} if isinstance(value, list) else items
     if isinstance(value, Mapping):
-        return {"dict": {key: _encode(item, put, tags) for key, item in value.items()}}
+        return {"dict": {key: _encode(item, put) for key, item in value.items()}}
     if hasattr(value, "indptr"):
         return {
             "csr": [put(part) for part in (value.data, value.indices, value.indptr)],
             "shape": list(map(int, value.shape)),
         }
-    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.compare}
-    return {"object": tags(type(value)), "fields": {name: _encode(item, put, tags) for name, item in fields.items()}}
+    return {"object": tag, "fields": {name: _encode(item, put) for name, item in _fields(value, tag).items()}}
+
+
+def _fields(value: Any, tag: str) -> dict[str, Any]:
+    own = {field.name: field for field in dataclasses.fields(value) if field.compare}
+    if (entry := STORED.get(tag) or HASHED.get(tag)) is None:
+        return {name: getattr(value, name) for name in own}
+    fields = {name: getattr(value, attribute) for name, attribute in entry.attributes().items()}
+    for name in list(fields)[len(entry.fields.split()) :]:
+        default = own[entry.attributes()[name]].default
+        if type(fields[name]) is type(default) and fields[name] == default:
+            del fields[name]
+    return fields
 
 
 def _decode(tree: Any, get: Callable[[str], np.ndarray]) -> Any:
@@ -75,7 +75,7 @@ def _decode(tree: Any, get: Callable[[str], np.ndarray]) -> Any:
         return tuple(_decode(item, get) for item in tree)
     match tree:
         case {"enum": tag, "name": name}:
-            return _CLASSES[tag][name]  # type: ignore[index]
+            return class_of(STORED[tag])[name]
         case {"float": text}:
             return float(text)
         case {"array": name}:
@@ -93,10 +93,11 @@ def _decode(tree: Any, get: Callable[[str], np.ndarray]) -> Any:
             matrix.check_format(full_check=True)
             return matrix
         case {"object": tag, "fields": fields}:
-            values, hints = {name: _decode(item, get) for name, item in fields.items()}, _hints(_CLASSES[tag])
-            for name in (name for name, value in values.items() if not _conforms(value, hints[name])):
+            cls, attributes = class_of(STORED[tag]), STORED[tag].attributes()
+            values = {attributes[name]: _decode(item, get) for name, item in fields.items()}
+            for name in (name for name, value in values.items() if not _conforms(value, _hints(cls)[name])):
                 raise TypeError(f"{name} of a {tag} has the wrong type")
-            return _CLASSES[tag](**values)
+            return cls(**values)
         case dict():
             raise ValueError("unknown kind of entry")
     return tree
@@ -124,19 +125,23 @@ def digest(value: Any) -> str:
     def put(array: np.ndarray) -> Any:
         return [str(array.dtype), array.shape, hashlib.blake2b(array.tobytes()).hexdigest()]
 
-    tree = _encode(value, put, lambda cls: _TAGS.get(cls, cls.__name__))
-    return hashlib.blake2b(json.dumps(tree).encode(), digest_size=16).hexdigest()
+    return hashlib.blake2b(json.dumps(_encode(value, put)).encode(), digest_size=16).hexdigest()
 
 
 def write_archive(path: str, kind: str, version: int, value: Any, *, durable: bool = True) -> None:
+    with replacing(path, durable=durable) as file:
+        pack(file, kind, version, value)
+
+
+def pack(file: IO[bytes], kind: str, version: int, value: Any) -> None:
     arrays: list[np.ndarray] = []
 
     def put(array: np.ndarray) -> str:
         arrays.append(array)
         return f"{len(arrays) - 1}.npy"
 
-    document = {"format": kind, "version": version, "content": _encode(value, put, _TAGS.__getitem__)}
-    with replacing(path, durable=durable) as file, zipfile.ZipFile(file, "w") as archive:
+    document = {"format": kind, "version": version, "content": _encode(value, put)}
+    with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document, allow_nan=False))
         for index, array in enumerate(arrays):
             with archive.open(zipfile.ZipInfo(f"{index}.npy"), "w", force_zip64=True) as member:
@@ -150,8 +155,14 @@ def read_archive(path: str, kind: str, newest: int) -> Any:
         raise NotFoundError(f"There is no file {path!r}.") from None
     except OSError as error:
         raise StorageError(f"Could not read {path}: {error.strerror}.") from error
+    with file:
+        return unpack(file, path, kind, newest)
+
+
+def unpack(file: IO[bytes], path: str, kind: str, newest: int) -> Any:
+    """`path` names the file in messages."""
     try:
-        with file, zipfile.ZipFile(file) as archive:
+        with zipfile.ZipFile(file) as archive:
             size = file.seek(0, 2)
             # Members are never compressed and are each read once, so a file cannot ask for more memory than its size.
             unread = {info.filename: info for info in archive.infolist() if info.compress_type == zipfile.ZIP_STORED}

@@ -11,7 +11,7 @@ import ooreg
 from ooreg.blocks import products
 from ooreg.blocks.block import Block, Engine
 from ooreg.blocks.exact import Exact, exact_times, exact_transposed_times
-from ooreg.sources.matrices import array_matrix
+from ooreg.sources.frames.matrices import array_matrix
 from tests.support import close, least_squares, with_ones
 
 RANDOM = np.random.default_rng(0)

@@ -215,7 +215,7 @@ def test_a_polars_enum_declares_its_order(tmp_path):
 
 
 def test_a_slice_is_pickled_without_its_parent():
-    from ooreg.sources.frames import Frame
+    from ooreg.sources.frames.table import Frame
 
     part = Frame.of(pa.table({"x": np.arange(1e6)}), "data").part(["x"], 0, 10, 10)
     assert len(pickle.dumps(part)) < 2000

@@ -1,0 +1,207 @@
+"""Applying a fit to rows: in memory, lazily for Dask, or streamed to a file."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import functools
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ooreg.design.summaries import Quantiles
+from ooreg.engine.blas import blas_threads
+from ooreg.engine.budget import Budget, sizing_for, usable_cores
+from ooreg.engine.graph import waves
+from ooreg.engine.inputs import later_input
+from ooreg.engine.job import group_tasks, items_of
+from ooreg.engine.progress import Progress
+from ooreg.engine.threads import Threads
+from ooreg.errors import DataError, OoregError, OptionError, warn
+from ooreg.inference.record import Record
+from ooreg.inference.rowwise import Outputs, Request, Scorer
+from ooreg.options import Options, check_path
+from ooreg.sources.base import Partition, total_rows
+from ooreg.sources.dask.deferred import Graph, are_entangled
+from ooreg.sources.dask.pairing import disk_shuffles
+from ooreg.sources.dask.table import DaskTable, is_dask, is_dask_frame, map_frames, scheduler_for
+from ooreg.sources.files.listing import warn_of_order
+from ooreg.sources.frames.table import FrameTable, is_labelled
+from ooreg.sources.opening import as_paths, open_table
+from ooreg.storage.atomic import refuse_overwrite
+from ooreg.storage.output import write_columns
+
+_DASK_WAVE = 64
+"""A wave's results are held whole, so unlike a fit's waves, these must not grow with the number of partitions."""
+
+
+class Scoring:
+    def __init__(
+        self, record: Record, request: Request, data: Any, vectors: Mapping[str, Any], options: Options
+    ) -> None:
+        if options.client is not None and not is_dask(data):
+            raise OptionError("To predict on a cluster, pass a Dask collection and compute the lazy result.")
+        record = replace(record, moments=None, covariance=record.covariance if request.interval else None)
+        self._data, self._options, self.names = data, options, request.outputs
+        self._scorer = Scorer(record, replace(request, weighted=False) if request.interval else request)
+        self._table = later_input(
+            record.design, set(self._scorer.uses()), data, vectors, replace(options, keep_empty_rows=True)
+        )
+        if Scorer(record, request).uses().keys() <= set(self._table.names):
+            self._scorer = Scorer(record, request)
+        else:
+            warn("The fit is weighted but these rows have no weights, so prediction intervals assume a weight of 1.")
+        self._uses = uses = self._scorer.uses()
+        self._row_bytes = 8 * (record.design.shape.row_values + len(uses) + 4)
+        self._sizing = sizing_for(options.memory, self._row_bytes)
+        self._table.stop_guessing()  # Rows that have been written cannot be taken back.
+        self._plan = self._table.plan(uses, self._sizing)
+
+    def pieces(self) -> Iterator[Outputs]:
+        """The results in row order."""
+        with contextlib.closing(Progress(self._options.progress)) as progress:
+            progress.begin("Predicting", self._plan.rows, 1)
+            yield from self._by_threads(progress) if self._table.collection is None else self._by_dask(progress)
+
+    def by_position(self) -> Iterator[Outputs]:
+        """The same, for a caller who can match them to the rows only by their order."""
+        warn_of_order(as_paths(self._data), self._table.files)
+        parts: Any = self._plan.partitions
+        if self._table.collection is not None and disk_shuffles(*parts[0].values):
+            warn(
+                "The rows come from a Dask shuffle, which can give them in another order each time, so the file may "
+                "not line up with them. Assign the lazy result to the frame and write that, or persist() it first."
+            )
+        return self.pieces()
+
+    def _by_threads(self, progress: Progress) -> Iterator[Outputs]:
+        """Tasks run side by side only if each one's results are small enough to wait."""
+        options, tasks = self._options, group_tasks(self._plan.partitions, self._sizing.partition_rows)
+        batch_bytes = int(self._sizing.batch_rows * self._row_bytes)
+        budget = Budget(options.memory, options.threads or usable_cores(), batch_bytes, self._plan.reader_bytes)
+        held = 8 * len(self.names) * max(options.memory if rows is None else rows for rows in map(total_rows, tasks))
+        workers = min(len(tasks), budget.workers(held))
+
+        def scored(index: int, tick: Any) -> Iterator[Outputs]:
+            for piece in self._scorer(items_of(tasks[index], None)):
+                tick(len(piece[self.names[0]]))
+                yield piece
+
+        if workers == 1:
+            yield from (piece for index in range(len(tasks)) for piece in scored(index, progress.advance))
+            return
+        with contextlib.closing(Threads(progress.advance)) as threads:
+            results = threads.map(
+                lambda index, tick: list(scored(index, tick)), range(len(tasks)), workers, budget.window(held)
+            )
+            with blas_threads(1), contextlib.closing(results):
+                yield from (piece for pieces in results for piece in pieces)
+
+    def _by_dask(self, progress: Progress) -> Iterator[Outputs]:
+        """Rows are scored where they are computed, and only the results travel."""
+        parts: Any = self._plan.partitions
+        get = scheduler_for(self._table.collection, self._options.client)
+        threads = self._options.threads
+        for wave in waves(0, len(parts), 1 << len(parts).bit_length() if are_entangled(parts) else _DASK_WAVE):
+            graph = Graph()
+            tasks = self._add_tasks(graph, _score_part, parts[wave.start : wave.stop])
+            for piece in graph.run(get, tasks, **({"num_workers": threads} if threads else {})):
+                progress.advance(len(piece[self.names[0]]))
+                yield piece
+
+    def _add_tasks(self, graph: Graph, score: Callable[..., Any], parts: Any) -> list[Any]:
+        scorer = graph.add("model", copy.copy, self._scorer)  # As a task, it is sent to each worker once.
+        return [graph.add("score", score, scorer, part.build, *part.values) for part in parts]
+
+    def deliver(self, out: Any) -> Any:
+        """A Series, or a frame for several outputs; their Dask counterparts for Dask input; or nothing, given `out`."""
+        if out is not None:
+            refuse_overwrite(path := check_path("out", out), self._table.paths)
+            is_callers = isinstance(self._table, FrameTable) or isinstance(self._data, Iterator) or callable(self._data)
+            if not is_callers and not self._table.paths:
+                self._refuse_likely_input(path)
+            return write_columns(path, self.names, self.by_position())
+        if self._table.collection is not None:
+            return self._lazy()
+        index = self._data.index if is_labelled(self._data) else None
+        return _as_pandas(_joined(self.names, self.by_position()), index)
+
+    def _refuse_likely_input(self, path: str) -> None:
+        """Dask, Polars and DuckDB do not tell which files they read, so an input is known only by its columns."""
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                names = set(open_table(path, self._uses.keys(), Options()).names) if os.path.isfile(path) else set()
+        except OoregError:
+            return
+        if names & self._uses.keys() and names.isdisjoint(self.names):
+            raise OptionError(
+                f"The output {path} has columns that the model reads, so it may be an input. "
+                "Choose another name, or delete it first."
+            )
+
+    def _lazy(self) -> Any:
+        import dask
+
+        table, parts = self._table, self._plan.partitions
+        assert isinstance(table, DaskTable)
+        graph = Graph()
+        if is_dask_frame(self._data):
+            import dask.dataframe as dd
+
+            meta = _as_pandas(_joined(self.names, iter(())), self._data._meta.index)
+            if frames := table.frames(self._uses):
+                # As part of the frame's own expression, the result keeps in line with it, also after a shuffle.
+                score = functools.partial(_score_partition, table.builder(self._uses, self._sizing))
+                return map_frames(score, frames, meta, dask.delayed(self._scorer, traverse=False))
+            blocks = graph.blocks(self._add_tasks(graph, _score_frame, parts))
+            divisions = self._data.divisions if self._data.known_divisions else None
+            return dd.from_delayed(blocks, meta, divisions, verify_meta=False)
+        import dask.array as da
+
+        tail = (len(self.names),) * (len(self.names) > 1)
+        results = self._add_tasks(graph, _score_array, parts)
+        chunks = (tuple(np.nan if part.rows is None else part.rows for part in parts), *((size,) for size in tail))
+        return da.Array(*graph.array_layer(results, len(chunks)), chunks, meta=np.empty((0,) * len(chunks)))
+
+    def quartiles(self) -> np.ndarray:
+        summary = Quantiles()
+        for piece in self.pieces():
+            used = (piece["copies"] > 0) & ~np.isnan(piece["residual"])
+            if used.any():
+                summary.add(piece["residual"][used], piece["copies"][used])
+        if summary.least > summary.most:
+            raise DataError("The data has no complete rows, so there are no residuals to summarise.")
+        return np.array([summary.least, *summary.at(np.array([0.25, 0.5, 0.75])), summary.most])
+
+
+def _joined(names: tuple[str, ...], pieces: Iterator[Outputs]) -> Outputs:
+    every = list(pieces)
+    return {name: np.concatenate([np.empty(0), *(piece.pop(name) for piece in every)]) for name in names}
+
+
+def _as_pandas(outputs: Outputs, index: Any) -> Any:
+    import pandas as pd
+
+    frame = pd.DataFrame(outputs, index=index, copy=False)
+    return frame if len(outputs) > 1 else frame.iloc[:, 0]
+
+
+def _score_part(scorer: Scorer, build: Callable[..., Partition], *values: Any) -> Outputs:
+    return _joined(scorer.request.outputs, scorer(items_of((build(*values),), None)))
+
+
+def _score_array(scorer: Scorer, build: Callable[..., Partition], *values: Any) -> np.ndarray:
+    columns = list(_score_part(scorer, build, *values).values())
+    return np.column_stack(columns) if len(columns) > 1 else columns[0]
+
+
+def _score_frame(scorer: Scorer, build: Callable[..., Partition], *values: Any) -> Any:
+    return _as_pandas(_score_part(scorer, build, *values), values[-1].index)
+
+
+def _score_partition(build: Callable[..., Partition], scorer: Scorer, *values: Any, partition_info: Any = None) -> Any:
+    return _score_frame(scorer, functools.partial(build, partition_info["number"] if partition_info else 0), *values)

@@ -1,0 +1,1 @@
+"""Everything that follows from a solution: covariances, tests, predictions, summaries and the saved record."""

@@ -1,0 +1,90 @@
+"""Everything that a fit knows. It holds no rows, and is what a saved model stores."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ooreg.design.coding import Coding
+from ooreg.design.design import Design
+from ooreg.families.family import Family
+from ooreg.inference.covariance import Covariance
+from ooreg.optimize.solution import Estimate
+from ooreg.passes.gram import Gram
+from ooreg.passes.likelihood import Point
+from ooreg.passes.triangle import Triangle
+
+NO_SANDWICH = "Standard errors are left out: robust ones need the rows. Fit this formula to get them."
+
+
+@dataclass(frozen=True)
+class Sample:
+    nobs: int
+    n_dropped: int
+    log_weights: float
+    passes: int
+
+
+@dataclass(frozen=True)
+class Effects:
+    values: tuple[np.ndarray, ...]
+    """For each absorbed factor, by level, with the dense columns at the estimate's shift."""
+    within_total: float
+    """The sum of squares of y that the effects leave."""
+
+
+@dataclass(frozen=True)
+class Record:
+    coding: Coding
+    estimate: Estimate
+    sample: Sample
+    solver: str
+    deviance: float = math.nan
+    null_deviance: float = math.nan
+    explained: float = math.nan
+    parameters: float = math.nan
+    """The rank, with any absorbed effects; with a ridge, the trace of the hat matrix."""
+    dispersion: float = math.nan
+    loglik: float = math.nan
+    family: Family | None = None
+    """None for a linear fit."""
+    ridge: float = 0.0
+    vcov: str | None = None
+    covariance: Covariance | None = None
+    clusters: tuple[int, ...] = ()
+    test_df: float = math.nan
+    """Of t tests and intervals; infinite for z tests."""
+    condition: float = math.nan
+    converged: bool = True
+    history: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
+    notes: tuple[str, ...] = ()
+    moments: Gram | Triangle | None = None
+    effects: Effects | None = None
+    trace: tuple[tuple[str, float, float, float], ...] = ()
+    """The moves of a stepwise search: each with the residual degrees of freedom, RSS and score after it."""
+
+    @property
+    def distrusts_classical(self) -> bool:
+        """Whether this fit, or the one that it was selected from, asked for robust errors."""
+        return self.vcov not in ("classical", None) or NO_SANDWICH in self.notes
+
+    @property
+    def design(self) -> Design:
+        return self.coding.design
+
+    @property
+    def df_resid(self) -> float:
+        left = self.sample.nobs - self.parameters
+        return int(left) if float(left).is_integer() else left
+
+    @property
+    def point(self) -> Point:
+        return self.estimate.point(self.coding.slots, self.design.shape)
+
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        """From the kept columns to all, with NaN for the aliased."""
+        result = np.full(len(self.estimate.kept), math.nan)
+        result[self.estimate.kept] = values
+        return result

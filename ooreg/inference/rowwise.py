@@ -1,0 +1,138 @@
+"""Predictions and residuals for batches of rows. Every row gives one result: NaN where an input is missing."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ooreg.blocks.block import Block, Engine
+from ooreg.blocks.products import quadratic_form
+from ooreg.design.decode import COMPILED_WORK, RowReader, Values
+from ooreg.design.evaluate import Evaluator
+from ooreg.design.levels import MISSING, UNKNOWN
+from ooreg.design.spec import PREDICTING, Role
+from ooreg.design.syntax import parse_expression
+from ooreg.errors import DataError
+from ooreg.families.family import GAUSSIAN
+from ooreg.inference.record import Record
+from ooreg.inference.statistics import critical_value
+from ooreg.sources.base import Batch, Use
+
+Outputs = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Request:
+    outputs: tuple[str, ...]
+    """Any of fit, lwr, upr, residual and copies (the frequency weight, or 0 for a row of weight 0)."""
+    link_scale: bool = False
+    interval: str | None = None
+    level: float = 0.95
+    residual: str = "response"
+    weighted: bool = False
+    """Whether to read the weights and trials."""
+    unseen_as_nan: bool = False
+
+
+@dataclass(frozen=True)
+class Scorer:
+    record: Record
+    request: Request
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"record": self.record, "request": self.request}
+
+    @property
+    def _roles(self) -> frozenset[Role]:
+        observed = {Role.RESPONSE, Role.TRIALS} if "residual" in self.request.outputs else set()
+        return PREDICTING | observed | ({Role.WEIGHT} if self.request.weighted else set())
+
+    def uses(self) -> dict[str, Use]:
+        return self.record.design.settled_uses(self.record.design.spec.uses(self._roles))
+
+    @functools.cached_property
+    def _variance(self) -> tuple[np.ndarray, bool]:
+        record = self.record
+        assert record.covariance is not None
+        return record.covariance.by_slot(record.coding.slots[record.estimate.kept], record.design.shape)
+
+    def __call__(self, batches: Iterable[Batch]) -> Iterator[Outputs]:
+        design, work = self.record.design, 0.0
+        reader = RowReader(design, self._roles)
+        for batch in batches:
+            work += batch.rows * design.shape.row_values
+            engine = Engine.COMPILED if work > COMPILED_WORK else Engine.PLAIN
+            evaluator, values = reader.evaluate(batch)
+            gaps = reader.gaps(evaluator, values, compiled=engine is Engine.COMPILED)
+            keep = ~functools.reduce(np.logical_or, gaps.values(), np.zeros(batch.rows, bool))
+            keep &= ~self._unseen(evaluator, values)
+            values = values if keep.all() else values.take(keep)
+            outputs = {name: np.full(batch.rows, math.nan) for name in self.request.outputs}
+            if values.rows:
+                with np.errstate(all="ignore"):
+                    computed = self._compute(reader.block(values, engine))
+                for name in outputs:
+                    outputs[name][keep] = computed[name]
+            yield outputs
+
+    def _unseen(self, evaluator: Evaluator, values: Values) -> np.ndarray:
+        """Rows with a level for which the fit had no rows. Such a row is an error unless it is incomplete anyway."""
+        record, unseen = self.record, np.zeros(values.rows, bool)
+        for text, codes in values.codes.items():
+            new, present = codes == UNKNOWN, record.coding.present.get(text)
+            if present is not None and text != record.design.spec.formula.response:
+                new |= (codes >= 0) & ~present[codes.clip(0)]
+            if new.any() and not self.request.unseen_as_nan:
+                numbers = [np.isnan(columns[0]) for columns in values.numbers.values()]
+                incomplete = np.logical_or.reduce([*numbers, *(other == MISSING for other in values.codes.values())])
+                if (new & ~incomplete).any():
+                    node = parse_expression(text)
+                    value = evaluator.labels(node)[int(np.argmax(new & ~incomplete))].as_py()
+                    raise DataError(
+                        f"{node.label!r} has the level {value!r} in {evaluator.batch.origin}, "
+                        "which the fit has not seen. "
+                        "Pass unseen='nan' to get NaN for such rows."
+                    )
+            unseen |= new
+        return unseen
+
+    def _compute(self, block: Block) -> Outputs:
+        record, request, point = self.record, self.request, self.record.point
+        family = record.family or GAUSSIAN
+        eta = point.predictor(block)
+        for effect, codes in zip(record.effects.values if record.effects else (), block.effects, strict=True):
+            eta += effect[codes]
+        scaled = (lambda values: values) if request.link_scale else family.link.mean
+        outputs = {"fit": scaled(eta)}
+        if request.interval is not None:
+            matrix, is_root = self._variance
+            variance = quadratic_form(block, matrix, point.shift, is_root=is_root)
+            if request.interval == "prediction":
+                variance += record.dispersion / (1.0 if block.weights is None else block.weights)
+            reach = critical_value(request.level, record.test_df) * np.sqrt(variance)
+            ends = scaled(eta - reach), scaled(eta + reach)
+            outputs.update(lwr=np.minimum(*ends), upr=np.maximum(*ends))
+        if "residual" in request.outputs:
+            family.check(block.y, block.trials)
+            y, weights = family.observed(block.y, block.weights, block.trials)
+            copies = np.ones(block.rows) if weights is None else weights > 0
+            if record.design.spec.frequency and block.weights is not None:
+                copies, weights = block.weights * copies, block.trials
+            outputs.update(residual=self._residuals(eta, y, 1.0 if weights is None else weights), copies=copies)
+        return outputs
+
+    def _residuals(self, eta: np.ndarray, y: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+        family, kind = self.record.family or GAUSSIAN, self.request.residual
+        gaps = y - family.link.mean(eta)
+        if kind == "response":
+            return gaps
+        unit, score, information = family.unit_terms(eta, y)
+        if kind == "working":
+            return score / information
+        return np.sign(gaps) * np.sqrt(
+            weights * (np.maximum(unit, 0) if kind == "deviance" or family.is_normal else score**2 / information)
+        )

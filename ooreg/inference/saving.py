@@ -1,0 +1,98 @@
+"""Saved models. docs/saving.md describes the format."""
+
+from __future__ import annotations
+
+import io
+import math
+
+import numpy as np
+
+from ooreg.design.functions import MOST_DEGREE
+from ooreg.design.learn import factor_expressions, transform_nodes
+from ooreg.design.syntax import parse_expression
+from ooreg.design.transforms import learner_for
+from ooreg.errors import DataError
+from ooreg.inference.path import PathRecord
+from ooreg.inference.record import Record
+from ooreg.inference.summary import summarise
+from ooreg.passes.gram import Gram
+from ooreg.storage.codec import pack, read_archive, unpack, write_archive
+
+VERSION = 1
+_KIND = "ooreg model"
+_MOST_SLOTS_PER_COLUMN = 1 << 12
+
+
+def save_model(path: str, content: Record | PathRecord) -> None:
+    write_archive(path, _KIND, VERSION, content)
+
+
+def archive_of(content: Record | PathRecord) -> bytes:
+    pack(file := io.BytesIO(), _KIND, VERSION, content)
+    return file.getvalue()
+
+
+def content_of(archive: bytes) -> Record | PathRecord:
+    """For a pickle, which could run any code in any case, and so is not checked."""
+    return unpack(io.BytesIO(archive), "The pickle", _KIND, VERSION)
+
+
+def load_model(path: str) -> Record | PathRecord:
+    content = read_archive(path, _KIND, VERSION)
+    try:
+        if isinstance(content, PathRecord):
+            _check(content.record(0))
+            _require(content.table.shape == (len(content.coefs), 5) and content.coefs.ndim == 2, "path")
+        else:
+            _check(content)
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, AssertionError) as error:
+        raise DataError(f"{path} is damaged: its parts do not agree ({error}).") from error
+    return content
+
+
+def _require(condition: object, part: str) -> None:
+    if not condition:
+        raise ValueError(f"in the {part}")
+
+
+def _check(record: Record) -> None:
+    """Compiled kernels trust a record's sizes, so each is checked before anything is built from it."""
+    design, estimate = record.design, record.estimate
+    _require(isinstance(record, Record) and estimate.kept.dtype == bool and estimate.kept.ndim == 1, "estimate")
+    _require(all(design.spec.formula.terms) and set(design.spec.uses()) <= set(design.columns), "columns")
+    for node in (node for text, *_ in design.spec.expressions() for node in transform_nodes(parse_expression(text))):
+        learner, transform = learner_for(node), design.transforms[node.text]
+        is_as_written = learner.summary is not None or transform == learner.finish(None)
+        _require(is_as_written and 0 < getattr(transform, "degree", 1) <= MOST_DEGREE, "transforms")
+        with np.errstate(all="ignore"):
+            _require(len(transform.apply(np.zeros(1))) == len(transform.suffixes), "transforms")
+    for text in factor_expressions(design.spec, design.columns):
+        _require(record.coding.present[text].shape == (len(design.levels[text]),), "levels")
+    shape, rank = design.shape, int(estimate.kept.sum())
+    stored = (
+        len(estimate.kept)
+        + sum(map(len, design.levels.values()))
+        + np.size(record.coding.selected if record.coding.selected is not None else 0)
+        + 1
+    )
+    _require(shape.slots <= _MOST_SLOTS_PER_COLUMN * stored, "declared sizes")
+    arrays = [(estimate.coef, (rank,)), (estimate.shift, (shape.dense,)), (record.history, (len(record.history), 2))]
+    _require(len(record.coding.slots) == len(estimate.kept), "number of columns")
+    if (covariance := record.covariance) is not None:
+        arrays += [(covariance.root, (rank, rank)), (covariance.centres, (rank,))]
+        arrays += [] if covariance.meat is None else [(covariance.meat, (rank, rank))]
+    if isinstance(moments := record.moments, Gram):
+        side = shape.dense + 2
+        arrays += [
+            (moments.head, (side, side)),
+            (moments.cross, (shape.sparse, side)),
+            (moments.table, (shape.sparse,) * 2),
+        ]
+    elif moments is not None:
+        arrays.append((moments.lower, (shape.slots + 1,) * 2))
+    arrays += [] if moments is None else [(moments.shift, (shape.dense + 1,))]
+    effects = record.effects.values if record.effects else ()
+    arrays += [(v, (len(design.levels[text]),)) for v, text in zip(effects, design.spec.formula.absorbed, strict=True)]
+    _require(all(array.dtype == np.float64 and array.shape == size for array, size in arrays), "sizes of its arrays")
+    _require(math.isfinite(estimate.level) and record.sample.nobs > 0, "estimate")
+    summarise(record, None, 1, 80)

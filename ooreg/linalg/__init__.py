@@ -1,0 +1,1 @@
+"""Factorisations, conjugate gradient and penalties. None of it reads a row."""

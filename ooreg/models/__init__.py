@@ -1,0 +1,1 @@
+"""One module for each kind of model, read from top to bottom."""

@@ -1,0 +1,210 @@
+"""Pooling linear fits exactly, from their states alone."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ooreg.design.coding import Coding, term_offsets
+from ooreg.design.design import Design
+from ooreg.design.functions import operands
+from ooreg.design.learn import transform_nodes
+from ooreg.design.levels import pooled_levels
+from ooreg.design.syntax import parse_expression
+from ooreg.design.transforms import Polynomial, Scaling, Transform, learner_for
+from ooreg.errors import OptionError
+from ooreg.inference.assembly import classical_record
+from ooreg.inference.record import Record, Sample
+from ooreg.linalg.qr import as_triangle
+from ooreg.optimize.direct import hides_columns, solve_moments
+from ooreg.passes.gram import Gram
+from ooreg.passes.triangle import Triangle
+from ooreg.sources.base import MatrixInfo
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some rows of a pooled fit."""
+
+    coding: Coding
+    moments: Gram | Triangle
+    sample: Sample
+
+
+def moments_of(record: Record, action: str) -> Gram | Triangle:
+    if record.family is not None:
+        raise OptionError(f"A GLM cannot be {action} without its rows, since its weights depend on the coefficients.")
+    if record.effects is not None:
+        raise OptionError(f"A fit with absorbed effects cannot be {action}: it does not keep their cross-tabulations.")
+    if record.moments is None:
+        raise OptionError(f"This fit cannot be {action}: it was solved without a dense Gram matrix, with vcov=None.")
+    return record.moments
+
+
+def record_from(part: Part, ridge: float, *, with_errors: bool) -> Record:
+    weighted = part.coding.design.spec.weights is not None
+    solution = solve_moments(part.moments, part.coding.columns, ridge, part.sample.nobs, weighted=weighted)
+    return classical_record(part.coding, solution, part.sample, None, ridge, with_errors=with_errors)
+
+
+def poolable(record: Record) -> Part:
+    moments = moments_of(record, "pooled")
+    if record.vcov not in ("classical", None):
+        raise OptionError(
+            "A fit with robust or clustered standard errors cannot be pooled, since they need every row's residual "
+            "under the pooled coefficients. Fit the parts with vcov='classical'."
+        )
+    if record.coding.selected is not None and record.design.levels:
+        raise OptionError("A subset of a factor's columns cannot be pooled. Pool the full fits, and select again.")
+    return Part(record.coding, moments, record.sample)
+
+
+def check_relearnable(design: Design) -> None:
+    """Refuse transforms that more rows would change, unless the old columns can be rewritten as the new ones."""
+    for text in design.transforms:
+        if learner_for(parse_expression(text)).summary is not None and not _is_rewritable(design, text):
+            raise _unpoolable(text)
+
+
+def _is_rewritable(design: Design, text: str) -> bool:
+    """A term of its own that is a scaling or a polynomial is a linear map of itself, whatever it learns."""
+    node = parse_expression(text)
+    holders = [other for other, *_ in design.spec.expressions() if node in transform_nodes(parse_expression(other))]
+    alone = all(term == (text,) for term in design.spec.formula.terms if text in term) and text in design.variables
+    is_linear = isinstance(design.transforms[text], Scaling | Polynomial)
+    return is_linear and alone and holders == [text] and not transform_nodes(operands(node)[0])
+
+
+def _unpoolable(text: str) -> OptionError:
+    return OptionError(
+        f"{text} learns its knots or scale from the data, so the pooled rows would give it other columns. Fix them in "
+        "the formula: knots= and Boundary.knots= for a spline, center= and scale= for scale(), raw=True for poly()."
+    )
+
+
+def merge_records(records: Sequence[Record]) -> Record:
+    parts, first = [poolable(record) for record in records], records[0]
+    for number, record in enumerate(records[1:], 2):
+        if (difference := _difference(first, record)) is not None:
+            raise OptionError(f"Fit {number} cannot be pooled with the first: they differ in {difference}.")
+    designs = [record.design for record in records]
+    design = replace(
+        first.design,
+        columns={
+            name: replace(c, single=any(d.columns[name].single for d in designs))
+            for name, c in first.design.columns.items()
+        },
+        levels={text: pooled_levels(text, [other.levels[text] for other in designs]) for text in first.design.levels},
+        transforms={text: _pooled_transform(designs, text) for text in first.design.transforms},
+    )
+    return pool(parts, design, first.ridge, with_errors=any(record.vcov for record in records))
+
+
+def _difference(first: Record, other: Record) -> str | None:
+    def traits(record: Record) -> dict[str, object]:
+        spec, matrix, selected = record.design.spec, record.design.matrix, record.coding.selected
+        formula = spec.formula
+        return {
+            "their formulas": (formula.response, set(formula.terms), formula.intercept, set(formula.offsets)),
+            "their weights": (spec.weights is None, spec.frequency),
+            "their ridge": record.ridge,
+            "the columns of X": matrix
+            and (matrix.width, _names_of(matrix), None if selected is None else selected.tolist()),
+            "their chosen columns": None if selected is None or matrix else set(record.coding.names),
+            "where their svmlight indices start": matrix and bool(matrix.zero_based),
+            "whether X is sparse": matrix and matrix.sparse,
+            "the types of their columns": {
+                name: (c.kind, c.unit) for name, c in record.design.columns.items() if name in shared
+            },
+        }
+
+    shared = first.design.columns.keys() & other.design.columns.keys()
+    ours, theirs = traits(first), traits(other)
+    if first.design.spec.weights != other.design.spec.weights:
+        return "their weights"
+    return next((name for name in ours if ours[name] != theirs[name]), None)
+
+
+def _names_of(matrix: MatrixInfo) -> tuple[str, ...] | None:
+    """None also for the names that unnamed columns get."""
+    return matrix.names if any(name != f"x{index}" for index, name in enumerate(matrix.names or ())) else None
+
+
+def _pooled_transform(designs: Sequence[Design], text: str) -> Transform:
+    transforms, learner = [design.transforms[text] for design in designs], learner_for(parse_expression(text))
+    if learner.summary is None:
+        return transforms[0]
+    if not _is_rewritable(designs[0], text):
+        # Equal boundaries and no learned inner knots stay so when pooled; equal quantiles or deviations need not.
+        if learner.by_range and all(transform == transforms[0] for transform in transforms):
+            return transforms[0]
+        raise _unpoolable(text)
+    summaries = [
+        copy.deepcopy(transform.summary) for transform in transforms if isinstance(transform, Scaling | Polynomial)
+    ]
+    return learner.finish(functools.reduce(lambda a, b: a.merge(b), filter(None, summaries)))
+
+
+def pool(parts: Sequence[Part], design: Design, ridge: float, *, with_errors: bool) -> Record:
+    """`design` has every level and the pooled transforms."""
+    present = {text: np.zeros(len(levels), bool) for text, levels in design.levels.items()}
+    for part in parts:
+        for text, levels in design.levels.items():
+            present[text][levels.find(part.coding.design.levels[text].values)] |= part.coding.present[text]
+    totals = [sum(getattr(part.sample, name) for part in parts) for name in ("nobs", "n_dropped", "log_weights")]
+    sample = Sample(totals[0], totals[1], totals[2], max(part.sample.passes for part in parts))
+    coding = Coding(design, present, parts[0].coding.selected)
+
+    def merged(*, by_qr: bool) -> Gram | Triangle:
+        states = (moved_to(part.moments, part.coding.design, design) for part in parts)
+        return functools.reduce(lambda a, b: a.merge(b), map(as_triangle, states) if by_qr else states)
+
+    moments = merged(by_qr=any(isinstance(part.moments, Triangle) for part in parts))
+    # Parts that lie far apart can each be sound, and yet leave too few digits in the sum of their Gram matrices.
+    if isinstance(moments, Gram) and hides_columns(moments, coding.columns, ridge):
+        moments = merged(by_qr=True)
+    return record_from(Part(coding, moments, sample), ridge, with_errors=with_errors)
+
+
+def moved_to(moments: Gram | Triangle, old: Design, new: Design) -> Gram | Triangle:
+    """A copy of a state in another design's slots. That design has some of its terms, with all their levels or more."""
+    if new.matrix is not None:
+        return copy.deepcopy(moments)
+    dense, sparse = np.zeros((new.shape.dense, old.shape.dense + 1)), np.full(new.shape.sparse, -1)
+    before = {term.term: term for term in old.terms}
+    for term in new.terms:
+        source = before[term.term]
+        if not term.factors:
+            text, rows = term.term[0], slice(term.start, term.start + term.size)
+            changed = text in new.transforms and new.transforms[text] != old.transforms[text]
+            mixture = (
+                _rewriting(old.transforms[text], new.transforms[text])
+                if changed
+                else np.eye(term.size, term.size + 1, 1)
+            )
+            dense[rows, 0], dense[rows, 1 + source.start : 1 + source.start + term.size] = mixture[:, 0], mixture[:, 1:]
+            continue
+        places = [
+            ours.levels.find(theirs.levels.values) if ours.levels and theirs.levels else np.arange(ours.size)
+            for ours, theirs in zip(term.variables, source.variables, strict=True)
+        ]
+        own = [np.arange(variable.size) for variable in source.variables]
+        sparse[term.start + term_offsets(term, places)] = source.start + term_offsets(source, own)
+    return moments.rearranged(dense, sparse)
+
+
+def _rewriting(old: Transform, new: Transform) -> np.ndarray:
+    """Each new column as a combination of 1 and the old columns, from their values at the old data's Gauss nodes."""
+    assert isinstance(old, Scaling | Polynomial) and isinstance(new, Scaling | Polynomial) and old.summary is not None
+    if isinstance(old, Scaling) and isinstance(new, Scaling):
+        return np.array([[(old.centre - new.centre) / new.scale, old.scale / new.scale]])
+    assert isinstance(old, Polynomial) and isinstance(new, Polynomial)
+    nodes = np.linalg.eigvalsh(np.diag(old.summary.diagonal) + np.diag(old.summary.beside, -1))
+    values = np.column_stack([np.ones(len(nodes)), *old.about_origin(nodes)])
+    return np.linalg.solve(
+        values, np.column_stack(new.about_origin(nodes + (old.summary.origin - new.summary.origin)))
+    ).T

@@ -1,0 +1,87 @@
+"""Stepwise search by an information criterion, making the moves that R's `step` makes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ooreg.errors import DataError, OptionError
+from ooreg.inference.record import Record
+from ooreg.models.selection.submodels import Terms, check_unpenalised
+from ooreg.models.selection.tables import step_score
+from ooreg.models.selection.workspace import Workspace
+from ooreg.options import check_choice, check_number
+
+Scope = str | Sequence[str] | None
+
+
+def penalty_of(criterion: Any, nobs: int) -> float:
+    if isinstance(criterion, str):
+        check_choice("criterion", criterion.lower(), ("aic", "bic"))
+        return 2.0 if criterion.lower() == "aic" else math.log(nobs)
+    return check_number("criterion", criterion, 0, math.inf, closed=True)
+
+
+def stepwise(record: Record, direction: str, criterion: Any, lower: Scope, upper: Scope, start: Scope) -> Record:
+    check_choice("direction", direction, ("both", "backward", "forward"))
+    terms, nobs, intercept = Terms(record), record.sample.nobs, record.coding.intercept
+    check_unpenalised(record, "step")
+    penalty = penalty_of(criterion, nobs)
+    least = [] if lower is None else terms.parse(lower)[0]
+    most = list(range(len(terms))) if upper is None else terms.parse(upper)[0]
+    inside = terms.parse(start)[0] if start is not None else list(least if direction == "forward" else most)
+    if not set(least) <= set(inside) <= set(most):
+        raise OptionError("The scopes must nest: lower within start, and start within upper.")
+    workspace = Workspace(terms, terms.slots if intercept or terms.by_column else _all_levels(record))
+    for number in inside:
+        workspace.add(number)
+    if workspace.rank >= nobs or not workspace.rss > 1e-28 * record.null_deviance:
+        raise DataError("The starting model fits perfectly, so its score is minus infinity. Try direction='forward'.")
+    trace = []
+    move = ""
+    while True:
+        rss, rank = workspace.rss, workspace.rank
+        score = step_score(rss, nobs, rank, penalty)
+        trace.append((move, float(nobs - rank), rss, score))
+        drops = [n for n in terms.droppable(inside) if n not in least] if direction != "forward" else []
+        present = set(inside)
+        adds = [n for n in most if n not in present and not (terms.margins[n] & set(most)) - present] * (
+            direction != "backward"
+        )
+        losses = workspace.losses(drops) if intercept or len(inside) > 1 else []
+        moves = [
+            (step_score(rss + loss, nobs, rank - df, penalty), n) for n, (df, loss) in zip(drops, losses, strict=False)
+        ]
+        for number, (df, gain) in zip(adds, workspace.gains(adds), strict=True):
+            moves += [(step_score(rss - gain, nobs, rank + df, penalty), number)] * (0 < df < nobs - rank)
+        # As in R, a term that adds nothing goes first, the last of them before the others.
+        idle = [number for number, (df, _) in zip(drops, losses, strict=False) if not df]
+        best, number = min(moves, key=lambda item: item[0], default=(math.inf, -1))
+        if not idle and not best < score - 1e-7:
+            return replace(terms.fit(inside, intercept), trace=tuple(trace))
+        number = idle[-1] if idle else number
+        move = f"{'-' if number in present else '+'} {terms.labels[number]}"
+        if number in present:
+            workspace.drop(number)
+            inside.remove(number)
+        else:
+            workspace.add(number)
+            inside.append(number)
+
+
+def _all_levels(record: Record) -> list[np.ndarray]:
+    """Without an intercept, which factor keeps all its levels depends on the others present, so each gets them all."""
+    return [record.design.first_slot(term) + np.arange(term.size) for term in record.design.terms]
+
+
+def trace_table(record: Record) -> Any:
+    import pandas as pd
+
+    table = pd.DataFrame(list(record.trace), columns=["Step", "Resid. Df", "Resid. Dev", "AIC"])
+    table.insert(1, "Df", table["Resid. Df"].diff())
+    table.insert(2, "Deviance", table["Resid. Dev"].diff().abs())
+    return table.astype({"Resid. Df": int})

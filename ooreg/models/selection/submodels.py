@@ -1,0 +1,111 @@
+"""A fit's terms, and the exact fit of any subset of them on the same rows."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ooreg.design.coding import Coding
+from ooreg.design.formula import Term, parse_formula, term_label
+from ooreg.design.learn import factor_expressions, transform_nodes
+from ooreg.design.syntax import column, parse_expression
+from ooreg.errors import FormulaError, OptionError, nearest
+from ooreg.inference.record import NO_SANDWICH, Record
+from ooreg.models.pooling import Part, moments_of, moved_to, record_from
+
+
+class Terms:
+    """The units of selection: a formula's terms; or single columns, for a matrix or a subset of a term's columns."""
+
+    def __init__(self, record: Record) -> None:
+        self.record, self.moments, coding = record, moments_of(record, "used for selection"), record.coding
+        self.by_column = record.design.matrix is not None or coding.selected is not None
+        if self.by_column:
+            self.terms: list[Term] = [(column(name).text,) for name in coding.names[coding.intercept :]]
+            self.slots = list(coding.slots[coding.intercept :, None])
+        else:
+            self.terms, self.slots = [term.placed.term for term in coding.terms], [term.slots for term in coding.terms]
+        self.labels = [term_label(term) for term in self.terms]
+        sets = [frozenset(term) for term in self.terms]
+        self._numbers = {term: number for number, term in enumerate(sets)}
+        self.margins = [
+            {n for n, other in enumerate(sets) if other < term} if len(term) > 1 else set() for term in sets
+        ]
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    def parse(self, text: str | Sequence[str]) -> tuple[list[int], bool]:
+        """The terms that a formula or a list of names asks for, and whether it has an intercept. `.` is all of them."""
+        own = self.record.design.spec.formula
+        if not isinstance(text, str):
+            by_label = dict(zip(self.labels, self.terms, strict=True))
+            text = " + ".join([str(int(own.intercept)), *(":".join(by_label.get(name, (name,))) for name in text)])
+        formula = parse_formula(text, lambda _: self.terms, own.response)
+        if formula.response != own.response or formula.absorbed or not set(formula.offsets) <= set(own.offsets):
+            raise FormulaError(f"A sub-model keeps the fit's response, {own.response}, and its offsets.")
+        known = {variable for term in self.terms for variable in term}
+        strangers = [term for term in formula.terms if frozenset(term) not in self._numbers]
+        for term in (*strangers, *((variable,) for variable in formula.removed if variable not in known)):
+            if not term[0].startswith("offset("):
+                raise FormulaError(
+                    f"{term_label(term)!r} is not a term of the fit.{nearest(term_label(term), self.labels)}"
+                )
+        numbers = [self._numbers[frozenset(term)] for term in formula.terms]
+        return numbers, formula.intercept and (own.intercept or "." not in _bare_tokens(text))
+
+    def droppable(self, inside: Collection[int]) -> list[int]:
+        """Terms that no other present term contains."""
+        needed = set().union(*(self.margins[number] for number in inside))
+        return [number for number in inside if number not in needed]
+
+    def fit(self, chosen: Sequence[int], intercept: bool) -> Record:
+        if not chosen and not intercept:
+            raise FormulaError("The model has no columns: give it a term or an intercept.")
+        if self.by_column:
+            return self.fit_columns([int(self.slots[number][0]) for number in chosen], intercept)
+        old = self.record.design
+        terms = tuple(sorted((self.terms[number] for number in chosen), key=len))
+        formula = replace(old.spec.formula, terms=terms, intercept=intercept)
+        spec = replace(old.spec, formula=formula, text=str(formula), clusters=())
+        transforms = {node.text for text, *_ in spec.expressions() for node in transform_nodes(parse_expression(text))}
+        design = replace(
+            old,
+            spec=spec,
+            columns={name: old.columns[name] for name in spec.uses()},
+            levels={text: old.levels[text] for text in factor_expressions(spec, old.columns)},
+            transforms={text: state for text, state in old.transforms.items() if text in transforms},
+        )
+        coding = Coding(design, {text: self.record.coding.present[text] for text in design.levels})
+        return self._solve(Part(coding, moved_to(self.moments, old, design), self.record.sample))
+
+    def fit_columns(self, slots: Collection[int], intercept: bool) -> Record:
+        """The fit of some single columns. Where those are whole terms without factors, it has their formula."""
+        coding, wanted = self.record.coding, set(slots)
+        if not self.by_column:
+            whole = [number for number, own in enumerate(self.slots) if len(own) and set(own.tolist()) <= wanted]
+            plain = all(len(self.terms[n]) == 1 and (intercept or not coding.terms[n].placed.factors) for n in whole)
+            if plain and sum(len(self.slots[number]) for number in whole) == len(wanted):
+                return self.fit(whole, intercept)
+        if intercept != coding.intercept:
+            raise OptionError("A sub-model of single columns keeps the fit's intercept, or its lack of one.")
+        selected = np.isin(replace(coding, selected=None).slots, [0, *wanted])
+        return self._solve(Part(replace(coding, selected=selected), self.moments, self.record.sample))
+
+    def _solve(self, part: Part) -> Record:
+        record = record_from(part, self.record.ridge, with_errors=self.record.vcov == "classical")
+        notes = (NO_SANDWICH,) * self.record.distrusts_classical
+        return replace(record, sample=replace(record.sample, passes=0), notes=notes)
+
+
+def _bare_tokens(text: str) -> list[str]:
+    return text.rpartition("~")[2].replace("+", " ").replace("-", " ").split()
+
+
+def check_unpenalised(record: Record, action: str) -> None:
+    if record.ridge:
+        raise OptionError(
+            f"{action} compares least-squares fits, so it does not go with a ridge. See ooreg.elastic_net."
+        )

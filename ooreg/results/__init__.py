@@ -1,1 +1,0 @@
-"""Inference, summaries and saved files: everything that follows from a solution."""

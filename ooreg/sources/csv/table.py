@@ -1,0 +1,141 @@
+"""CSV and TSV files as a table: a rule for each column, and large files cut for reading in parallel."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence, Set
+from dataclasses import replace
+
+import numpy as np
+
+from ooreg.errors import OptionError, nearest, warn
+from ooreg.options import Options
+from ooreg.sources.base import Column, Kind, Partition, Sizing, Use
+from ooreg.sources.csv.cells import PLACEHOLDERS, Rule, choose_rule, missing_values, numeric_cells, trim
+from ooreg.sources.csv.dialect import Dialect, sniff, total_label
+from ooreg.sources.csv.reader import CsvPart, explain, piece_bytes
+from ooreg.sources.files.listing import File
+from ooreg.sources.files.table import FileTable
+from ooreg.sources.files.text import MOST_LINE_BYTES, RecordError, read_utf8, whole_records
+from ooreg.sources.parquet.pages import IS_SUPPORTED
+
+_SAMPLE_CELLS = 50_000
+_SAMPLE_VALUES = 1_000
+_SAMPLE_FILES = 8
+_LEAST_COMPILED_BYTES = 1 << 25
+_COLUMNS = {
+    "text": Column(Kind.FACTOR),
+    "boolean": Column(Kind.BOOLEAN),
+    "date": Column(Kind.NUMBER, unit="days"),
+    **dict.fromkeys(("time", "zoned time"), Column(Kind.NUMBER, unit="seconds")),
+}
+
+
+class CsvTable(FileTable):
+    slow = True
+
+    def __init__(self, files: Sequence[File], wanted: Set[str], options: Options) -> None:
+        # Partitions travel to workers, so they take only the options that concern text.
+        self._options = Options(
+            **{name: getattr(options, name) for name in ("sep", "decimal", "thousands", "encoding", "skip_rows")},
+            na_values=options.na_values,
+            types=options.types,
+            keep_empty_rows=options.keep_empty_rows,
+        )
+        self._dialect = sniff(files[0], wanted, options)
+        self._wanted = frozenset(wanted)
+        self._rules: dict[tuple[str, Use], Rule] = {}
+        self._guess_cuts = True
+        self._is_large = IS_SUPPORTED and sum(file.size for file in files) >= _LEAST_COMPILED_BYTES
+        super().__init__(files, [name for name in self._dialect.names if name])
+        for name in options.types.keys() - set(self._dialect.names):
+            raise OptionError(f"types= names {name!r}, which {files[0].label} lacks.{nearest(str(name), self.names)}")
+        if self._dialect.guessed_encoding:
+            warn(
+                f"{files[0].label} is not UTF-8, and is read as {self._dialect.encoding}. Pass encoding= to settle it."
+            )
+        if not options.keep_empty_rows and (label := total_label(files[0], self._dialect)):
+            warn(
+                f"The last row of {files[0].label} starts with {label!r}, and is read as data. "
+                "If it holds totals, remove it."
+            )
+
+    def stop_guessing(self) -> None:
+        self._guess_cuts = False
+
+    def describe_stored(self, uses: Mapping[str, Use]) -> dict[str, Column]:
+        return {name: _COLUMNS.get(rule.type, Column(Kind.NUMBER)) for name, rule in self._rules_for(uses).items()}
+
+    def _rules_for(self, uses: Mapping[str, Use]) -> dict[str, Rule]:
+        new = [name for name, use in uses.items() if (name, use) not in self._rules]
+        others = numeric_cells(self._dialect.sample, self._options)[:_SAMPLE_CELLS] if new else []
+        for name, counts in self._sample(new).items():
+            self._rules[name, uses[name]] = choose_rule(
+                name, counts, uses[name], others, self._dialect.sep, self._options, self.files[0].label
+            )
+        return {name: self._rules[name, use] for name, use in uses.items()}
+
+    def _sample(self, names: Sequence[str]) -> dict[str, Counter[str]]:
+        """The first values of each column, reading on for as long as one has shown too few to tell its type."""
+        counts: dict[str, Counter[str]] = {name: Counter() for name in names}
+        blank = set(missing_values("number", self._options))
+        batch_rows = max(100, min(_SAMPLE_VALUES, _SAMPLE_CELLS // max(1, len(names))))
+        rows = 0
+        for number, file in enumerate(self.files if names else ()):
+            for batch in self._part(file, None, dict.fromkeys(names), batch_rows, 0).batches():
+                for name, cells in batch.columns.items():
+                    tally = np.bincount(cells.indices.to_numpy(), minlength=len(cells.dictionary))
+                    for value, count in zip(trim(cells.dictionary).to_pylist(), tally.tolist(), strict=True):
+                        if count and value not in blank and len(counts[name]) < _SAMPLE_CELLS:
+                            counts[name][value] += count
+                rows += batch.rows
+                if all(values.keys() - PLACEHOLDERS for values in counts.values()) and (
+                    rows >= batch_rows or number >= _SAMPLE_FILES
+                ):
+                    return counts
+        return counts
+
+    def _part(
+        self, file: File, span: tuple[int, int] | None, rules: Mapping[str, Rule | None], batch_rows: int, rows: int
+    ) -> CsvPart:
+        compiled = self._is_large and rows > 0
+        return CsvPart(file, span, False, rules, self._wanted, self._options, batch_rows, rows, compiled=compiled)
+
+    def plan_stored(self, uses: Mapping[str, Use], sizing: Sizing) -> tuple[list[tuple[File, Partition]], int]:
+        rules, row_bytes = self._rules_for(uses), self._dialect.row_bytes
+        step = int(row_bytes * sizing.rows_per_partition(int(sum(file.size for file in self.files) / row_bytes)))
+        parts: list[tuple[File, Partition]] = []
+        for file in self.files:
+            dialect = sniff(file, self._wanted, self._options) if file.size >= 2 * step else None
+            if dialect is None or not dialect.splittable:
+                parts.append((file, self._part(file, None, rules, sizing.batch_rows, int(file.size / row_bytes) + 1)))
+                continue
+            cuts = (_line_ends if self._guess_cuts else _record_ends)(file, dialect, step)
+            for start, stop in itertools.pairwise(sorted({dialect.start, *cuts, file.size})):
+                part = self._part(file, (start, stop), rules, sizing.batch_rows, int((stop - start) / row_bytes) + 1)
+                parts.append((file, replace(part, guessed=self._guess_cuts, dialect=replace(dialect, sample=()))))
+        return parts, 6 * piece_bytes(sizing.batch_rows, row_bytes)
+
+
+def _line_ends(file: File, dialect: Dialect, step: int) -> Iterator[int]:
+    """Cuts that cost no reading. They are wrong if one falls within quotes, which the reader then finds."""
+    with file.open() as handle:
+        for position in range(dialect.start + step, file.size - step // 2, step):
+            for size in (1 << 12, MOST_LINE_BYTES):
+                handle.seek(position)
+                if match := re.search(rb"[\r\n]+", handle.read(size)):
+                    yield position + match.end()
+                    break
+
+
+def _record_ends(file: File, dialect: Dialect, step: int) -> Iterator[int]:
+    """Exact cuts, from a scan of the quotes."""
+    last = dialect.start
+    try:
+        for offset, _ in whole_records(read_utf8(file, "utf-8", min(step, 1 << 22), last), dialect.sep, last):
+            if offset - last >= step:
+                yield (last := offset)
+    except RecordError as error:
+        raise explain(error, file, dialect) from None

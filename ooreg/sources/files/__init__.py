@@ -1,0 +1,1 @@
+"""What all formats of file share: finding them, reading their bytes, and their partition columns."""

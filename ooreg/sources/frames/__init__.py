@@ -1,0 +1,1 @@
+"""Rows that a library holds or yields: frames, arrays, Arrow's containers and iterators."""

@@ -1,0 +1,140 @@
+"""Iterators of frames: read in order, on the caller's thread, since cursors are often tied to it."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from ooreg.errors import DataError, OptionError
+from ooreg.sources.base import Batch, Column, Partition, Plan, Sizing, Table, Use
+from ooreg.sources.files.spool import Held, Spool
+from ooreg.sources.frames.table import Frame, digest, first_type, row_labels
+
+_MOST_PEEKED_ROWS = 1_000_000
+_MOST_READ_AHEAD = 64 * 2**20
+
+
+@dataclass(frozen=True)
+class Stream:
+    """The one partition of an iterator. It stays in the process that made it."""
+
+    batches: Callable[[], Iterator[Batch]]
+    rows: int | None = None
+
+
+class StreamTable(Table):
+    """A function that returns a fresh iterator of frames, or an iterator that can be read once."""
+
+    volatile = True
+    slow = True
+
+    def __init__(self, start: Callable[[], Iterator[Frame]], *, rereadable: bool) -> None:
+        self._start = start
+        self.rereadable = rereadable
+        self._rest: Iterator[Frame] | None = start()
+        first = empty = next(self._rest, None)
+        while first is not None and not first.rows:
+            first = next(self._rest, None)
+        first = first or empty
+        if first is None:
+            raise DataError("The iterator gave no data. If it was read before, pass a function that makes a new one.")
+        self._head = [first]
+        self.names = list(first.keys)
+        self.hidden = row_labels(self.names)
+        self.matrix = None if first.matrix is None else first.matrix.info()
+        self._columns: dict[str, Column] = {}
+
+    def describe(self, uses: Mapping[str, Use]) -> dict[str, Column]:
+        for name in uses.keys() - self._columns.keys():
+            self._columns[name] = first_type(frame.describe(name) for frame in self._peek())
+        return {name: self._columns[name] for name in uses}
+
+    def _peek(self) -> Iterator[Frame]:
+        """The first frames, which are kept for the first pass."""
+        yield from list(self._head)
+        while self._rest is not None and sum(frame.rows for frame in self._head) < _MOST_PEEKED_ROWS:
+            self._head[-1] = self._head[-1].copy()
+            frame = next(self._rest, None)
+            if frame is None:
+                return
+            self._head.append(frame)
+            yield frame
+
+    def _frames(self) -> Iterator[Frame]:
+        if self._rest is None:
+            assert self.rereadable, "settle() keeps a one-shot iterator's rows when they are needed again"
+            yield from self._start()
+            return
+        rest, self._rest = self._rest, None
+        while self._head:
+            yield self._head.pop(0)
+        yield from rest
+
+    def _batches(self, names: Iterable[str], batch_rows: int) -> Iterator[Batch]:
+        for frame in self._frames():
+            for batch in frame.part(names, 0, frame.rows, batch_rows).batches():
+                yield replace(batch, borrowed=False)
+
+    def plan(self, uses: Mapping[str, Use], sizing: Sizing) -> Plan:
+        return Plan([Stream(lambda: self._batches(uses, sizing.batch_rows))])
+
+    def fingerprint(self, uses: Mapping[str, Use]) -> str:
+        raise OptionError(
+            "checkpoint= does not go with an iterator: a later run could not tell that it gives the same rows. "
+            "Write the rows to files first."
+        )
+
+    def settle(self, uses: Mapping[str, Use], sizing: Sizing, *, again: bool) -> Table:
+        if self.rereadable:
+            return self
+        batches = self._batches(uses, sizing.batch_rows)
+        ahead: list[Batch] = []
+        room = min(sizing.memory // 4, _MOST_READ_AHEAD)
+        for batch in batches:
+            ahead.append(batch.copy())
+            room -= batch.nbytes
+            if room < 0:
+                break
+        else:
+            return _Settled(self, [_Kept(Held(batch), batch.rows) for batch in ahead])
+        stream = Stream(lambda: itertools.chain((ahead.pop(0) for _ in range(len(ahead))), batches))
+        return _Settled(self, spooled(stream) if again else [stream])
+
+
+@dataclass(frozen=True)
+class _Kept:
+    get: Callable[[], Batch]
+    rows: int
+
+    def batches(self) -> Iterator[Batch]:
+        yield self.get()
+
+
+def spooled(partition: Partition) -> list[Partition]:
+    """A stream's rows as partitions that can be read again, in any order, or sent to a worker."""
+    spool = Spool()
+    return [_Kept(spool.put(batch.copy()), batch.rows) for batch in partition.batches()]
+
+
+class _Settled(Table):
+    """A one-shot iterator once its columns are chosen."""
+
+    steady = True
+
+    def __init__(self, stream: StreamTable, partitions: Sequence[Partition]) -> None:
+        self._stream, self._partitions = stream, partitions
+        self.names, self.hidden, self.matrix = stream.names, stream.hidden, stream.matrix
+        self.volatile = any(isinstance(partition, Stream) for partition in partitions)
+        self.rereadable = not self.volatile
+
+    def describe(self, uses: Mapping[str, Use]) -> dict[str, Column]:
+        return self._stream.describe(uses)
+
+    def plan(self, uses: Mapping[str, Use], sizing: Sizing) -> Plan:
+        return Plan(self._partitions)
+
+    def fingerprint(self, uses: Mapping[str, Use]) -> str:
+        if not self.rereadable:
+            return self._stream.fingerprint(uses)
+        return digest(batch for partition in self._partitions for batch in partition.batches())

@@ -1,0 +1,1 @@
+"""Matrices in files: svmlight, `.npz` shards and Matrix Market."""

@@ -1,0 +1,111 @@
+"""What files and hashes call each class and field. These names are the saved format, and the classes' own are not.
+
+To rename or move a class, change its `place` here. To rename a field, write `name_in_files=new_name`.
+"""
+
+from __future__ import annotations
+
+import functools
+import pkgutil
+from typing import Any, NamedTuple
+
+
+class Entry(NamedTuple):
+    place: str
+    """The class, below `ooreg`."""
+    fields: str = ""
+    added: str = ""
+    """Later fields. Each is left out while it has its default, so that older hashes stay as they were."""
+    pickled: str = ""
+    """Where pickles of 0.3.0 look for the class, if that is not its place now."""
+
+    def attributes(self) -> dict[str, str]:
+        """The attribute for each name in files."""
+        return {field.partition("=")[0]: field.rpartition("=")[2] for field in f"{self.fields} {self.added}".split()}
+
+
+_MODELS = {
+    "fit": Entry(
+        "inference.record:Record",
+        "coding estimate sample solver deviance null_deviance explained parameters dispersion loglik family ridge vcov "
+        "covariance clusters test_df condition converged history notes moments effects trace",
+        pickled="results.record:Record",
+    ),
+    "path": Entry(
+        "inference.path:PathRecord",
+        "coding sample l1_ratio table coefs shift levels",
+        pickled="results.path:PathRecord",
+    ),
+    "estimate": Entry("optimize.solution:Estimate", "kept coef shift level", pickled="solvers.solution:Estimate"),
+    "covariance": Entry(
+        "inference.covariance:Covariance", "root meat scale centres", pickled="solvers.covariance:Covariance"
+    ),
+    "sample": Entry("inference.record:Sample", "nobs n_dropped log_weights passes", pickled="results.record:Sample"),
+    "effects": Entry("inference.record:Effects", "values within_total", pickled="results.record:Effects"),
+    "gram": Entry("passes.gram:Gram", "shift head cross table"),
+    "triangle": Entry("passes.triangle:Triangle", "shift lower blur"),
+    "family": Entry("families.family:Family", "name link_name parameter"),
+}
+_DESIGNS = {
+    "coding": Entry("design.coding:Coding", "design present selected"),
+    "design": Entry("design.design:Design", "spec columns levels transforms matrix"),
+    "spec": Entry(
+        "design.spec:Spec", "formula text weights trials clusters frequency labelled_response reading", added="folds"
+    ),
+    "formula": Entry("design.formula:Formula", "response terms intercept offsets absorbed removed"),
+    "kind": Entry("sources.base:Kind"),
+    "column": Entry("sources.base:Column", "kind single unit", added="zoned"),
+    "matrix": Entry("sources.base:MatrixInfo", "width names sparse single entries_per_row zero_based"),
+    "levels": Entry("design.levels:Levels", "values declared"),
+    "scaling": Entry("design.transforms:Scaling", "centre scale summary"),
+    "raw polynomial": Entry("design.transforms:RawPolynomial", "degree"),
+    "polynomial": Entry("design.transforms:Polynomial", "summary"),
+    "spline": Entry("design.transforms:Spline", "inner lower upper degree intercept natural"),
+    "recurrence": Entry("design.summaries:Recurrence", "order weight origin diagonal beside distinct"),
+}
+# The states of passes, which checkpoints hold.
+_STATES = {
+    "merger": Entry("engine.job:Merger", "depth count levels states"),
+    "counted": Entry("engine.dataset:Counted", "state tally"),
+    "tally": Entry("design.tally:Tally", "read dropped used nobs log_weights checksum missing undefined present sums"),
+    "findings": Entry("design.learn:Findings", "summaries"),
+    "level set": Entry("design.levels:LevelSet", "name memory parts origin order agreed"),
+    "quantiles": Entry("design.summaries:Quantiles", "least most exact thinned"),
+    "sums": Entry("passes.base:Sums", "values"),
+    "column sums": Entry("passes.columns:ColumnSums", "shift sums squares"),
+    "pair sums": Entry("passes.pairs:PairSums", "shape budget summed pending"),
+    "residual sums": Entry("passes.residual:ResidualSums", "high low"),
+    "likelihood": Entry("passes.likelihood:Likelihood", "gradient moments totals"),
+    "tails": Entry("passes.likelihood:Tails", "moments fourths"),
+    "extremes": Entry("passes.likelihood:Extremes", "helps harms"),
+    "meat": Entry("passes.scores:Meat", "gram saturated"),
+    "cluster sums": Entry("passes.scores:ClusterSums", "budget single pair_keys pair_sums"),
+    "effect sums": Entry("passes.effects:EffectSums", "totals groups pairs homes"),
+    "folds": Entry("passes.folds:Folds", "states turn"),
+}
+STORED = _MODELS | _DESIGNS | _STATES
+"""By tag, the only classes that reading a file can build."""
+
+HASHED: dict[str, Entry] = {}
+"""A checkpoint names each pass by a hash of its inputs, in which a class goes by its own name and fields.
+
+These have been renamed or extended since, and keep their hashes.
+"""
+
+PICKLED = (
+    *(entry for entry in STORED.values() if entry.pickled),
+    Entry("inference.statistics:Test", pickled="results.statistics:Test"),
+    Entry("inference.summary:Summary", pickled="results.summary:Summary"),
+    Entry("inference.summary:Layout", pickled="results.summary:Layout"),
+)
+
+_TAGS = {f"ooreg.{entry.place}": tag for tag, entry in (STORED | HASHED).items()}
+
+
+def tag_of(cls: type) -> str | None:
+    return _TAGS.get(f"{cls.__module__}:{cls.__qualname__}")
+
+
+@functools.cache
+def class_of(entry: Entry) -> Any:
+    return pkgutil.resolve_name(f"ooreg.{entry.place}")
