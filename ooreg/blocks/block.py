@@ -14,6 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from ooreg.blocks.factors import Factors
+
 
 class Engine(enum.Enum):
     PLAIN = "NumPy and SciPy, for data too small to repay loading the kernels"
@@ -48,7 +50,7 @@ class Block:
     dense: Sequence[np.ndarray] | np.ndarray
     """Float64 columns: a list of vectors, or the rows of a matrix."""
     sparse: Any
-    """A canonical float64 CSR array, or None."""
+    """A canonical float64 CSR array, or None. A formula's is made by `Factors.as_sparse`."""
     y: np.ndarray
     weights: np.ndarray | None = None
     offset: np.ndarray | None = None
@@ -68,6 +70,11 @@ class Block:
         return self.engine is not Engine.PLAIN
 
     @property
+    def factors(self) -> Factors | None:
+        """The sparse columns as codes, if they come from factors."""
+        return getattr(self.sparse, "factors", None)
+
+    @property
     def slots(self) -> int:
         return 1 + len(self.dense) + (0 if self.sparse is None else self.sparse.shape[1])
 
@@ -81,10 +88,14 @@ class Block:
     def take(self, rows: np.ndarray) -> Block:
         """A copy of the rows at these positions."""
         vectors = {name: getattr(self, name) for name in ("y", "weights", "offset", "trials")}
+        if self.factors is not None:
+            sparse = self.factors.take(np.arange(self.rows)[rows] if isinstance(rows, slice) else rows).as_sparse()
+        else:
+            sparse = None if self.sparse is None else self.sparse[rows]
         return replace(
             self,
             dense=self.dense[:, rows] if isinstance(self.dense, np.ndarray) else [c[rows] for c in self.dense],
-            sparse=None if self.sparse is None else self.sparse[rows],
+            sparse=sparse,
             clusters=tuple(codes[rows] for codes in self.clusters),
             effects=tuple(codes[rows] for codes in self.effects),
             folds=tuple(codes[rows] for codes in self.folds),
@@ -94,7 +105,9 @@ class Block:
     def nbytes(self, *, with_regressors: bool = True) -> int:
         vectors = [self.y, self.weights, self.offset, self.trials, *self.clusters, *self.effects, *self.folds]
         size = sum(vector.nbytes for vector in vectors if vector is not None)
-        if self.sparse is not None:
+        if self.factors is not None:
+            size += self.factors.nbytes
+        elif self.sparse is not None:
             size += self.sparse.indptr.nbytes + with_regressors * (self.sparse.data.nbytes + self.sparse.indices.nbytes)
         return size + with_regressors * 8 * self.rows * len(self.dense)
 

@@ -37,11 +37,11 @@ def pack(columns: np.ndarray, start: int, count: int, shift: np.ndarray, root: n
 
 
 @inner_summing_kernel
-def _add_panel_gram(panel: np.ndarray, count: int, gram: np.ndarray) -> None:
+def _add_panel_gram(panel: np.ndarray, width: int, count: int, gram: np.ndarray) -> None:
     """The upper triangle, in blocks of 4 x 2 sums that stay in registers. BLAS is slower while a panel is in cache."""
     for i in range(0, len(gram), 4):
         a0, a1, a2, a3 = panel[i], panel[i + 1], panel[i + 2], panel[i + 3]
-        for j in range(i, len(gram), 2):
+        for j in range(i, width, 2):
             b0, b1 = panel[j], panel[j + 1]
             s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = 0.0
             for row in range(count):
@@ -71,7 +71,7 @@ def add_gram(
     for start in range(0, rows, TILE):
         count = min(TILE, rows - start)
         pack(columns, start, count, shift, root, panel)
-        _add_panel_gram(panel, count, gram)
+        _add_panel_gram(panel, len(columns) + 1, count, gram)
 
 
 @kernel
@@ -84,6 +84,21 @@ def add_times(columns: np.ndarray, shift: np.ndarray, coef: np.ndarray, out: np.
             values, centre, factor = column_tile(columns, index, start, count, scratch), shift[index], coef[index]
             for row in range(count):
                 part[row] += (values[row] - centre) * factor
+
+
+@kernel
+def row_products(columns: np.ndarray, shift: np.ndarray, begin: int, matrix: np.ndarray, out: np.ndarray) -> None:
+    """Set `out` to the product of each row of [1, columns - shift], from `begin`, with the same row of `matrix`."""
+    scratch = np.empty(TILE)
+    for start in range(0, len(out), TILE):
+        count = min(TILE, len(out) - start)
+        part, others = out[start : start + count], matrix[start : start + count]
+        for row in range(count):
+            part[row] = others[row, 0]
+        for index in range(len(columns)):
+            values, centre = column_tile(columns, index, begin + start, count, scratch), shift[index]
+            for row in range(count):
+                part[row] += (values[row] - centre) * others[row, index + 1]
 
 
 @inner_summing_kernel

@@ -79,9 +79,12 @@ def exact_times(block: Block, coef: Exact) -> Exact:
     split = 1 + len(block.dense)
     high, low = np.full(block.rows, coef.high[0]), np.full(block.rows, coef.low[0])
     exact_kernels.add_dense_times(addresses(block.dense), *coef.part(slice(1, split)), high, low)
-    if block.sparse is not None:
+    if block.factors is not None:
+        exact_kernels.add_factor_times(*block.factors.parts, *coef.part(slice(split, None)), high, low)
+    elif block.sparse is not None:
         exact_kernels.add_sparse_times(*csr_parts(block.sparse), False, *coef.part(slice(split, None)), high, low)
-    return Exact(*_two_sum(high, low))
+    exact_kernels.normalise(high, low)
+    return Exact(high, low)
 
 
 def exact_transposed_times(block: Block, vector: Exact) -> Exact:
@@ -98,6 +101,8 @@ def exact_transposed_times(block: Block, vector: Exact) -> Exact:
     exact_kernels.add_dense_transposed_times(addresses([ones], block.dense), *vector, *lanes)
     result = Exact.of(np.zeros(block.slots))
     result.high[:split], result.low[:split] = lanes.total()
-    if block.sparse is not None:
+    if block.factors is not None:
+        exact_kernels.add_factor_transposed_times(*block.factors.parts, *vector, *result.part(slice(split, None)))
+    elif block.sparse is not None:
         exact_kernels.add_sparse_times(*csr_parts(block.sparse), True, *vector, *result.part(slice(split, None)))
     return result

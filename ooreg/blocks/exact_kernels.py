@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy import uintp
 
+from ooreg.blocks.factors import CODES, INDICATOR, START, VALUES
 from ooreg.blocks.jit import TILE, column_tile, fused_multiply_add, inner_kernel, kernel
 
 
@@ -14,6 +16,20 @@ def _add_product(high: float, low: float, x: float, b_high: float, b_low: float)
     part = total - high
     error = (high - (total - part)) + (product - part)
     return total, low + (error + (fused_multiply_add(x, b_high, -product) + x * b_low))
+
+
+@inner_kernel
+def _add(high: float, low: float, b_high: float, b_low: float) -> tuple[float, float]:
+    total = high + b_high
+    part = total - high
+    return total, low + (((high - (total - part)) + (b_high - part)) + b_low)
+
+
+@kernel
+def normalise(high: np.ndarray, low: np.ndarray) -> None:
+    """Make each high part the rounded sum."""
+    for row in range(len(high)):
+        high[row], low[row] = _add(high[row], 0.0, low[row], 0.0)
 
 
 @kernel
@@ -62,3 +78,52 @@ def add_sparse_times(
             column = np.int64(indices[a])
             source, target = (row, column) if transposed else (column, row)
             high[target], low[target] = _add_product(high[target], low[target], data[a], b_high[source], b_low[source])
+
+
+@kernel
+def add_factor_times(
+    codes: np.ndarray,
+    values: np.ndarray,
+    entries: np.ndarray,
+    b_high: np.ndarray,
+    b_low: np.ndarray,
+    high: np.ndarray,
+    low: np.ndarray,
+) -> None:
+    """The coefficients of a tile's rows are looked up first, so that the arithmetic vectorises."""
+    first, second = np.empty(TILE), np.empty(TILE)
+    for start in range(0, len(high), TILE):
+        count = min(TILE, len(high) - start)
+        highs, lows = high[start : start + count], low[start : start + count]
+        for entry in range(len(entries)):
+            own, slot = codes[entries[entry, CODES]][start:], uintp(entries[entry, START])
+            for row in range(count):
+                first[row], second[row] = b_high[slot + own[row]], b_low[slot + own[row]]
+            if entries[entry, VALUES] == INDICATOR:
+                for row in range(count):
+                    highs[row], lows[row] = _add(highs[row], lows[row], first[row], second[row])
+            else:
+                scale = values[entries[entry, VALUES]][start:]
+                for row in range(count):
+                    highs[row], lows[row] = _add_product(highs[row], lows[row], scale[row], first[row], second[row])
+
+
+@kernel
+def add_factor_transposed_times(
+    codes: np.ndarray,
+    values: np.ndarray,
+    entries: np.ndarray,
+    u_high: np.ndarray,
+    u_low: np.ndarray,
+    high: np.ndarray,
+    low: np.ndarray,
+) -> None:
+    for row in range(uintp(len(u_high))):
+        first, second = u_high[row], u_low[row]
+        for entry in range(len(entries)):
+            scaled = entries[entry, VALUES]
+            slot = uintp(entries[entry, START]) + codes[uintp(entries[entry, CODES]), row]
+            if scaled == INDICATOR:
+                high[slot], low[slot] = _add(high[slot], low[slot], first, second)
+            else:
+                high[slot], low[slot] = _add_product(high[slot], low[slot], values[uintp(scaled), row], first, second)

@@ -12,6 +12,8 @@ import numpy as np
 
 from ooreg.blocks import lapack, mkl
 from ooreg.blocks.block import Block, Engine, addresses, csr_parts
+from ooreg.blocks.bundles import bundles_of
+from ooreg.blocks.factors import Factors
 
 _NONE = np.empty(0)
 _PANEL_CELLS = 1 << 16
@@ -26,6 +28,10 @@ _BY_COLUMNS_WIDTH = 1500
 _SORTED_ENTRIES = 1 << 18
 # One sweep for both products is quicker while their two vectors share the second-level cache.
 _MOST_FUSED_SLOTS = 1 << 15
+# BLAS adds about so many products to a Gram matrix in the time that one cross-tabulation takes a row.
+_BLAS_PRODUCTS_PER_PAIR = 24
+# With more dense columns BLAS is quicker at X M, and with more columns of M whole rows of it should be read at once.
+_MOST_KERNEL_DENSE, _MOST_KERNEL_OUTPUTS = 40, 256
 
 
 def all_finite(columns: Sequence[np.ndarray] | np.ndarray, *, compiled: bool) -> bool:
@@ -39,11 +45,20 @@ def all_finite(columns: Sequence[np.ndarray] | np.ndarray, *, compiled: bool) ->
     return all(np.isfinite(column).all() for column in columns)
 
 
+def kernel_factors(block: Block) -> Factors | None:
+    """The block's factors, if kernels are to read their codes. NumPy's engine takes them as a CSR array."""
+    return block.factors if block.compiled else None
+
+
 def times(block: Block, coef: np.ndarray, shift: np.ndarray) -> np.ndarray:
     result = _dense_times(block, coef, shift)
     if block.sparse is not None:
         part = coef[1 + len(block.dense) :]
-        if block.engine is Engine.COMPILED:
+        if factors := kernel_factors(block):
+            from ooreg.blocks import factor_kernels
+
+            factor_kernels.add_times(*factors.parts, part, result)
+        elif block.engine is Engine.COMPILED:
             from ooreg.blocks import sparse_kernels
 
             sparse_kernels.add_times(*csr_parts(block.sparse), part, result)
@@ -82,7 +97,11 @@ def add_transposed_times(
     if block.sparse is None:
         return
     part = out[1 + len(block.dense) :]
-    if block.engine is Engine.MKL and power == 1:
+    if factors := kernel_factors(block):
+        from ooreg.blocks import factor_kernels
+
+        factor_kernels.add_transposed_times(*factors.parts, vector, power, part)
+    elif block.engine is Engine.MKL and power == 1:
         part += mkl.times(block.sparse, vector, transposed=True)
     elif block.compiled:
         from ooreg.blocks import sparse_kernels
@@ -111,7 +130,8 @@ def _add_dense_transposed_times(
 
 def add_normal_times(block: Block, coef: np.ndarray, shift: np.ndarray, out: np.ndarray) -> None:
     """Add X'WX v to `out`."""
-    if block.sparse is None or block.engine is not Engine.COMPILED or len(coef) > _MOST_FUSED_SLOTS:
+    is_csr = block.sparse is not None and block.factors is None
+    if not is_csr or block.engine is not Engine.COMPILED or len(coef) > _MOST_FUSED_SLOTS:
         vector = times(block, coef, shift)
         add_transposed_times(block, vector if block.weights is None else vector * block.weights, shift, out)
         return
@@ -128,7 +148,11 @@ def _weights(block: Block) -> np.ndarray:
 
 def _aligned_panel(height: int, rows: int) -> np.ndarray:
     """Zeros whose rows start on cache lines, and are not a power of two apart, which would crowd the cache's sets."""
-    length = -(-rows // 16) * 16 + 8
+    return _aligned_zeros(height, -(-rows // 16) * 16 + 8)
+
+
+def _aligned_zeros(height: int, length: int) -> np.ndarray:
+    """A matrix that starts on a cache line."""
     memory = np.zeros(height * length + 8)
     start = -memory.ctypes.data % 64 // 8
     return memory[start : start + height * length].reshape(height, length)
@@ -202,15 +226,35 @@ def add_cross(block: Block, shift: np.ndarray, cross: np.ndarray) -> None:
         values[1:] -= shift[:, None]
         cross += block.sparse.T @ (values if block.weights is None else values * block.weights).T
         return
-    from ooreg.blocks import jit, sparse_kernels
+    from ooreg.blocks import factor_kernels, jit, sparse_kernels
 
     # Sums that start afresh with each block round less; that is free while there are fewer columns than entries.
-    width = cross.shape[1]
-    fresh = np.zeros((len(cross), width + -width % jit.LANES)) if len(cross) <= block.sparse.nnz else cross
+    width, factors = cross.shape[1], block.factors
+    entries = block.sparse.nnz if factors is None else block.rows * len(factors.entries)
+    fresh = _aligned_zeros(len(cross), width + -width % jit.LANES) if len(cross) <= entries else cross
     columns = addresses(block.dense, [block.y])
-    sparse_kernels.add_cross(*csr_parts(block.sparse), columns, shift, _weights(block), fresh)
+    if factors is None:
+        sparse_kernels.add_cross(*csr_parts(block.sparse), columns, shift, _weights(block), fresh)
+    else:
+        factor_kernels.add_cross(*factors.parts, columns, shift, _weights(block), fresh)
     if fresh is not cross:
         cross += fresh[:, :width]
+
+
+def add_sparse_by_group(block: Block, groups: np.ndarray, out: np.ndarray) -> None:
+    """Add each weighted row of S to its group's row of `out`."""
+    if factors := kernel_factors(block):
+        from ooreg.blocks import factor_kernels
+
+        factor_kernels.add_by_group(*factors.parts, groups, _weights(block), out)
+    elif block.compiled:
+        from ooreg.blocks import sparse_kernels
+
+        sparse_kernels.add_by_group(*csr_parts(block.sparse), groups, _weights(block), out)
+    else:
+        data, indices, indptr = csr_parts(block.sparse)
+        rows = np.repeat(np.arange(block.rows), np.diff(indptr))
+        np.add.at(out, (groups[rows], indices), data if block.weights is None else data * block.weights[rows])
 
 
 def sparse_gram(block: Block) -> Any:
@@ -224,6 +268,13 @@ def add_sparse_gram(block: Block, table: np.ndarray, method: str | None = None) 
     if method == "scipy":
         product = sparse_gram(block).tocoo()
         table[product.row, product.col] += product.data
+    elif method == "codes":
+        from ooreg.blocks import factor_kernels
+
+        assert block.factors is not None
+        bundles = bundles_of(block.factors)
+        codes, values = bundles.codes(block.factors), block.factors.values
+        factor_kernels.add_gram(codes, values, bundles.entries, bundles.slots, _weights(block), table)
     elif method == "blas":
         step = min(block.rows, max(_LEAST_PANEL_ROWS, _PANEL_CELLS // len(table)))
         panel, root = _aligned_panel(len(table), step), np.sqrt(_weights(block))
@@ -245,6 +296,10 @@ def add_sparse_gram(block: Block, table: np.ndarray, method: str | None = None) 
 
 
 def gram_method(block: Block) -> str:
+    if factors := kernel_factors(block):
+        # A panel for BLAS costs about a pair for each of its slots, and several for each entry.
+        by_blas = factors.width**2 / _BLAS_PRODUCTS_PER_PAIR + factors.width + 4 * len(factors.entries)
+        return "codes" if bundles_of(factors).pairs <= by_blas else "blas"
     indptr = block.sparse.indptr
     entries, width = len(block.sparse.data) / max(1, len(indptr) - 1), block.sparse.shape[1]
     if entries > max(_BLAS_DENSITY * width, _LEAST_BLAS_ENTRIES):
@@ -261,10 +316,28 @@ def times_matrix(block: Block, matrix: np.ndarray, shift: np.ndarray) -> Iterato
     """X M, some rows at a time, for a matrix with a row for each slot."""
     split = 1 + len(block.dense)
     step = max(16, 8 * _PANEL_CELLS // max(matrix.shape[1], split))
+    factors = kernel_factors(block)
+    if factors and split <= _MOST_KERNEL_DENSE and matrix.shape[1] <= _MOST_KERNEL_OUTPUTS:
+        yield from _factors_times_matrix(block, factors, matrix, shift, step)
+        return
     for start in range(0, block.rows, step):
         rows = slice(start, min(start + step, block.rows))
         product = (block.dense_matrix(start, rows.stop).T - shift[: split - 1]) @ matrix[1:split] + matrix[0]
         yield rows, product if block.sparse is None else product + block.sparse[rows] @ matrix[split:]
+
+
+def _factors_times_matrix(
+    block: Block, factors: Factors, matrix: np.ndarray, shift: np.ndarray, step: int
+) -> Iterator[tuple[slice, np.ndarray]]:
+    from ooreg.blocks import factor_kernels, jit
+
+    width, columns = matrix.shape[1], addresses(block.dense)
+    padded = _aligned_zeros(len(matrix), width + -width % jit.LANES)
+    padded[:, :width] = matrix
+    for start in range(0, block.rows, step):
+        product = np.empty((min(step, block.rows - start), width))
+        factor_kernels.times_matrix(*factors.parts, columns, shift, padded, start, product)
+        yield slice(start, start + len(product)), product
 
 
 def quadratic_form(block: Block, matrix: np.ndarray, shift: np.ndarray, *, is_root: bool) -> np.ndarray:
@@ -277,9 +350,18 @@ def quadratic_form(block: Block, matrix: np.ndarray, shift: np.ndarray, *, is_ro
     left = matrix[:, :split].copy()
     left[split:] *= 2
     for rows, product in times_matrix(block, left, shift):
-        centred = block.dense_matrix(rows.start, rows.stop) - shift[: split - 1, None]
-        result[rows] = product[:, 0] + np.einsum("ij,ji->i", product[:, 1:], centred)
-    if block.sparse is not None:
+        if block.compiled:
+            from ooreg.blocks import dense_kernels
+
+            dense_kernels.row_products(addresses(block.dense), shift, rows.start, product, result[rows])
+        else:
+            centred = block.dense_matrix(rows.start, rows.stop) - shift[: split - 1, None]
+            result[rows] = product[:, 0] + np.einsum("ij,ji->i", product[:, 1:], centred)
+    if factors := kernel_factors(block):
+        from ooreg.blocks import factor_kernels
+
+        factor_kernels.add_quadratic(*factors.parts, matrix, split, result)
+    elif block.sparse is not None:
         from ooreg.blocks import sparse_kernels
 
         sparse_kernels.add_quadratic(*csr_parts(block.sparse), matrix[split:, split:], result)

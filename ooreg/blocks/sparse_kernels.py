@@ -174,3 +174,14 @@ def add_quadratic(
         for a in range(indptr[row], indptr[row + 1]):
             for b in range(indptr[row], indptr[row + 1]):
                 out[row] += data[a] * data[b] * matrix[indices[a], indices[b]]
+
+
+@kernel
+def add_by_group(
+    data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, groups: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    """Add each weighted row to its group's row of `out`."""
+    for row in range(len(groups)):
+        group, weight = uintp(groups[row]), weights[row] if len(weights) else 1.0
+        for a in range(uintp(indptr[row]), uintp(indptr[row + 1])):
+            out[group, uintp(indices[a])] += data[a] * weight

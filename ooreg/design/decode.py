@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ooreg.blocks.block import Block, Engine, csr_view
+from ooreg.blocks.block import Block, Engine
+from ooreg.blocks.factors import INDICATOR, Factors, code_type
 from ooreg.blocks.products import all_finite
 from ooreg.design.design import Design, Placed
 from ooreg.design.evaluate import Evaluator
@@ -148,7 +149,7 @@ class RowReader:
             dense, sparse = (dense, values.matrix) if design.matrix.sparse else (values.matrix.T, None)
         else:
             dense = [column for term in design.terms if not term.factors for column in _products(term, values)]
-            sparse = _factor_columns(design, values) if design.shape.sparse else None
+            sparse = _factors(design, values).as_sparse() if design.shape.sparse else None
         block = Block(
             dense,
             sparse,
@@ -182,34 +183,26 @@ def _products(term: Placed, values: Values) -> list[np.ndarray]:
         return [functools.reduce(np.multiply, parts) for parts in itertools.product(*columns)]
 
 
-def _ones(count: int) -> np.ndarray:
-    """Indicators' values are all 1, so their blocks share one array."""
-    return _shared_ones(count.bit_length())[:count]
-
-
-@functools.lru_cache(maxsize=2)
-def _shared_ones(bits: int) -> np.ndarray:
-    return np.ones(1 << bits)
-
-
-def _factor_columns(design: Design, values: Values) -> Any:
-    """The terms with factors, as a CSR matrix with the same number of entries in every row."""
-    entries = int(design.shape.entries)
-    index_type = np.int32 if max(design.shape.sparse, values.rows * entries) < 2**31 else np.int64
-    indices, data = np.empty((values.rows, entries), index_type), _ones(values.rows * entries).reshape(-1, entries)
-    data = data.copy() if any(term.factors and term.numerics for term in design.terms) else data
-    entry = 0
-    for term in (term for term in design.terms if term.factors):
-        cell = values.codes[term.factors[-1].node.text].astype(index_type, copy=False)
-        for factor in reversed(term.factors[:-1]):
-            cell = cell * factor.size + values.codes[factor.node.text]
-        for number, product in enumerate(_products(term, values) if term.numerics else [None]):
-            np.add(cell, term.start + number * term.cells, out=indices[:, entry])
-            if product is not None:
-                data[:, entry] = product
-            entry += 1
-    indptr = np.arange(0, (values.rows + 1) * entries, entries, dtype=index_type)
-    return csr_view(data.ravel(), indices.ravel(), indptr, design.shape.sparse)
+def _factors(design: Design, values: Values) -> Factors:
+    """The terms with factors. Those that differ only in their numeric variables share a row of codes."""
+    terms = [term for term in design.terms if term.factors]
+    crossings = [tuple((factor.node.text, factor.size) for factor in term.factors) for term in terms]
+    distinct = list(dict.fromkeys(crossings))
+    codes = np.empty((len(distinct), values.rows), code_type(max(term.cells for term in terms)))
+    for cell, crossing in zip(codes, distinct, strict=True):
+        cell[:] = values.codes[crossing[-1][0]]
+        for text, size in reversed(crossing[:-1]):
+            cell *= size
+            np.add(cell, values.codes[text], out=cell, casting="unsafe")
+    entries, columns = [], list[np.ndarray]()
+    for term, crossing in zip(terms, crossings, strict=True):
+        if not term.numerics:
+            entries.append((distinct.index(crossing), term.start, term.cells, INDICATOR))
+            continue
+        for number, product in enumerate(_products(term, values)):
+            entries.append((distinct.index(crossing), term.start + number * term.cells, term.cells, len(columns)))
+            columns.append(product)
+    return Factors(codes, np.array(columns, np.float64).reshape(len(columns), values.rows), np.array(entries, np.int64))
 
 
 @dataclass(frozen=True)

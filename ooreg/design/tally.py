@@ -65,7 +65,11 @@ def checksums(block: Block) -> tuple[float, np.ndarray]:
     mixed = times(dense, np.sin(np.arange(width + 1)), np.zeros(width)) + block.y
     for part in others:
         mixed += 0.7 * part
-    if block.sparse is not None:
+    if block.factors is not None:
+        coef = np.append(0.0, np.resize(np.cos(np.arange(_SPARSE_FOLDS)), block.factors.width))
+        others.append(times(replace(block, dense=[]), coef, np.zeros(0)))
+        mixed += others[-1]
+    elif block.sparse is not None:
         data, indices, indptr = csr_parts(block.sparse)
         others.append(csr_view(data, indices % _SPARSE_FOLDS, indptr, _SPARSE_FOLDS) @ np.cos(np.arange(_SPARSE_FOLDS)))
         mixed += others[-1]

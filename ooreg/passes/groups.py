@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ooreg.blocks.block import Block, csr_view
-from ooreg.blocks.products import add_cross
+from ooreg.blocks.block import Block
+from ooreg.blocks.factors import Factors
+from ooreg.blocks.products import add_cross, add_sparse_by_group
 
 
 def add_group_sums(
@@ -15,12 +16,10 @@ def add_group_sums(
 ) -> None:
     """Add to each group's row of `out` its weighted sums of [1, dense, y], shifted, and then of the sparse slots."""
     split = len(block.dense) + 2
-    members = csr_view(np.ones(block.rows), codes, np.arange(block.rows + 1, dtype=codes.dtype), len(out))
-    add_cross(replace(block, sparse=members, weights=weights), shift, out[:, :split])
+    block = replace(block, weights=weights)
+    add_cross(replace(block, sparse=Factors.of_groups(codes, len(out)).as_sparse()), shift, out[:, :split])
     if block.sparse is not None:
-        rows = np.repeat(np.arange(block.rows), np.diff(block.sparse.indptr))
-        values = block.sparse.data if weights is None else block.sparse.data * weights[rows]
-        np.add.at(out.reshape(-1), codes[rows].astype(np.int64) * out.shape[1] + block.sparse.indices + split, values)
+        add_sparse_by_group(block, codes, out[:, split:])
 
 
 def group_places(slots: np.ndarray, dense: int) -> np.ndarray:
