@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -184,6 +185,17 @@ class Table(ABC):
 
     def stop_guessing(self) -> None:  # noqa: B027 - only text files guess
         """Make later plans exact."""
+
+
+def is_a(value: Any, module: str, *classes: str) -> bool:
+    """`isinstance` by name. The library may be absent, or half imported by another thread, so it is never looked at."""
+    lineage, package = _lineage(type(value)), module.partition(".")[0]  # type: ignore[arg-type]
+    return any((package, name) in lineage for name in classes)
+
+
+@functools.lru_cache(maxsize=256)
+def _lineage(cls: type) -> frozenset[tuple[str, str]]:
+    return frozenset((str(base.__module__).partition(".")[0], base.__name__) for base in cls.__mro__)
 
 
 def column_of(name: str, type_: pa.DataType, origin: str) -> Column | None:

@@ -2,7 +2,9 @@
 
 import os
 import pickle
+import sys
 import tempfile
+import types
 
 import dask.array as da
 import dask.dataframe as dd
@@ -17,6 +19,8 @@ import pytest
 import scipy.sparse
 
 import ooreg
+from ooreg.sources.frames.matrices import is_sparse
+from ooreg.sources.frames.table import is_frame
 from tests.support import B, chunks, close, is_b, least_squares, mixed, same_fit, with_ones
 
 
@@ -281,3 +285,10 @@ def test_no_files(tmp_path):
     for path in (tmp_path / "flights", os.path.join(tmp_path, "*.parquet")):
         with pytest.raises(FileNotFoundError, match="[Nn]o (data )?file"):
             ooreg.lm("y ~ x", path)
+
+
+def test_a_library_that_another_thread_is_still_importing_is_not_looked_at(monkeypatch):
+    for name in ("scipy.sparse", "polars", "dask.dataframe"):
+        monkeypatch.setitem(sys.modules, name, types.ModuleType(name))
+    assert is_sparse(scipy.sparse.eye_array(2)) and not is_sparse(np.eye(2))
+    assert is_frame(pl.DataFrame()) and not is_frame(scipy.sparse.dok_array((1, 1)))

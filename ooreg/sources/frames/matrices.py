@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import mmap
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ import numpy as np
 
 from ooreg.blocks.block import csr_view
 from ooreg.errors import DataError
-from ooreg.sources.base import MatrixInfo
+from ooreg.sources.base import MatrixInfo, is_a
 
 
 class Matrix(ABC):
@@ -55,8 +54,10 @@ class DenseMatrix(Matrix):
         if isinstance(self.array, np.ma.MaskedArray):
             return np.ma.filled(self.array.astype(np.float64), np.nan), False
         values = np.asarray(self.array)
-        if values.dtype == object and "pandas" in sys.modules:
-            values = np.where(sys.modules["pandas"].isna(values), np.nan, values)
+        if values.dtype == object:
+            import pandas as pd
+
+            values = np.where(pd.isna(values), np.nan, values)
         try:
             values = np.require(values, np.float64, ["A"])
         except (TypeError, ValueError) as error:
@@ -138,7 +139,7 @@ class ColumnMatrix(Matrix):
 
 
 def is_sparse(value: Any) -> bool:
-    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
+    return is_a(value, "scipy.sparse", "sparray", "spmatrix")
 
 
 def array_matrix(value: Any) -> Matrix:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import hashlib
-import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -25,15 +24,10 @@ from ooreg.sources.base import (
     Use,
     absent_column,
     column_of,
+    is_a,
     repeated_column,
 )
 from ooreg.sources.frames.matrices import Matrix, is_sparse
-
-
-def is_a(value: Any, module: str, *classes: str) -> bool:
-    """`isinstance`, without importing a library that the caller has not."""
-    library = sys.modules.get(module)
-    return library is not None and any(isinstance(value, getattr(library, name, ())) for name in classes)
 
 
 def is_frame(value: Any) -> bool:
