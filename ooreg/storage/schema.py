@@ -71,6 +71,7 @@ _STATES = {
     "findings": Entry("design.learn:Findings", "summaries"),
     "level set": Entry("design.levels:LevelSet", "name memory parts origin order agreed"),
     "quantiles": Entry("design.summaries:Quantiles", "least most exact thinned"),
+    "distinct rows": Entry("blocks.distinct:DistinctRows", "limit rows count gave_up keys amounts layout"),
     "sums": Entry("passes.base:Sums", "values"),
     "column sums": Entry("passes.columns:ColumnSums", "shift sums squares"),
     "pair sums": Entry("passes.pairs:PairSums", "shape budget summed pending"),
