@@ -15,7 +15,8 @@ from bench.measure import best_time
 from bench.report import Run, Table, verdict
 from ooreg.blocks.block import Block, Engine, Shape
 from ooreg.blocks.columns import Columns
-from ooreg.linalg.cholesky import cholesky_factor, lu_coefficients
+from ooreg.linalg.cholesky import lu_coefficients
+from ooreg.linalg.penalty import NO_PENALTY
 from ooreg.passes.gram import GramPass
 
 SIZES = [(10, 5), (100, 50), (500, 250), (1000, 500), (10_000_000, 5), (200_000, 200), (11_000, 5000)]
@@ -52,11 +53,11 @@ def _size_rows(rows: int, width: int, repeats: int) -> list[dict[str, Any]]:
         whole = np.column_stack([np.ones(rows), x])
         return scipy.linalg.inv(whole.T @ whole) @ (y @ whole)
 
-    factor, matrix = cholesky_factor(gram, columns, 0.0)[0], gram.symmetric(columns.slots)
+    factor, matrix = gram.factor(columns, NO_PENALTY), gram.symmetric(columns.slots)
     solves: dict[str, Callable[[], Any]] = {
         "inversion": lambda: scipy.linalg.inv(matrix),
-        "lu": lambda: lu_coefficients(gram, factor, 0.0),
-        "cholesky": lambda: cholesky_factor(gram, columns, 0.0),
+        "lu": lambda: lu_coefficients(factor),
+        "cholesky": lambda: gram.factor(columns, NO_PENALTY),
     }
     building = best_time(lambda: step.update(step.start(), Block(x.T, None, y, engine=Engine.COMPILED)), repeats)
     results = []

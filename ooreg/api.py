@@ -20,7 +20,10 @@ from ooreg.fits.path import PenaltyPath
 from ooreg.inference.path import PathRecord
 from ooreg.inference.record import Record
 from ooreg.inference.saving import content_of, load_model
-from ooreg.models.fitting import PathSettings, fit_glm, fit_linear, fit_path
+from ooreg.models.absorbed import fit_absorbed
+from ooreg.models.glm import fit_glm
+from ooreg.models.linear import fit_linear
+from ooreg.models.path import PathSettings, fit_path
 from ooreg.models.pooling import merge_records
 from ooreg.options import (
     GLM_SOLVERS,
@@ -45,7 +48,8 @@ def lm(formula: str, data: Any, **options: Unpack[FitKeywords]) -> LinearFit:
     `missing`, `memory`, `threads`, `client`, `checkpoint` and `progress`.
     """
     checked = check_options(options)
-    return LinearFit(fit_linear(*formula_input(formula, data, checked), checked))
+    table, spec = formula_input(formula, data, checked)
+    return LinearFit((fit_absorbed if spec.formula.absorbed else fit_linear)(table, spec, checked))
 
 
 def lm_fit(X: Any, y: Any = None, *, intercept: bool = True, **options: Unpack[FitKeywords]) -> LinearFit:

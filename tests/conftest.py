@@ -51,8 +51,8 @@ def interruptible():
 @pytest.fixture
 def large(monkeypatch):
     """Treat any data as large: the compiled kernels, and no extra accuracy for being small."""
-    monkeypatch.setattr("ooreg.engine.dataset._SMALL_CELLS", 0)
-    monkeypatch.setattr("ooreg.engine.dataset.COMPILED_WORK", -1)
+    monkeypatch.setattr("ooreg.engine.rows._SMALL_CELLS", 0)
+    monkeypatch.setattr("ooreg.engine.rows.COMPILED_WORK", -1)
     monkeypatch.setattr("ooreg.inference.rowwise.COMPILED_WORK", -1)
 
 

@@ -10,11 +10,10 @@ import pytest
 import ooreg
 
 PACKAGE = Path(ooreg.__file__).parent
-LAYERS = "errors options storage blocks families sources design passes linalg engine optimize inference models fits"
+LAYERS = "errors options storage blocks families linalg sources design passes engine optimize inference models fits"
 LAYERS = [*LAYERS.split(), "api", "plot", "sklearn", "cli", "__main__", "__init__"]
 # Beyond the order: what each package must know nothing of.
 STRANGERS = {
-    "linalg": {"sources", "design"},
     "passes": {"sources", "design"},
     "engine": {"families"},
     "optimize": {"sources", "design", "engine"},

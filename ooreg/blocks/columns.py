@@ -37,9 +37,6 @@ class Columns:
             floor=None if self.floor is None else self.floor[keep],
         )
 
-    def penalties(self, ridge: float) -> np.ndarray:
-        return np.where(self.slots > 0, ridge, 0.0)
-
     def spread(self, values: np.ndarray, shape: Shape) -> np.ndarray:
         """From a value for each column to a value for each slot."""
         by_slot = np.zeros((shape.slots, *values.shape[1:]))

@@ -10,22 +10,21 @@ import contextlib
 import glob
 import os
 import time
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+from ooreg.design.spec import Spec
 from ooreg.engine.job import Merger
 from ooreg.errors import DataError, OptionError, StorageError, warn
+from ooreg.options import Options
+from ooreg.sources.base import Table, Use
 from ooreg.storage.codec import digest, read_archive, write_archive
 
 VERSION = 3
 """Version 2 lacks a tally's `sums`.
 
-Version 1 also lacks the state of `TailsPass`, and its identity has only `data` and `model`. Its recipe is 1.
-"""
-RECIPE = 3
-"""Which passes a fit asks for.
-
-In 2, a task may have fewer rows than the design has columns. In 1, besides, a GLM's sample is smaller and gives only a
-start, Newton-CG keeps its first scales, and Dask blocks share no task.
+Version 1's identity has only `data` and `model`. Those of 2 and 3 also have a `recipe`, which is not read.
 """
 _KIND = "ooreg checkpoint"
 _OTHERS = {
@@ -38,12 +37,29 @@ _LEAST_INTERVAL = 0.2
 _WORK_PER_WRITE = 20
 
 
+def as_hashed(spec: Spec) -> Spec:
+    """In the format's hashes, a column of folds stands among the clusters."""
+    return replace(spec, clusters=spec.clusters + spec.folds, folds=())
+
+
+def checkpoint_for(
+    table: Table, uses: Mapping[str, Use], spec: Spec, family: Any, options: Options
+) -> Checkpoint | None:
+    """What identifies the model here is part of the format: the same call must always give the same hash."""
+    if options.checkpoint is None:
+        return None
+    hashed = replace(as_hashed(spec), text=None)
+    settings = [options.ridge, options.solver, options.missing, options.na_values, options.decimal, options.thousands]
+    model = (hashed, family, settings, options.sep, options.skip_rows, options.types)
+    return Checkpoint(options.checkpoint, table.fingerprint(uses), model, options.encoding)
+
+
 class Checkpoint:
     def __init__(self, folder: str, data: str, model: Any, reading: Any) -> None:
         if "://" in folder:
             raise OptionError(f"checkpoint= must be a local folder, not {folder}.")
         data, _, orders = data.partition(":")
-        added = {"recipe": RECIPE, "orders": orders, "reading": digest(reading)}
+        added = {"orders": orders, "reading": digest(reading)}
         self._folder = folder
         self._due = time.monotonic() + _LEAST_INTERVAL
         identity, path = {"data": data, "model": digest(model)}, os.path.join(folder, "identity.ooreg")
@@ -54,14 +70,13 @@ class Checkpoint:
         if not os.path.exists(path):
             write_archive(path, _KIND, VERSION, identity | added)
         found = read_archive(path, _KIND, VERSION)
-        found = added | {"recipe": 1} | found if isinstance(found, dict) else {}
+        found = added | found if isinstance(found, dict) else {}
         for part, other in _OTHERS.items():
             if found.get(part) != (identity | added)[part]:
                 raise OptionError(
                     f"The checkpoint in {folder} belongs to {other}. Choose another folder, or delete it."
                 )
         self._identity = identity
-        self.recipe: Any = found["recipe"]
         for leftover in glob.glob(os.path.join(glob.escape(folder), ".pass-*.partial")):
             with contextlib.suppress(OSError):
                 os.remove(leftover)

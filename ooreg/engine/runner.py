@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import sys
 import weakref
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
@@ -19,8 +18,9 @@ from ooreg.engine.job import Decode, Merger, Step, Task, deferred_parts, fold, i
 from ooreg.engine.progress import Progress
 from ooreg.engine.threads import Threads
 from ooreg.options import Options
-from ooreg.sources.base import total_rows
+from ooreg.sources.base import Table, total_rows
 from ooreg.sources.dask.deferred import Deferred, are_entangled
+from ooreg.sources.dask.table import scheduler_for
 
 if TYPE_CHECKING:
     from ooreg.engine.cluster import Cluster, Loaded
@@ -53,12 +53,12 @@ class Work:
         return are_entangled(self.deferred)
 
 
-def current_client() -> Any:
-    """The default `dask.distributed` client, if there is one."""
-    if "distributed" in sys.modules:
-        with contextlib.suppress(ValueError):
-            return sys.modules["distributed"].default_client()
-    return None
+def client_for(table: Table, options: Options) -> Any:
+    """The caller's client; or, for a Dask collection, the one that its own `compute` would use."""
+    if options.client is not None or table.collection is None:
+        return options.client
+    owner = getattr(scheduler_for(table.collection, None), "__self__", None)
+    return owner if hasattr(owner, "run_on_scheduler") else None
 
 
 class Runner:
@@ -76,6 +76,10 @@ class Runner:
             self._cluster = cluster.Cluster(client)
         if options.threads is not None:
             self._exit.enter_context(blas_threads(options.threads))
+
+    @property
+    def is_remote(self) -> bool:
+        return self._cluster is not None
 
     def hold_blas(self, *, to_one: bool) -> None:
         """For a solver of little algebra, between passes too: idle BLAS threads spin on the cores that passes need."""

@@ -37,7 +37,7 @@ FAMILY_LINKS = {
 _POWERS = {"gaussian": 0.0, "poisson": 1.0, "quasipoisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
 
 
-class Terms(NamedTuple):
+class RowTerms(NamedTuple):
     deviance: float
     score: np.ndarray
     information: np.ndarray
@@ -141,17 +141,17 @@ class Family:
             y = y + 0.1 * (min(1.0, y.mean()) or 1.0)
         return self.link.predictor(y)
 
-    def terms(self, eta: np.ndarray, y: np.ndarray, weights: Any) -> Terms:
+    def terms(self, eta: np.ndarray, y: np.ndarray, weights: Any) -> RowTerms:
         """`eta` may be one value for all the rows."""
         with np.errstate(all="ignore"):
             unit, score, information = self.unit_terms(eta, y)
             if weights is None:
-                return Terms(
+                return RowTerms(
                     float(unit.sum()),
                     score,
                     information if len(information) == len(y) else np.full(len(y), information[0]),
                 )
-            return Terms(float((weights * unit).sum()), weights * score, weights * information)
+            return RowTerms(float((weights * unit).sum()), weights * score, weights * information)
 
     def unit_terms(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if self.is_binary:

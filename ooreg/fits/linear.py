@@ -14,7 +14,7 @@ from ooreg.fits.base import Fit, Path, prediction_request
 from ooreg.fits.scoring import Scoring
 from ooreg.inference import statistics
 from ooreg.models.selection import stepwise, tables
-from ooreg.models.selection.submodels import Terms
+from ooreg.models.selection.submodels import FitTerms
 from ooreg.models.updating import update_record
 from ooreg.options import PassKeywords, ReadKeywords, check_options
 
@@ -73,14 +73,14 @@ class LinearFit(Fit):
         import pandas as pd
 
         record, result = self._record, dict[str, Any]()
-        point = record.point
-        level = point.coef[0] - point.coef[1 : 1 + len(point.shift)] @ point.shift
+        predictor = record.predictor
+        intercept = predictor.coef[0] - predictor.coef[1 : 1 + len(predictor.shift)] @ predictor.shift
         for text, values in zip(
             record.design.spec.formula.absorbed, record.effects.values if record.effects else (), strict=True
         ):
             name, seen = parse_expression(text).label, ~np.isnan(values)
             index = pd.Index(record.design.levels[text].values.filter(seen).to_pandas(), name=name)
-            result[name] = pd.Series(values[seen] + (0.0 if result else level), index, name="effect")
+            result[name] = pd.Series(values[seen] + (0.0 if result else intercept), index, name="effect")
         return result
 
     def predict(
@@ -134,7 +134,7 @@ class LinearFit(Fit):
 
     def submodel(self, formula: str | Sequence[str]) -> LinearFit:
         """The fit of some of the terms, on the same rows: `"y ~ a + b"`, `". - a"` or a list of terms."""
-        terms = Terms(self._record)
+        terms = FitTerms(self._record)
         return LinearFit(terms.fit(*terms.parse(formula)))
 
     def anova(self) -> pd.DataFrame:
@@ -180,4 +180,4 @@ class LinearFit(Fit):
         """
         from ooreg.fits.subsets import subsets_of
 
-        return subsets_of(Terms(self._record), max_size, include)
+        return subsets_of(FitTerms(self._record), max_size, include)

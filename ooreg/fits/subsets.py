@@ -9,7 +9,7 @@ import pandas as pd
 
 from ooreg.errors import OptionError
 from ooreg.fits.linear import LinearFit
-from ooreg.models.selection.submodels import Terms
+from ooreg.models.selection.submodels import FitTerms
 from ooreg.models.selection.subsets import best_subsets, subset_row
 
 
@@ -31,11 +31,11 @@ class Subsets(pd.DataFrame):
         if size not in members:
             raise OptionError(f"Choose a size from {min(members)} to {max(members)}, or a criterion, not {size!r}.")
         return LinearFit(
-            Terms(record).fit_columns(record.coding.slots[members[int(size)]].tolist(), record.coding.intercept)
+            FitTerms(record).fit_columns(record.coding.slots[members[int(size)]].tolist(), record.coding.intercept)
         )
 
 
-def subsets_of(terms: Terms, max_size: int | None, include: str | Sequence[str]) -> Subsets:
+def subsets_of(terms: FitTerms, max_size: int | None, include: str | Sequence[str]) -> Subsets:
     record, found = terms.record, best_subsets(terms, max_size, include)
     rows = [
         {"terms": tuple(map(record.coding.name, chosen)), **subset_row(record, len(chosen), rss)}

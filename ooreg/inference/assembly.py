@@ -2,92 +2,119 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ooreg.design.coding import Coding
+from ooreg.design.tally import Tally
 from ooreg.families.family import GAUSSIAN, Family
-from ooreg.inference.covariance import Covariance, cluster_meat, robust_meat
-from ooreg.inference.record import Record, Sample
-from ooreg.inference.ridge import effective_parameters, ridge_covariance
+from ooreg.inference.covariance import Covariance
+from ooreg.inference.record import Effects, Record, Sample, Trace
+from ooreg.inference.ridge import ridge_covariance
+from ooreg.inference.sandwich import cluster_meat, robust_meat
+from ooreg.linalg.penalty import Penalty
 from ooreg.optimize.solution import Solution
-from ooreg.options import Options
-from ooreg.passes.base import Data
+from ooreg.optimize.within import Absorbed
+from ooreg.passes.base import Rows
 
 
-def classical_record(
-    coding: Coding,
-    solution: Solution,
-    sample: Sample,
-    family: Family | None,
-    ridge: float,
-    *,
-    with_errors: bool,
-    absorbed: int = 0,
-    data: Data | None = None,
-) -> Record:
-    """`absorbed` counts the parameters of absorbed effects."""
-    factor, nobs, deviance = solution.factor, sample.nobs, solution.deviance
-    rank = min(int(solution.estimate.kept.sum()), nobs)
-    parameters = absorbed + (rank if not ridge else math.nan if factor is None else effective_parameters(factor, ridge))
-    left = nobs - parameters
-    estimated = family is None or family.estimates_dispersion
-    squares = deviance if family is None or family.is_normal else solution.pearson
-    dispersion = 1.0 if not estimated else squares / left if left > 0 else math.nan
-    covariance = None
-    if with_errors and factor is not None:
-        assert solution.moments is not None
-        root, meat = ridge_covariance(factor, solution.moments, data) if ridge else (factor.inverse, None)
-        covariance = Covariance(root, meat, math.sqrt(dispersion), factor.centres)
-    return Record(
-        coding,
-        solution.estimate,
-        sample,
-        solution.solver,
-        deviance,
-        solution.null_deviance,
-        solution.null_deviance - deviance if solution.explained is None else solution.explained,
-        parameters,
-        dispersion,
-        (family or GAUSSIAN).loglik(deviance, solution.constant, solution.weight, nobs, sample.log_weights),
-        family,
-        ridge,
-        "classical" if with_errors else None,
-        covariance,
-        test_df=left if estimated else math.inf,
-        condition=solution.condition,
-        converged=solution.converged,
-        history=np.array(solution.history).reshape(-1, 2),
-        notes=solution.notes,
-        moments=solution.moments if family is None else None,
-    )
+def sample_of(tally: Tally, passes: int = 0) -> Sample:
+    return Sample(round(tally.nobs), tally.dropped, tally.log_weights, passes)
 
 
-def with_sandwich(
-    record: Record, data: Data, solution: Solution, options: Options, absorbed: tuple[int, int] | None
-) -> Record:
-    """Put the covariance that the options ask for in place of the classical one, as R's sandwich package has it.
+class Errors(NamedTuple):
+    kind: str | None
+    covariance: Covariance | None = None
+    clusters: tuple[int, ...] = ()
+    """How many there are, for each clustering."""
 
-    `absorbed` gives the parameters that absorbed effects count for: in all, and in fixest's clustered correction.
-    """
-    spec, nobs, family = record.design.spec, record.sample.nobs, record.family or GAUSSIAN
-    if record.covariance is None or (options.vcov == "classical" and not spec.clusters):
-        return record
-    kind = options.vcov if options.vcov != "classical" else "HC1" if record.family is None else "HC0"
-    assert kind is not None
-    if spec.clusters:
-        present = [record.coding.present[text] for text in spec.clusters]
-        meat = cluster_meat(data, solution, family, present, options.memory, one_correction=absorbed is not None)
+
+@dataclass(frozen=True)
+class Fitted:
+    """A solved model, before its standard errors."""
+
+    coding: Coding
+    solution: Solution
+    sample: Sample
+    family: Family | None
+    """None for a linear model."""
+    penalty: Penalty
+    absorbed: Absorbed | None = None
+
+    @property
+    def nobs(self) -> int:
+        return self.sample.nobs
+
+    @functools.cached_property
+    def parameters(self) -> float:
+        """The rank, with any absorbed effects; with a penalty, the trace of the hat matrix."""
+        factorisation, effects = self.solution.factorisation, self.absorbed.parameters if self.absorbed else 0
+        if not self.penalty:
+            return effects + min(int(self.solution.estimate.kept.sum()), self.nobs)
+        if factorisation is None:
+            return math.nan
+        shrunk = self.penalty.trace(factorisation.columns, factorisation.inverse)
+        return effects + max(0.0, len(factorisation.r) - shrunk)
+
+    @property
+    def dispersion(self) -> float:
+        family, left = self.family or GAUSSIAN, self.nobs - self.parameters
+        if not family.estimates_dispersion:
+            return 1.0
+        return (self.solution.deviance if family.is_normal else self.solution.pearson) / left if left > 0 else math.nan
+
+    def errors(self, vcov: str | None, rows: Rows | None) -> Errors:
+        """The covariance that `vcov` and the clusters ask for, as R's sandwich package has it. That needs the rows."""
+        factorisation, spec, family = self.solution.factorisation, self.coding.design.spec, self.family or GAUSSIAN
+        if vcov is None or factorisation is None:
+            return Errors(vcov)
+        root, meat = ridge_covariance(factorisation, rows) if self.penalty else (factorisation.inverse, None)
+        if rows is None or (vcov == "classical" and not spec.clusters):
+            return Errors(vcov, Covariance(root, meat, math.sqrt(self.dispersion), factorisation.centres))
+        kind = vcov if vcov != "classical" else "HC1" if self.family is None else "HC0"
+        present, left = [self.coding.present[text] for text in spec.clusters], self.nobs - self.parameters
+        if present:
+            meat = cluster_meat(rows, self.solution, family, present, one_correction=self.absorbed is not None)
+            if self.absorbed:
+                left += self.absorbed.parameters - self.absorbed.clustered_parameters
+        else:
+            meat = robust_meat(rows, self.solution, family, kind, frequency=spec.frequency)
+        scale = math.nan if not left > 0 else math.sqrt((self.nobs - bool(present)) / left) if kind == "HC1" else 1.0
         counts = tuple(int(flags.sum()) for flags in present)
-        top, left = nobs - 1, record.df_resid + (absorbed[0] - absorbed[1] if absorbed else 0)
-        record = replace(
-            record, clusters=counts, test_df=record.test_df if record.test_df == math.inf else min(counts) - 1
+        return Errors(kind, Covariance(root, meat, scale, factorisation.centres), counts)
+
+    def record(self, errors: Errors, passes: int, notes: tuple[str, ...] = (), trace: Trace = ()) -> Record:
+        solution, family, absorbed = self.solution, self.family or GAUSSIAN, self.absorbed
+        estimate, total, explained, effects = solution.estimate, solution.null_deviance, solution.explained, None
+        if absorbed is not None:  # The solution is that of the columns within the effects.
+            estimate, values = absorbed.recover(estimate)
+            effects, total, explained = Effects(values, total), float(absorbed.norms[-1] ** 2), None
+        test_df = min(errors.clusters) - 1 if errors.clusters else self.nobs - self.parameters
+        is_poolable = solution.factorisation is not None and self.family is None and absorbed is None
+        return Record(
+            self.coding,
+            estimate,
+            replace(self.sample, passes=passes),
+            solution.solver,
+            solution.deviance,
+            total,
+            total - solution.deviance if explained is None else explained,
+            self.parameters,
+            self.dispersion,
+            family.loglik(solution.deviance, solution.constant, solution.weight, self.nobs, self.sample.log_weights),
+            self.family,
+            self.penalty.ridge,
+            *errors,
+            test_df=test_df if family.estimates_dispersion else math.inf,
+            condition=solution.condition,
+            converged=solution.converged and (absorbed is None or absorbed.converged),
+            history=np.array(solution.history).reshape(-1, 2),
+            notes=solution.notes + notes,
+            moments=solution.factorisation.moments if solution.factorisation and is_poolable else None,
+            effects=effects,
+            trace=trace,
         )
-    else:
-        meat = robust_meat(data, solution, family, kind, frequency=spec.frequency)
-        top, left = nobs, record.df_resid
-    assert record.covariance is not None
-    scale = math.nan if not left > 0 else math.sqrt(top / left) if kind == "HC1" else 1.0
-    return replace(record, vcov=kind, covariance=replace(record.covariance, meat=meat, scale=scale))

@@ -22,7 +22,7 @@ class PathRecord:
     """A row for each penalty, from the largest, with `COLUMNS`."""
     coefs: np.ndarray
     shift: np.ndarray
-    levels: np.ndarray
+    central_values: np.ndarray
     """As in `Estimate`, for each penalty."""
 
     @property
@@ -36,5 +36,5 @@ class PathRecord:
 
     def record(self, index: int) -> Record:
         kept = np.ones(self.coefs.shape[1], bool)
-        estimate = Estimate(kept, self.coefs[index], self.shift, float(self.levels[index]))
+        estimate = Estimate(kept, self.coefs[index], self.shift, float(self.central_values[index]))
         return Record(self.coding, estimate, self.sample, "coordinate descent")

@@ -11,12 +11,13 @@ from ooreg.design.coding import Coding
 from ooreg.design.design import Design
 from ooreg.families.family import Family
 from ooreg.inference.covariance import Covariance
+from ooreg.linalg.moments import Moments
 from ooreg.optimize.solution import Estimate
-from ooreg.passes.gram import Gram
-from ooreg.passes.likelihood import Point
-from ooreg.passes.triangle import Triangle
+from ooreg.passes.predictor import Predictor
 
 NO_SANDWICH = "Standard errors are left out: robust ones need the rows. Fit this formula to get them."
+Trace = tuple[tuple[str, float, float, float], ...]
+"""The moves of a stepwise search: each with the residual degrees of freedom, RSS and score after it."""
 
 
 @dataclass(frozen=True)
@@ -60,10 +61,9 @@ class Record:
     converged: bool = True
     history: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     notes: tuple[str, ...] = ()
-    moments: Gram | Triangle | None = None
+    moments: Moments | None = None
     effects: Effects | None = None
-    trace: tuple[tuple[str, float, float, float], ...] = ()
-    """The moves of a stepwise search: each with the residual degrees of freedom, RSS and score after it."""
+    trace: Trace = ()
 
     @property
     def distrusts_classical(self) -> bool:
@@ -80,8 +80,9 @@ class Record:
         return int(left) if float(left).is_integer() else left
 
     @property
-    def point(self) -> Point:
-        return self.estimate.point(self.coding.slots, self.design.shape)
+    def predictor(self) -> Predictor:
+        effects = self.effects.values if self.effects else ()
+        return self.estimate.predictor(self.coding.slots, self.design.shape, effects)
 
     def padded(self, values: np.ndarray) -> np.ndarray:
         """From the kept columns to all, with NaN for the aliased."""

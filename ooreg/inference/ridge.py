@@ -10,75 +10,63 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ooreg.errors import AccuracyWarning, warn
-from ooreg.linalg.cholesky import cholesky_factor
-from ooreg.linalg.factorisation import UNIT_ROUNDOFF, Factor
-from ooreg.linalg.qr import qr_factor
-from ooreg.optimize.direct import SIX_DIGITS, TEN_DIGITS, factorise
-from ooreg.passes.base import Data
-from ooreg.passes.gram import Gram
-from ooreg.passes.triangle import Triangle
+from ooreg.linalg.factorisation import SIX_DIGITS, TEN_DIGITS, UNIT_ROUNDOFF, Factorisation
+from ooreg.linalg.moments import Moments
+from ooreg.linalg.penalty import NO_PENALTY
+from ooreg.optimize.least_squares import factorise
+from ooreg.passes.base import Rows
 
 _LEAST_PART = 1e-12
 """A column with a smaller part than this in a dependency has none but for rounding."""
 
 
-def effective_parameters(factor: Factor, ridge: float) -> float:
-    """The trace of the hat matrix, from the penalties alone."""
-    shrunk = factor.columns.penalties(ridge) @ np.einsum("ij,ij->i", factor.inverse, factor.inverse)
-    return max(0.0, len(factor.r) - float(shrunk))
-
-
-def ridge_covariance(factor: Factor, moments: Gram | Triangle, data: Data | None) -> tuple[np.ndarray, np.ndarray]:
-    """The root and the meat. Given the `data`, a few passes confirm a collinearity that a Gram matrix only suggests."""
-    moments, slots, root = moments.shifted(factor.shift), factor.columns.slots, factor.inverse
-    if isinstance(moments, Triangle):
-        whitened = moments.lower[slots].T @ root
-        meat = whitened.T @ whitened
-        del whitened
-    else:
-        meat = root.T @ moments.symmetric(slots) @ root
+def ridge_covariance(factorisation: Factorisation, rows: Rows | None) -> tuple[np.ndarray, np.ndarray]:
+    """The root and the meat. Given the rows, a few passes confirm a collinearity that a Gram matrix only suggests."""
+    moments, slots = factorisation.moments.shifted(factorisation.shift), factorisation.columns.slots
+    root = factorisation.inverse
+    meat = moments.sandwiched(slots, root)
     norms = np.sqrt(np.maximum(moments.squares()[slots], 0.0))
-    error = _error(factor, root, meat, norms)
-    if error > (SIX_DIGITS if factor.squared else TEN_DIGITS) and (found := _dependencies(factor, moments, data)):
+    error = _error(factorisation, root, meat, norms)
+    if error > (SIX_DIGITS if factorisation.squared else TEN_DIGITS) and (
+        found := _dependencies(factorisation, moments, rows)
+    ):
         kept, combinations = found
         null = np.zeros((len(kept), combinations.shape[1]))
         null[kept] = -combinations * (np.abs(combinations) * norms[kept, None] > _LEAST_PART * norms[~kept])
         null[~kept] = np.eye(null.shape[1])
-        slopes = slice(int(factor.columns.intercept), None)
+        slopes = slice(int(factorisation.columns.intercept), None)
         basis, triangle = np.linalg.qr(null[slopes])
         root = root - null @ solve_triangular(triangle, basis.T @ root[slopes])
-        error = _error(factor, root, meat, norms)
+        error = _error(factorisation, root, meat, norms)
     if error > SIX_DIGITS:
+        remedy = "Use solver='qr'" if factorisation.squared else "Leave a column out"
         warn(
             "The columns are nearly collinear, so with this ridge the standard errors may have fewer than six correct "
-            f"digits. {'Use solver=' + repr('qr') if factor.squared else 'Leave a column out'}, or raise the ridge.",
+            f"digits. {remedy}, or raise the ridge.",
             AccuracyWarning,
         )
     return root, meat
 
 
-def _error(factor: Factor, root: np.ndarray, meat: np.ndarray, norms: np.ndarray) -> float:
+def _error(factorisation: Factorisation, root: np.ndarray, meat: np.ndarray, norms: np.ndarray) -> float:
     """The worst relative error that rounding in the sums can leave in a standard error."""
-    pulls = root @ factor.inverse.T
+    pulls = root @ factorisation.inverse.T
     pulls *= norms
     sizes, variances = np.einsum("ij,ij->i", pulls, pulls), np.einsum("ij,ij->i", root, root @ meat)
-    ratio = float(np.max(sizes[sizes > 0] / np.maximum(variances, 1e-40 * sizes)[sizes > 0], initial=0.0))
-    return UNIT_ROUNDOFF * factor.inflation * (ratio if factor.squared else ratio**0.5)
+    ratio = float(np.max(sizes[sizes > 0] / np.maximum(variances, UNIT_ROUNDOFF**2 * sizes)[sizes > 0], initial=0.0))
+    return UNIT_ROUNDOFF * factorisation.inflation * (ratio if factorisation.squared else ratio**0.5)
 
 
-def _dependencies(factor: Factor, moments: Gram | Triangle, data: Data | None) -> tuple[np.ndarray, np.ndarray] | None:
+def _dependencies(
+    factorisation: Factorisation, moments: Moments, rows: Rows | None
+) -> tuple[np.ndarray, np.ndarray] | None:
     """Which columns a fit without a ridge would keep, and each other one in terms of those; None if there is none."""
-    columns = factor.columns
-    if isinstance(moments, Triangle):
-        kept = qr_factor(moments, columns, 0.0).kept
-        if kept.all():
+    plain = moments.factor(factorisation.columns, NO_PENALTY)
+    if plain.kept.all():
+        return None
+    if plain.squared:
+        if rows is None or not rows.rereadable or not factorisation.kept.all():
             return None
-        r, rank = moments.reduced(np.append(columns.slots[kept], columns.slots[~kept])), int(kept.sum())
-        return kept, solve_triangular(r[:rank, :rank], r[:rank, rank:-1])
-    plain = cholesky_factor(moments, columns, 0.0)[0]
-    if plain.kept.all() or data is None or not data.rereadable or not factor.kept.all():
-        return None
-    if not np.array_equal(plain.kept, factorise(data, "auto", 0.0, rank_only=True).factor.kept):
-        return None
-    beside = moments.symmetric(columns.slots)[np.ix_(plain.kept, ~plain.kept)]
-    return plain.kept, plain.solve(plain.solve_transposed(beside))
+        if not np.array_equal(plain.kept, factorise(rows, "auto", NO_PENALTY, rank_only=True).kept):
+            return None
+    return plain.kept, plain.dependencies()[0]

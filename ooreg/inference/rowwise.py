@@ -31,7 +31,7 @@ class Request:
     """Any of fit, lwr, upr, residual and copies (the frequency weight, or 0 for a row of weight 0)."""
     link_scale: bool = False
     interval: str | None = None
-    level: float = 0.95
+    confidence: float = 0.95
     residual: str = "response"
     weighted: bool = False
     """Whether to read the weights and trials."""
@@ -101,19 +101,17 @@ class Scorer:
         return unseen
 
     def _compute(self, block: Block) -> Outputs:
-        record, request, point = self.record, self.request, self.record.point
+        record, request, predictor = self.record, self.request, self.record.predictor
         family = record.family or GAUSSIAN
-        eta = point.predictor(block)
-        for effect, codes in zip(record.effects.values if record.effects else (), block.effects, strict=True):
-            eta += effect[codes]
+        eta = predictor(block)
         scaled = (lambda values: values) if request.link_scale else family.link.mean
         outputs = {"fit": scaled(eta)}
         if request.interval is not None:
             matrix, is_root = self._variance
-            variance = quadratic_form(block, matrix, point.shift, is_root=is_root)
+            variance = quadratic_form(block, matrix, predictor.shift, is_root=is_root)
             if request.interval == "prediction":
                 variance += record.dispersion / (1.0 if block.weights is None else block.weights)
-            reach = critical_value(request.level, record.test_df) * np.sqrt(variance)
+            reach = critical_value(request.confidence, record.test_df) * np.sqrt(variance)
             ends = scaled(eta - reach), scaled(eta + reach)
             outputs.update(lwr=np.minimum(*ends), upr=np.maximum(*ends))
         if "residual" in request.outputs:

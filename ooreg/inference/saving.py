@@ -15,7 +15,6 @@ from ooreg.errors import DataError
 from ooreg.inference.path import PathRecord
 from ooreg.inference.record import Record
 from ooreg.inference.summary import summarise
-from ooreg.passes.gram import Gram
 from ooreg.storage.codec import pack, read_archive, unpack, write_archive
 
 VERSION = 1
@@ -81,18 +80,9 @@ def _check(record: Record) -> None:
     if (covariance := record.covariance) is not None:
         arrays += [(covariance.root, (rank, rank)), (covariance.centres, (rank,))]
         arrays += [] if covariance.meat is None else [(covariance.meat, (rank, rank))]
-    if isinstance(moments := record.moments, Gram):
-        side = shape.dense + 2
-        arrays += [
-            (moments.head, (side, side)),
-            (moments.cross, (shape.sparse, side)),
-            (moments.table, (shape.sparse,) * 2),
-        ]
-    elif moments is not None:
-        arrays.append((moments.lower, (shape.slots + 1,) * 2))
-    arrays += [] if moments is None else [(moments.shift, (shape.dense + 1,))]
+    arrays += [] if record.moments is None else record.moments.sizes(shape)
     effects = record.effects.values if record.effects else ()
     arrays += [(v, (len(design.levels[text]),)) for v, text in zip(effects, design.spec.formula.absorbed, strict=True)]
     _require(all(array.dtype == np.float64 and array.shape == size for array, size in arrays), "sizes of its arrays")
-    _require(math.isfinite(estimate.level) and record.sample.nobs > 0, "estimate")
+    _require(math.isfinite(estimate.central_value) and record.sample.nobs > 0, "estimate")
     summarise(record, None, 1, 80)

@@ -11,18 +11,42 @@ from scipy.linalg import blas, lapack, solve_triangular
 
 from ooreg.blocks.columns import Columns
 from ooreg.errors import DataError
+from ooreg.linalg.moments import Moments
+from ooreg.linalg.penalty import Penalty
 
 UNIT_ROUNDOFF = 2.0**-53
+TEN_DIGITS, SIX_DIGITS = 1e-10, 1e-6
+"""The accuracy that "auto" keeps, and that below which any solver warns."""
+ROUNDING = 1e-12
+"""The share of a column's norm that may be rounding error after a pass, with a wide margin."""
 # A stored value is trusted to 14 digits, as text files hold 15. One in single precision, to R's 7.
-_STORED_NOISE, _SINGLE_NOISE = 1e-14, 1e-7
+STORED_NOISE, SINGLE_NOISE = 1e-14, 1e-7
 _LEAST_NORM, _MOST_NORM = 1e-130, 1e130
+"""Squares, and the rounding errors of squares, stay within the range of a double."""
+TINY = 1e-290
+"""Stands in for zero in a divisor."""
+_POWER_STEPS = 5
 _EXACT_CONDITION_COLUMNS = 48
 
 
 @dataclass(frozen=True)
-class Factor:
-    """R'R = X'WX + ridge, and R'z = X'Wy, for the kept columns and y, each less its shift."""
+class Aliases:
+    """The columns that were set aside, as combinations of the kept ones."""
 
+    columns: Columns
+    beside: np.ndarray
+    """Their part of R: solving with it gives each one's coefficients on the kept columns."""
+    norms: np.ndarray
+    noise: Noise
+    """For all the columns, kept or not."""
+
+
+@dataclass(frozen=True)
+class Factorisation:
+    """R'R = X'WX + penalty, and R'z = X'Wy, for the kept columns and y, each less its shift."""
+
+    moments: Moments
+    penalty: Penalty
     columns: Columns
     """The kept columns."""
     kept: np.ndarray
@@ -36,11 +60,14 @@ class Factor:
     """The penalised sum of squares at its minimum."""
     norms: np.ndarray
     y_norm: float
-    squared: bool
-    """Whether it came from the Gram matrix, which squares the condition number."""
-    inflation: float = 1.0
+    inflation: float
     """How much more rounding the sums took than ideal ones would."""
+    aliases: Aliases
     known_inverse: np.ndarray | None = None
+
+    @property
+    def squared(self) -> bool:
+        return self.moments.squared
 
     @functools.cached_property
     def inverse(self) -> np.ndarray:
@@ -49,6 +76,8 @@ class Factor:
     @functools.cached_property
     def condition(self) -> float:
         """The 2-norm condition number once the columns have unit length: exact for a few, else a close lower bound."""
+        if not self.norms.all():
+            return math.inf
         if len(self.r) <= _EXACT_CONDITION_COLUMNS:
             values = np.linalg.svd(self.r / self.norms, compute_uv=False) if len(self.r) else np.ones(1)
             return float(values[0] / values[-1]) if values[-1] else math.inf
@@ -60,10 +89,27 @@ class Factor:
         return UNIT_ROUNDOFF * self.inflation * self.condition * (self.condition if self.squared else 1.0)
 
     def solve(self, z: np.ndarray) -> np.ndarray:
-        return solve_triangular(self.r, z, check_finite=False) if len(z) else z
+        return solve_triangular(self.r, z, check_finite=False) if z.size else z
 
     def solve_transposed(self, gradient: np.ndarray) -> np.ndarray:
         return solve_triangular(self.r, gradient, trans="T", check_finite=False) if len(gradient) else gradient
+
+    def solve_normal(self, gradient: np.ndarray) -> np.ndarray:
+        return self.solve(self.solve_transposed(gradient))
+
+    def dependencies(self, chosen: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """For these aliased columns: their coefficients on the kept ones, and how long their residuals may be."""
+        noise, combinations = self.aliases.noise, self.solve(self.aliases.beside[:, chosen])
+        shared = noise.shared[~self.kept][chosen] + noise.shared[self.kept] @ np.abs(combinations)
+        return combinations, np.maximum(noise.floor[~self.kept][chosen], shared)
+
+    @property
+    def suspects(self) -> np.ndarray:
+        """Which aliased columns may be only nearly collinear, as a Gram matrix can tell to a few digits at most.
+
+        A column of zeros, or a constant beside an intercept, is exactly zero and needs no second look.
+        """
+        return (self.aliases.norms > 0) & self.squared
 
 
 def inverted(r: np.ndarray) -> np.ndarray:
@@ -75,7 +121,7 @@ def _largest_value(upper: np.ndarray, norms: np.ndarray, *, inverse: bool) -> fl
     lower = np.asfortranarray(upper.T)
     apply, scales = (blas.dtrsv, norms) if inverse else (blas.dtrmv, 1 / norms)
     vector = np.random.default_rng(0).uniform(-0.5, 1.5, len(upper))
-    for _ in range(5):
+    for _ in range(_POWER_STEPS):
         vector = apply(lower, scales * vector / np.linalg.norm(vector), lower=1, trans=int(not inverse))
         vector = scales * apply(lower, vector, lower=1, trans=int(inverse))
     return math.sqrt(np.linalg.norm(vector))
@@ -94,13 +140,16 @@ class Noise:
     floor: np.ndarray
 
     @classmethod
-    def of(cls, columns: Columns, norms: np.ndarray, stored: np.ndarray, blur: float, ridge: float) -> Noise:
+    def of(
+        cls, columns: Columns, norms: np.ndarray, stored: np.ndarray, rounding_error: float, penalty: Penalty
+    ) -> Noise:
         """`norms` are those of the shifted columns, in which we round; `stored`, of the columns as they were given."""
-        if ridge:  # The penalty settles what the data does not.
-            return cls(blur * norms, np.zeros(len(norms)))
-        floor = np.where(columns.single, _SINGLE_NOISE * stored, 0.0)
+        if penalty:  # The penalty settles what the data does not.
+            return cls(rounding_error * norms, np.zeros(len(norms)))
+        floor = np.where(columns.single, SINGLE_NOISE * stored, 0.0)
         return cls(
-            blur * norms + _STORED_NOISE * stored, floor if columns.floor is None else np.maximum(floor, columns.floor)
+            rounding_error * norms + STORED_NOISE * stored,
+            floor if columns.floor is None else np.maximum(floor, columns.floor),
         )
 
 

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from ooreg.blocks.columns import Columns
-from ooreg.linalg.cholesky import cholesky_factor
-from ooreg.linalg.factorisation import Factor, Noise, check_range, inverted
-from ooreg.passes.gram import Gram
-from ooreg.passes.triangle import Triangle
+from ooreg.linalg.factorisation import Aliases, Factorisation, Noise, check_range, inverted
+from ooreg.linalg.penalty import Penalty
 
-# An R factor made from a Gram matrix keeps exact dependencies to about half the digits.
-_SQUARED_BLUR = 1e-8
+if TYPE_CHECKING:
+    from ooreg.linalg.triangle import Triangle
 
 
-def qr_factor(triangle: Triangle, columns: Columns, ridge: float, *, reveal: bool = True) -> Factor:
+def qr_factor(triangle: Triangle, columns: Columns, penalty: Penalty, *, reveal: bool) -> Factorisation:
     """Reduce the state to the model's columns, in order, aliasing each that the earlier ones explain."""
     places = np.append(columns.slots, -1)
     root_weight = np.sqrt(triangle.weight)
@@ -24,13 +24,17 @@ def qr_factor(triangle: Triangle, columns: Columns, ridge: float, *, reveal: boo
     check_range(columns, sizes[:-1], sizes[-1])
     rounded = np.sqrt(triangle.squares()[places])
     shift = triangle.means() if columns.intercept else np.zeros_like(triangle.shift)
-    r = triangle.shifted(shift).reduced(columns.slots, columns.penalties(ridge))
+    r = triangle.shifted(shift).reduced(columns.slots, penalty.root(columns))
     norms, centres = np.linalg.norm(r, axis=0), columns.centres(shift, triangle.shape)
     rounded = np.maximum(rounded, norms)
-    noise = Noise.of(columns, rounded[:-1], np.hypot(norms[:-1], centres * root_weight), triangle.blur, ridge)
+    noise = Noise.of(
+        columns, rounded[:-1], np.hypot(norms[:-1], centres * root_weight), triangle.rounding_error, penalty
+    )
     kept = _reveal_rank(r, noise) if reveal else np.ones(len(columns), bool)
     rank, chosen = int(kept.sum()), np.append(kept, False)
-    return Factor(
+    return Factorisation(
+        triangle,
+        penalty,
         columns.take(kept),
         kept,
         shift,
@@ -40,8 +44,8 @@ def qr_factor(triangle: Triangle, columns: Columns, ridge: float, *, reveal: boo
         float(r[rank:, -1] @ r[rank:, -1]),
         norms[chosen],
         float(norms[-1]),
-        False,
         float(np.max(rounded[chosen] / norms[chosen], initial=1.0)),
+        Aliases(columns.take(~kept), r[:rank, :-1][:, ~kept], norms[:-1][~kept], noise),
     )
 
 
@@ -66,17 +70,3 @@ def _reveal_rank(r: np.ndarray, noise: Noise) -> np.ndarray:
         inverse[: rank + 1, rank] = np.append(-combination, 1.0) / r[rank, j]
         kept[j], rank = True, rank + 1
     return kept
-
-
-def as_triangle(state: Gram | Triangle) -> Triangle:
-    """An R factor of the same rows, so that the two kinds of state can be pooled."""
-    if isinstance(state, Triangle):
-        return state
-    count = state.shape.slots
-    flags = np.zeros(count, bool)
-    factor, _ = cholesky_factor(state, Columns(np.arange(count), True, flags, flags, lambda: ["a column"] * count), 0.0)
-    lower = np.zeros((count + 1, count + 1))
-    rows = factor.solve_transposed(state.shifted(factor.shift).symmetric(np.arange(count))[factor.kept])
-    lower[:-1, np.flatnonzero(factor.kept)] = rows.T
-    lower[-1] = np.append(factor.columns.spread(factor.z, state.shape), np.sqrt(factor.residual))
-    return Triangle(factor.shift, np.tril(lower), _SQUARED_BLUR)

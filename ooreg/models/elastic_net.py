@@ -22,7 +22,7 @@ from ooreg.errors import ConvergenceWarning, DataError, warn
 from ooreg.inference.path import PathRecord
 from ooreg.inference.record import Sample
 from ooreg.linalg.cholesky import centred
-from ooreg.passes.gram import Gram
+from ooreg.linalg.gram import Gram
 
 _PENALTIES = 100
 _TOLERANCE, _FLAT_TOLERANCE = 1e-13, 1e-10
@@ -62,7 +62,7 @@ class _Standardised:
         return cls(gram.shift, means, varies, scales, y_scale, matrix, xy[varies] / gram.weight / scales / y_scale)
 
     def path(self, penalties: np.ndarray, l1_ratio: float) -> np.ndarray:
-        """For each penalty: the level of the shifted y, then the slopes in their own units."""
+        """For each penalty: the central value of the shifted y, then the slopes in their own units."""
         coefs, coef = np.zeros((len(penalties), len(self.varies))), np.zeros(len(self.scales))
         for row, penalty in zip(coefs, penalties / self.y_scale, strict=True):
             coef = self._solve(coef, penalty * l1_ratio, penalty * (1 - l1_ratio))
@@ -126,8 +126,8 @@ def elastic_net_path(
     spread = np.sqrt(shares @ (errors - mean) ** 2 / (len(folds) - 1))
     path = whole.path(penalties, l1_ratio)
     explained = 1 - _mean_squares(total, whole.shift, slopes, path) / whole.y_scale**2
-    levels = path[:, 0] + whole.shift[-1]
-    intercepts = levels - path[:, 1:] @ columns.centres(whole.shift, total.shape)[int(columns.intercept) :]
+    central = path[:, 0] + whole.shift[-1]
+    intercepts = central - path[:, 1:] @ columns.centres(whole.shift, total.shape)[int(columns.intercept) :]
     coefs = np.column_stack([intercepts, path[:, 1:]])[:, int(not columns.intercept) :]
     table = np.column_stack([penalties, np.count_nonzero(path[:, 1:], axis=1), explained, mean, spread])
-    return PathRecord(coding, sample, l1_ratio, table, np.ascontiguousarray(coefs), whole.shift[:-1], levels)
+    return PathRecord(coding, sample, l1_ratio, table, np.ascontiguousarray(coefs), whole.shift[:-1], central)

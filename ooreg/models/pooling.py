@@ -9,20 +9,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ooreg.design.coding import Coding, term_offsets
+from ooreg.design.coding import Coding
 from ooreg.design.design import Design
 from ooreg.design.functions import operands
 from ooreg.design.learn import transform_nodes
 from ooreg.design.levels import pooled_levels
+from ooreg.design.moving import slot_map
 from ooreg.design.syntax import parse_expression
 from ooreg.design.transforms import Polynomial, Scaling, Transform, learner_for
 from ooreg.errors import OptionError
-from ooreg.inference.assembly import classical_record
+from ooreg.inference.assembly import Fitted
 from ooreg.inference.record import Record, Sample
-from ooreg.linalg.qr import as_triangle
-from ooreg.optimize.direct import hides_columns, solve_moments
-from ooreg.passes.gram import Gram
-from ooreg.passes.triangle import Triangle
+from ooreg.linalg.factorisation import Factorisation
+from ooreg.linalg.moments import Moments
+from ooreg.linalg.penalty import Penalty
+from ooreg.optimize.least_squares import hides_columns, solve_moments
 from ooreg.sources.base import MatrixInfo
 
 
@@ -31,11 +32,19 @@ class Part:
     """Some rows of a pooled fit."""
 
     coding: Coding
-    moments: Gram | Triangle
+    moments: Moments
     sample: Sample
 
+    def factor(self, ridge: float) -> Factorisation:
+        weighted = self.coding.design.spec.weights is not None
+        return self.moments.factor(self.coding.columns, Penalty(ridge), weighted=weighted, rows=self.sample.nobs)
 
-def moments_of(record: Record, action: str) -> Gram | Triangle:
+    def fitted(self, factorisation: Factorisation) -> Fitted:
+        solution = solve_moments(factorisation, self.coding.columns, self.sample.nobs)
+        return Fitted(self.coding, solution, self.sample, None, factorisation.penalty)
+
+
+def moments_of(record: Record, action: str) -> Moments:
     if record.family is not None:
         raise OptionError(f"A GLM cannot be {action} without its rows, since its weights depend on the coefficients.")
     if record.effects is not None:
@@ -43,12 +52,6 @@ def moments_of(record: Record, action: str) -> Gram | Triangle:
     if record.moments is None:
         raise OptionError(f"This fit cannot be {action}: it was solved without a dense Gram matrix, with vcov=None.")
     return record.moments
-
-
-def record_from(part: Part, ridge: float, *, with_errors: bool) -> Record:
-    weighted = part.coding.design.spec.weights is not None
-    solution = solve_moments(part.moments, part.coding.columns, ridge, part.sample.nobs, weighted=weighted)
-    return classical_record(part.coding, solution, part.sample, None, ridge, with_errors=with_errors)
 
 
 def poolable(record: Record) -> Part:
@@ -101,7 +104,8 @@ def merge_records(records: Sequence[Record]) -> Record:
         levels={text: pooled_levels(text, [other.levels[text] for other in designs]) for text in first.design.levels},
         transforms={text: _pooled_transform(designs, text) for text in first.design.transforms},
     )
-    return pool(parts, design, first.ridge, with_errors=any(record.vcov for record in records))
+    passes = max(record.sample.passes for record in records)
+    return pool(parts, design, first.ridge, passes, with_errors=any(record.vcov for record in records))
 
 
 def _difference(first: Record, other: Record) -> str | None:
@@ -149,62 +153,29 @@ def _pooled_transform(designs: Sequence[Design], text: str) -> Transform:
     return learner.finish(functools.reduce(lambda a, b: a.merge(b), filter(None, summaries)))
 
 
-def pool(parts: Sequence[Part], design: Design, ridge: float, *, with_errors: bool) -> Record:
+def pool(parts: Sequence[Part], design: Design, ridge: float, passes: int, *, with_errors: bool) -> Record:
     """`design` has every level and the pooled transforms."""
     present = {text: np.zeros(len(levels), bool) for text, levels in design.levels.items()}
     for part in parts:
         for text, levels in design.levels.items():
             present[text][levels.find(part.coding.design.levels[text].values)] |= part.coding.present[text]
     totals = [sum(getattr(part.sample, name) for part in parts) for name in ("nobs", "n_dropped", "log_weights")]
-    sample = Sample(totals[0], totals[1], totals[2], max(part.sample.passes for part in parts))
+    sample = Sample(totals[0], totals[1], totals[2], passes)
     coding = Coding(design, present, parts[0].coding.selected)
 
-    def merged(*, by_qr: bool) -> Gram | Triangle:
+    def merged(*, by_qr: bool) -> Part:
         states = (moved_to(part.moments, part.coding.design, design) for part in parts)
-        return functools.reduce(lambda a, b: a.merge(b), map(as_triangle, states) if by_qr else states)
+        states = (state.as_triangle() if by_qr else state for state in states)
+        return Part(coding, functools.reduce(lambda a, b: a.merge(b), states), sample)
 
-    moments = merged(by_qr=any(isinstance(part.moments, Triangle) for part in parts))
+    whole = merged(by_qr=not all(part.moments.squared for part in parts))
     # Parts that lie far apart can each be sound, and yet leave too few digits in the sum of their Gram matrices.
-    if isinstance(moments, Gram) and hides_columns(moments, coding.columns, ridge):
-        moments = merged(by_qr=True)
-    return record_from(Part(coding, moments, sample), ridge, with_errors=with_errors)
+    if hides_columns(factorisation := whole.factor(ridge)):
+        factorisation = (whole := merged(by_qr=True)).factor(ridge)
+    fitted = whole.fitted(factorisation)
+    return fitted.record(fitted.errors("classical" if with_errors else None, None), passes)
 
 
-def moved_to(moments: Gram | Triangle, old: Design, new: Design) -> Gram | Triangle:
-    """A copy of a state in another design's slots. That design has some of its terms, with all their levels or more."""
-    if new.matrix is not None:
-        return copy.deepcopy(moments)
-    dense, sparse = np.zeros((new.shape.dense, old.shape.dense + 1)), np.full(new.shape.sparse, -1)
-    before = {term.term: term for term in old.terms}
-    for term in new.terms:
-        source = before[term.term]
-        if not term.factors:
-            text, rows = term.term[0], slice(term.start, term.start + term.size)
-            changed = text in new.transforms and new.transforms[text] != old.transforms[text]
-            mixture = (
-                _rewriting(old.transforms[text], new.transforms[text])
-                if changed
-                else np.eye(term.size, term.size + 1, 1)
-            )
-            dense[rows, 0], dense[rows, 1 + source.start : 1 + source.start + term.size] = mixture[:, 0], mixture[:, 1:]
-            continue
-        places = [
-            ours.levels.find(theirs.levels.values) if ours.levels and theirs.levels else np.arange(ours.size)
-            for ours, theirs in zip(term.variables, source.variables, strict=True)
-        ]
-        own = [np.arange(variable.size) for variable in source.variables]
-        sparse[term.start + term_offsets(term, places)] = source.start + term_offsets(source, own)
-    return moments.rearranged(dense, sparse)
-
-
-def _rewriting(old: Transform, new: Transform) -> np.ndarray:
-    """Each new column as a combination of 1 and the old columns, from their values at the old data's Gauss nodes."""
-    assert isinstance(old, Scaling | Polynomial) and isinstance(new, Scaling | Polynomial) and old.summary is not None
-    if isinstance(old, Scaling) and isinstance(new, Scaling):
-        return np.array([[(old.centre - new.centre) / new.scale, old.scale / new.scale]])
-    assert isinstance(old, Polynomial) and isinstance(new, Polynomial)
-    nodes = np.linalg.eigvalsh(np.diag(old.summary.diagonal) + np.diag(old.summary.beside, -1))
-    values = np.column_stack([np.ones(len(nodes)), *old.about_origin(nodes)])
-    return np.linalg.solve(
-        values, np.column_stack(new.about_origin(nodes + (old.summary.origin - new.summary.origin)))
-    ).T
+def moved_to(moments: Moments, old: Design, new: Design) -> Moments:
+    """A copy, in another design's slots."""
+    return copy.deepcopy(moments) if new.matrix is not None else moments.rearranged(*slot_map(old, new))

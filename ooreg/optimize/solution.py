@@ -9,10 +9,8 @@ import numpy as np
 
 from ooreg.blocks.block import Shape
 from ooreg.blocks.columns import Columns
-from ooreg.linalg.factorisation import Factor
-from ooreg.passes.gram import Gram
-from ooreg.passes.likelihood import Point
-from ooreg.passes.triangle import Triangle
+from ooreg.linalg.factorisation import Factorisation
+from ooreg.passes.predictor import Predictor
 
 
 @dataclass(frozen=True)
@@ -23,7 +21,7 @@ class Estimate:
     """Their coefficients."""
     shift: np.ndarray
     """A value near the middle of each dense slot."""
-    level: float
+    central_value: float
     """The linear predictor there. Predicting from it avoids the cancellation that a far-off intercept brings."""
 
     @classmethod
@@ -36,12 +34,12 @@ class Estimate:
         plain = np.concatenate([[coef[0] - columns.centres(shift, shape) @ coef], coef[1:]])
         return cls(kept, plain, shift[: shape.dense], float(coef[0]))
 
-    def point(self, slots: np.ndarray, shape: Shape) -> Point:
+    def predictor(self, slots: np.ndarray, shape: Shape, effects: tuple[np.ndarray, ...] = ()) -> Predictor:
         """`slots` are those of all the model's columns."""
         coef = np.zeros(shape.slots)
         coef[slots[self.kept]] = self.coef
-        coef[0] = self.level
-        return Point(coef, self.shift)
+        coef[0] = self.central_value
+        return Predictor(coef, self.shift, effects)
 
 
 @dataclass(frozen=True)
@@ -51,9 +49,8 @@ class Solution:
     deviance: float
     """Without the penalty. For least squares, the residual sum of squares."""
     null_deviance: float
-    factor: Factor | None = None
+    factorisation: Factorisation | None = None
     """Of the information matrix, where there is one."""
-    moments: Gram | Triangle | None = None
     explained: float | None = None
     """`null_deviance - deviance`, where it is known without subtracting."""
     converged: bool = True

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ooreg.blocks.columns import Columns
 S = TypeVar("S")
 
 _SHIFT_ROWS = 512
+"""A shift need only lie within the spread of its column."""
 
 
 class Pass(Protocol[S]):
@@ -27,50 +28,77 @@ class Pass(Protocol[S]):
         """Take in a block, which has at least one row."""
 
 
-class Data(Protocol):
-    """Rows, as a solver sees them."""
+class Rows(Protocol):
+    """The complete rows of a model, as a solver sees them."""
+
+    shape: Shape
+    weighted: bool
+    rereadable: bool
+    memory: int
 
     @property
-    def shape(self) -> Shape: ...
-
-    @property
-    def rows(self) -> int | None:
-        """Exact after a pass; before that an estimate, if there is one."""
-
-    @property
-    def weighted(self) -> bool: ...
-
-    @property
-    def rereadable(self) -> bool: ...
-
-    @property
-    def in_memory(self) -> bool:
-        """Whether a pass costs no reading."""
+    def count(self) -> int:
+        """Exact once a pass has run; before that an estimate, or 0 if there is none."""
 
     @property
     def is_small(self) -> bool:
-        """Whether a pass has shown the data to be so small that more passes cost nothing."""
-
-    @property
-    def is_early(self) -> bool:
-        """Whether a checkpoint of the first recipe is being resumed, which has only the passes of that recipe."""
-
-    def reserve(self, state_bytes: int, *, keep: bool) -> None:
-        """Before the first pass: the size of the largest state, and whether to keep blocks for many passes."""
+        """Whether more passes cost nothing."""
 
     def run(self, step: Pass[S]) -> S: ...
 
     def columns(self) -> Columns:
-        """Known once a pass has shown which levels have rows."""
+        """The model's columns, which depend on the levels that have rows. After any pass, they cost no other."""
 
-    def sample(self) -> Subsample | None:
-        """A few rows from all over the data, where that is much cheaper than a pass."""
+    def sample(self) -> Rows | None:
+        """About a tenth of the rows, or fewer, from all over the data, if that is much cheaper than a pass."""
 
 
-class Subsample(NamedTuple):
-    data: Data
-    share: int
-    """It has about one row in so many, or fewer."""
+class Derived:
+    """Rows made from other rows as each pass reads them. Subclasses wrap the pass in `run`, and so they stack."""
+
+    def __init__(self, source: Rows) -> None:
+        self.source, self.shape, self.weighted = source, source.shape, source.weighted
+        self.rereadable, self.memory = source.rereadable, source.memory
+
+    @property
+    def count(self) -> int:
+        return self.source.count
+
+    @property
+    def is_small(self) -> bool:
+        return self.source.is_small
+
+    def columns(self) -> Columns:
+        return self.source.columns()
+
+    def sample(self) -> Rows | None:
+        return None
+
+
+@dataclass
+class States:
+    parts: list[Any]
+
+    def merge(self, other: States) -> States:
+        return States([ours.merge(theirs) for ours, theirs in zip(self.parts, other.parts, strict=True)])
+
+
+@dataclass(frozen=True)
+class Together:
+    """Several passes from one read."""
+
+    steps: tuple[Pass[Any], ...]
+
+    @property
+    def state_bytes(self) -> int:
+        return sum(step.state_bytes for step in self.steps)
+
+    def start(self) -> States:
+        return States([step.start() for step in self.steps])
+
+    def update(self, state: States, block: Block) -> None:
+        for step, part in zip(self.steps, state.parts, strict=True):
+            step.update(part, block)
 
 
 @dataclass
@@ -93,10 +121,3 @@ def rough_means(block: Block) -> np.ndarray:
     origin = head[:, np.argmax(weights)]
     with np.errstate(over="ignore", invalid="ignore"):
         return origin + (head - origin[:, None]) @ (weights / weights.sum())
-
-
-def dense_mixture(dense: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For `rearranged`: the map from the shifted [1, dense, y] to the new ones, and the new shift."""
-    mixture = np.zeros((len(dense) + 2, len(shift) + 1))
-    mixture[0, 0], mixture[1:-1, 1:-1], mixture[-1, -1] = 1.0, dense[:, 1:], 1.0
-    return mixture, np.append(dense[:, 0] + dense[:, 1:] @ shift[:-1], shift[-1])

@@ -8,7 +8,8 @@ import numpy as np
 
 from ooreg.blocks.block import Block, Shape
 from ooreg.blocks.products import add_transposed_times
-from ooreg.passes.base import rough_means
+from ooreg.linalg.moments import Moments
+from ooreg.passes.base import Sums, rough_means
 
 
 @dataclass
@@ -18,6 +19,10 @@ class ColumnSums:
     sums: np.ndarray
     """By slot, and last for y; so is `squares`."""
     squares: np.ndarray
+
+    @classmethod
+    def of(cls, moments: Moments) -> ColumnSums:
+        return cls(moments.shift, moments.sums(), moments.squares())
 
     @property
     def weight(self) -> float:
@@ -68,3 +73,23 @@ class ColumnPass:
             y = block.y - state.shift[-1]
             state.sums[-1] += weights @ y
             state.squares[-1] += weights @ y**2
+
+
+@dataclass(frozen=True)
+class FourthPowersPass:
+    """The weighted sum of each slot's fourth powers, which shows how far its outlying rows reach."""
+
+    shape: Shape
+    shift: np.ndarray
+
+    @property
+    def state_bytes(self) -> int:
+        return 8 * self.shape.slots
+
+    def start(self) -> Sums:
+        return Sums(np.zeros(self.shape.slots))
+
+    def update(self, state: Sums, block: Block) -> None:
+        with np.errstate(all="ignore"):
+            weights = np.ones(block.rows) if block.weights is None else block.weights
+            add_transposed_times(block, weights, self.shift, state.values, power=4)

@@ -14,6 +14,10 @@ from ooreg.passes.columns import ColumnPass, ColumnSums
 from ooreg.passes.groups import add_group_sums
 from ooreg.passes.pairs import PairSums
 
+# Large arrays are worked on in pieces, so that their temporaries stay small.
+_LEVELS_AT_A_TIME = 1 << 13
+_CELLS_AT_A_TIME = 1 << 19
+
 
 @dataclass
 class EffectSums:
@@ -30,8 +34,8 @@ class EffectSums:
         move = light.totals.shift - heavy.totals.shift
         for ours, theirs in zip(heavy.groups, light.groups, strict=True):
             ours += theirs
-            for start in range(0, len(ours), 1 << 13):
-                rows = slice(start, start + (1 << 13))
+            for start in range(0, len(ours), _LEVELS_AT_A_TIME):
+                rows = slice(start, start + _LEVELS_AT_A_TIME)
                 ours[rows, 1 : 1 + len(move)] += theirs[rows, :1] * move
         for index, pair in enumerate(light.pairs):
             heavy.pairs[index] += pair
@@ -94,7 +98,7 @@ class WithinPass(Generic[S]):
         return self.inner.start()
 
     def update(self, state: S, block: Block) -> None:
-        step = max(1, (1 << 19) // (len(self.slots) + 1))
+        step = max(1, _CELLS_AT_A_TIME // (len(self.slots) + 1))
         for start in range(0, block.rows, step):
             part = block if step >= block.rows else block.take(np.arange(start, min(start + step, block.rows)))
             self.inner.update(state, self._within(part))

@@ -13,17 +13,19 @@ from ooreg.families.family import Family
 from ooreg.options import format_bytes
 from ooreg.passes.gram import Gram, GramPass
 from ooreg.passes.groups import add_group_sums
-from ooreg.passes.likelihood import Point
+from ooreg.passes.predictor import Predictor
 
 _LEAST_SLACK = 1e-10
+"""A leverage this close to 1 is 1 but for rounding."""
+_LEAST_JOINED_PAIRS = 1 << 16
 
 
 @dataclass(frozen=True)
-class Scores:
+class SandwichBasis:
     """What both passes share: the fitted model, and the basis in which its columns are summed."""
 
     family: Family
-    point: Point
+    predictor: Predictor
     shape: Shape
     whitener: np.ndarray | None
     """For an ill-conditioned design: the inverse R factor by slot, which makes the columns orthonormal first."""
@@ -35,13 +37,13 @@ class Scores:
     @property
     def summed_shift(self) -> np.ndarray:
         return np.append(
-            self.point.shift[: self.shape.dense] if self.whitener is None else np.zeros(self.summed_shape.dense), 0
+            self.predictor.shift[: self.shape.dense] if self.whitener is None else np.zeros(self.summed_shape.dense), 0
         )
 
     def summed(self, block: Block) -> Block:
         if self.whitener is None:
             return block
-        parts = [part for _, part in times_matrix(block, self.whitener, self.point.shift)]
+        parts = [part for _, part in times_matrix(block, self.whitener, self.predictor.shift)]
         return replace(block, dense=np.concatenate(parts).T, sparse=None)
 
 
@@ -59,7 +61,7 @@ class Meat:
 class MeatPass:
     """The sum of x x' score^2 / (1 - leverage)^power."""
 
-    scores: Scores
+    basis: SandwichBasis
     frequency: bool
     power: int = 0
     bread: np.ndarray | None = None
@@ -68,21 +70,21 @@ class MeatPass:
 
     @property
     def state_bytes(self) -> int:
-        return GramPass(self.scores.summed_shape).state_bytes
+        return GramPass(self.basis.summed_shape).state_bytes
 
     def start(self) -> Meat:
-        return Meat(GramPass(self.scores.summed_shape).start())
+        return Meat(GramPass(self.basis.summed_shape).start())
 
     def update(self, state: Meat, block: Block) -> None:
-        _, score, information = self.scores.point.terms(block, self.scores.family)
+        _, score, information = self.basis.predictor.terms(block, self.basis.family)
         copies = block.weights if self.frequency and block.weights is not None else 1.0
         weights = score**2 / copies
         if self.bread is not None:
-            spread = quadratic_form(block, self.bread, self.scores.point.shift, is_root=self.bread_is_root)
+            spread = quadratic_form(block, self.bread, self.basis.predictor.shift, is_root=self.bread_is_root)
             slack = 1 - information / copies * spread
             state.saturated += int(np.count_nonzero(slack < _LEAST_SLACK))
             weights /= np.maximum(slack, _LEAST_SLACK) ** self.power
-        GramPass(self.scores.summed_shape).update(state.gram, replace(self.scores.summed(block), weights=weights))
+        GramPass(self.basis.summed_shape).update(state.gram, replace(self.basis.summed(block), weights=weights))
 
 
 @dataclass
@@ -99,7 +101,7 @@ class ClusterSums:
             ours += theirs
         self.pair_keys += other.pair_keys
         self.pair_sums += other.pair_sums
-        if sum(map(len, self.pair_keys)) > 2 * sum(map(len, self.pair_keys[:1])) + (1 << 16):
+        if sum(map(len, self.pair_keys)) > 2 * sum(map(len, self.pair_keys[:1])) + _LEAST_JOINED_PAIRS:
             self.pairs()
         return self
 
@@ -121,20 +123,20 @@ class ClusterSums:
 
 @dataclass(frozen=True)
 class ClusterPass:
-    scores: Scores
+    basis: SandwichBasis
     sizes: tuple[int, ...]
     budget: int
 
     @property
     def state_bytes(self) -> int:
-        return 8 * sum(self.sizes) * (self.scores.summed_shape.slots + 1)
+        return 8 * sum(self.sizes) * (self.basis.summed_shape.slots + 1)
 
     def start(self) -> ClusterSums:
-        return ClusterSums(self.budget, [np.zeros((size, self.scores.summed_shape.slots + 1)) for size in self.sizes])
+        return ClusterSums(self.budget, [np.zeros((size, self.basis.summed_shape.slots + 1)) for size in self.sizes])
 
     def update(self, state: ClusterSums, block: Block) -> None:
-        score = self.scores.point.terms(block, self.scores.family).score
-        summed, shift = self.scores.summed(block), self.scores.summed_shift
+        score = self.basis.predictor.terms(block, self.basis.family).score
+        summed, shift = self.basis.summed(block), self.basis.summed_shift
         for codes, sums in zip(block.clusters, state.single, strict=True):
             add_group_sums(summed, codes, score, shift, sums)
         if len(self.sizes) == 2:

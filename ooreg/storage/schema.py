@@ -33,17 +33,21 @@ _MODELS = {
     ),
     "path": Entry(
         "inference.path:PathRecord",
-        "coding sample l1_ratio table coefs shift levels",
+        "coding sample l1_ratio table coefs shift levels=central_values",
         pickled="results.path:PathRecord",
     ),
-    "estimate": Entry("optimize.solution:Estimate", "kept coef shift level", pickled="solvers.solution:Estimate"),
+    "estimate": Entry(
+        "optimize.solution:Estimate", "kept coef shift level=central_value", pickled="solvers.solution:Estimate"
+    ),
     "covariance": Entry(
         "inference.covariance:Covariance", "root meat scale centres", pickled="solvers.covariance:Covariance"
     ),
     "sample": Entry("inference.record:Sample", "nobs n_dropped log_weights passes", pickled="results.record:Sample"),
     "effects": Entry("inference.record:Effects", "values within_total", pickled="results.record:Effects"),
-    "gram": Entry("passes.gram:Gram", "shift head cross table"),
-    "triangle": Entry("passes.triangle:Triangle", "shift lower blur"),
+    "gram": Entry("linalg.gram:Gram", "shift head cross table", pickled="passes.gram:Gram"),
+    "triangle": Entry(
+        "linalg.triangle:Triangle", "shift lower blur=rounding_error", pickled="passes.triangle:Triangle"
+    ),
     "family": Entry("families.family:Family", "name link_name parameter"),
 }
 _DESIGNS = {
@@ -66,7 +70,7 @@ _DESIGNS = {
 # The states of passes, which checkpoints hold.
 _STATES = {
     "merger": Entry("engine.job:Merger", "depth count levels states"),
-    "counted": Entry("engine.dataset:Counted", "state tally"),
+    "counted": Entry("engine.rows:Counted", "state tally"),
     "tally": Entry("design.tally:Tally", "read dropped used nobs log_weights checksum missing undefined present sums"),
     "findings": Entry("design.learn:Findings", "summaries"),
     "level set": Entry("design.levels:LevelSet", "name memory parts origin order agreed"),
@@ -77,8 +81,8 @@ _STATES = {
     "pair sums": Entry("passes.pairs:PairSums", "shape budget summed pending"),
     "residual sums": Entry("passes.residual:ResidualSums", "high low"),
     "likelihood": Entry("passes.likelihood:Likelihood", "gradient moments totals"),
-    "tails": Entry("passes.likelihood:Tails", "moments fourths"),
-    "extremes": Entry("passes.likelihood:Extremes", "helps harms"),
+    "states": Entry("passes.base:States", "parts"),
+    "extremes": Entry("passes.extremes:Extremes", "helps harms"),
     "meat": Entry("passes.scores:Meat", "gram saturated"),
     "cluster sums": Entry("passes.scores:ClusterSums", "budget single pair_keys pair_sums"),
     "effect sums": Entry("passes.effects:EffectSums", "totals groups pairs homes"),
@@ -87,7 +91,13 @@ _STATES = {
 STORED = _MODELS | _DESIGNS | _STATES
 """By tag, the only classes that reading a file can build."""
 
-HASHED: dict[str, Entry] = {}
+HASHED = {
+    "Point": Entry("passes.predictor:Predictor", "coef shift", added="effects"),
+    "Scores": Entry("passes.scores:SandwichBasis", "family point=predictor shape whitener"),
+    "MeatPass": Entry("passes.scores:MeatPass", "scores=basis frequency power bread bread_is_root"),
+    "ClusterPass": Entry("passes.scores:ClusterPass", "scores=basis sizes budget"),
+    "CurvaturePass": Entry("passes.likelihood:CurvaturePass", "direction family point=predictor"),
+}
 """A checkpoint names each pass by a hash of its inputs, in which a class goes by its own name and fields.
 
 These have been renamed or extended since, and keep their hashes.

@@ -18,7 +18,7 @@ from ooreg.engine.checkpoint import VERSION, Checkpoint
 from ooreg.engine.job import MOST_TASKS, Merger, group_tasks
 from ooreg.passes.gram import GramPass
 from ooreg.sources.frames.streams import Stream
-from tests.fixtures.models import CHECKPOINTED, sampled_glm
+from tests.fixtures.models import CHECKPOINTED, RESUMED, sampled_glm
 from tests.support import B, chunks, close, mixed, same_fit
 
 DATA = mixed(400_000)[["y", "yes", "x", "z", "a", "g", "w"]]
@@ -221,14 +221,20 @@ def test_a_checkpoint_of_every_format_opens(tmp_path, version):
     close(ooreg.lm(**CHECKPOINTED, checkpoint=folder).vcov, ooreg.lm(**CHECKPOINTED).vcov)
 
 
-def test_a_checkpoint_of_the_first_recipe_keeps_its_passes(tmp_path, monkeypatch):
-    """Later passes are named by bits that LAPACK gave, so another processor may run them again."""
+def test_a_checkpoint_of_an_earlier_algorithm_leads_to_the_right_answer(tmp_path):
     folder = shutil.copytree(Path(__file__).parent.parent / "fixtures" / "checkpoint-v1-sampled", tmp_path / "old")
-    expected, found, load = sampled_glm(), [], Checkpoint.load
+    same_fit(sampled_glm(checkpoint=folder), sampled_glm())
+
+
+@pytest.mark.parametrize("name", ["absorbed", "path", "matrix"])
+def test_an_old_checkpoint_lends_the_passes_that_are_still_asked_for(tmp_path, monkeypatch, name):
+    """Later passes are named by bits that LAPACK gave, so another processor may run them again."""
+    folder = shutil.copytree(Path(__file__).parent.parent / "fixtures" / f"checkpoint-v3-{name}", tmp_path / "old")
+    found, load = [], Checkpoint.load
     monkeypatch.setattr(Checkpoint, "load", lambda *arguments: found.append(load(*arguments)) or found[-1])
-    monkeypatch.delattr("ooreg.optimize.start.RemainderPass")
-    same_fit(sampled_glm(checkpoint=folder), expected, 1e-7)
-    assert found[0] is not None
+    RESUMED[name](checkpoint=folder)
+    assert len(found[:2]) == 2
+    assert None not in found[: 1 if name == "matrix" else 2]
 
 
 def test_a_checkpoint_knows_the_order_of_levels_and_the_encoding(tmp_path):

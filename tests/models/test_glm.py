@@ -257,15 +257,15 @@ def test_gaussian_is_least_squares():
 
 @pytest.mark.parametrize("solver", ["cholesky", "qr"])
 def test_the_gradient_from_a_factor_is_that_of_the_gradient_pass(solver, monkeypatch):
-    from ooreg.optimize.newton import FactorStepper
+    from ooreg.optimize.steps import DirectStepper
 
-    evaluate, pairs = FactorStepper.evaluate, []
+    evaluate, pairs = DirectStepper.evaluate, []
 
-    def both(self, position):
-        pairs.append((self._objective.evaluate(position).gradient, (local := evaluate(self, position)).gradient))
+    def both(self, position, after=None):
+        pairs.append((self.objective.evaluate(position).gradient, (local := evaluate(self, position, after)).gradient))
         return local
 
-    monkeypatch.setattr(FactorStepper, "evaluate", both)
+    monkeypatch.setattr(DirectStepper, "evaluate", both)
     ooreg.glm("size ~ x * a", DATA, family="gamma", ridge=1, solver=solver)
     close(*zip(*pairs, strict=True), 1e-9, 1e-9)
 

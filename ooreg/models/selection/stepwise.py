@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ooreg.errors import DataError, OptionError
 from ooreg.inference.record import Record
-from ooreg.models.selection.submodels import Terms, check_unpenalised
+from ooreg.models.selection.submodels import FitTerms, check_unpenalised
 from ooreg.models.selection.tables import step_score
 from ooreg.models.selection.workspace import Workspace
 from ooreg.options import check_choice, check_number
@@ -28,7 +27,7 @@ def penalty_of(criterion: Any, nobs: int) -> float:
 
 def stepwise(record: Record, direction: str, criterion: Any, lower: Scope, upper: Scope, start: Scope) -> Record:
     check_choice("direction", direction, ("both", "backward", "forward"))
-    terms, nobs, intercept = Terms(record), record.sample.nobs, record.coding.intercept
+    terms, nobs, intercept = FitTerms(record), record.sample.nobs, record.coding.intercept
     check_unpenalised(record, "step")
     penalty = penalty_of(criterion, nobs)
     least = [] if lower is None else terms.parse(lower)[0]
@@ -49,20 +48,20 @@ def stepwise(record: Record, direction: str, criterion: Any, lower: Scope, upper
         trace.append((move, float(nobs - rank), rss, score))
         drops = [n for n in terms.droppable(inside) if n not in least] if direction != "forward" else []
         present = set(inside)
-        adds = [n for n in most if n not in present and not (terms.margins[n] & set(most)) - present] * (
-            direction != "backward"
-        )
+        adds = [] if direction == "backward" else [n for n in most if n not in present]
+        adds = [n for n in adds if terms.margins[n] & set(most) <= present]
         losses = workspace.losses(drops) if intercept or len(inside) > 1 else []
         moves = [
             (step_score(rss + loss, nobs, rank - df, penalty), n) for n, (df, loss) in zip(drops, losses, strict=False)
         ]
         for number, (df, gain) in zip(adds, workspace.gains(adds), strict=True):
-            moves += [(step_score(rss - gain, nobs, rank + df, penalty), number)] * (0 < df < nobs - rank)
+            if 0 < df < nobs - rank:
+                moves.append((step_score(rss - gain, nobs, rank + df, penalty), number))
         # As in R, a term that adds nothing goes first, the last of them before the others.
         idle = [number for number, (df, _) in zip(drops, losses, strict=False) if not df]
         best, number = min(moves, key=lambda item: item[0], default=(math.inf, -1))
         if not idle and not best < score - 1e-7:
-            return replace(terms.fit(inside, intercept), trace=tuple(trace))
+            return terms.fit(inside, intercept, tuple(trace))
         number = idle[-1] if idle else number
         move = f"{'-' if number in present else '+'} {terms.labels[number]}"
         if number in present:

@@ -12,11 +12,11 @@ from ooreg.design.formula import Term, parse_formula, term_label
 from ooreg.design.learn import factor_expressions, transform_nodes
 from ooreg.design.syntax import column, parse_expression
 from ooreg.errors import FormulaError, OptionError, nearest
-from ooreg.inference.record import NO_SANDWICH, Record
-from ooreg.models.pooling import Part, moments_of, moved_to, record_from
+from ooreg.inference.record import NO_SANDWICH, Record, Trace
+from ooreg.models.pooling import Part, moments_of, moved_to
 
 
-class Terms:
+class FitTerms:
     """The units of selection: a formula's terms; or single columns, for a matrix or a subset of a term's columns."""
 
     def __init__(self, record: Record) -> None:
@@ -61,11 +61,11 @@ class Terms:
         needed = set().union(*(self.margins[number] for number in inside))
         return [number for number in inside if number not in needed]
 
-    def fit(self, chosen: Sequence[int], intercept: bool) -> Record:
+    def fit(self, chosen: Sequence[int], intercept: bool, trace: Trace = ()) -> Record:
         if not chosen and not intercept:
             raise FormulaError("The model has no columns: give it a term or an intercept.")
         if self.by_column:
-            return self.fit_columns([int(self.slots[number][0]) for number in chosen], intercept)
+            return self.fit_columns([int(self.slots[number][0]) for number in chosen], intercept, trace)
         old = self.record.design
         terms = tuple(sorted((self.terms[number] for number in chosen), key=len))
         formula = replace(old.spec.formula, terms=terms, intercept=intercept)
@@ -79,25 +79,25 @@ class Terms:
             transforms={text: state for text, state in old.transforms.items() if text in transforms},
         )
         coding = Coding(design, {text: self.record.coding.present[text] for text in design.levels})
-        return self._solve(Part(coding, moved_to(self.moments, old, design), self.record.sample))
+        return self._solve(Part(coding, moved_to(self.moments, old, design), self.record.sample), trace)
 
-    def fit_columns(self, slots: Collection[int], intercept: bool) -> Record:
+    def fit_columns(self, slots: Collection[int], intercept: bool, trace: Trace = ()) -> Record:
         """The fit of some single columns. Where those are whole terms without factors, it has their formula."""
         coding, wanted = self.record.coding, set(slots)
         if not self.by_column:
             whole = [number for number, own in enumerate(self.slots) if len(own) and set(own.tolist()) <= wanted]
             plain = all(len(self.terms[n]) == 1 and (intercept or not coding.terms[n].placed.factors) for n in whole)
             if plain and sum(len(self.slots[number]) for number in whole) == len(wanted):
-                return self.fit(whole, intercept)
+                return self.fit(whole, intercept, trace)
         if intercept != coding.intercept:
             raise OptionError("A sub-model of single columns keeps the fit's intercept, or its lack of one.")
         selected = np.isin(replace(coding, selected=None).slots, [0, *wanted])
-        return self._solve(Part(replace(coding, selected=selected), self.moments, self.record.sample))
+        return self._solve(Part(replace(coding, selected=selected), self.moments, self.record.sample), trace)
 
-    def _solve(self, part: Part) -> Record:
-        record = record_from(part, self.record.ridge, with_errors=self.record.vcov == "classical")
-        notes = (NO_SANDWICH,) * self.record.distrusts_classical
-        return replace(record, sample=replace(record.sample, passes=0), notes=notes)
+    def _solve(self, part: Part, trace: Trace) -> Record:
+        fitted = part.fitted(part.factor(self.record.ridge))
+        errors = fitted.errors("classical" if self.record.vcov == "classical" else None, None)
+        return fitted.record(errors, 0, (NO_SANDWICH,) if self.record.distrusts_classical else (), trace)
 
 
 def _bare_tokens(text: str) -> list[str]:

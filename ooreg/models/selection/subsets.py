@@ -12,7 +12,7 @@ from ooreg.errors import BudgetError, DataError, OptionError, listing, nearest
 from ooreg.families.family import GAUSSIAN
 from ooreg.inference import statistics
 from ooreg.inference.record import Record
-from ooreg.models.selection.submodels import Terms, check_unpenalised
+from ooreg.models.selection.submodels import FitTerms, check_unpenalised
 from ooreg.models.selection.workspace import reduced_columns
 from ooreg.options import check_integer
 
@@ -23,7 +23,7 @@ _SLICE = 1e8
 _TOO_MUCH = "Lower max_size, force columns in with include=, start from a submodel, or use step()."
 
 
-def best_subsets(terms: Terms, max_size: int | None, include: str | Sequence[str]) -> list[tuple[list[int], float]]:
+def best_subsets(terms: FitTerms, max_size: int | None, include: str | Sequence[str]) -> list[tuple[list[int], float]]:
     """For each size, the positions among the fit's columns, and the RSS."""
     from ooreg.models.selection import subset_kernels
 
@@ -61,7 +61,7 @@ def best_subsets(terms: Terms, max_size: int | None, include: str | Sequence[str
     ]
 
 
-def _included(terms: Terms, names: Sequence[str]) -> list[int]:
+def _included(terms: FitTerms, names: Sequence[str]) -> list[int]:
     coding, chosen = terms.record.coding, set()
     for name in names:
         if name in coding.names:

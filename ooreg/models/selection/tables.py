@@ -10,7 +10,7 @@ import numpy as np
 from ooreg.errors import OptionError, warn
 from ooreg.inference.record import Record
 from ooreg.inference.statistics import Test, f_test, ratio
-from ooreg.models.selection.submodels import Terms, check_unpenalised
+from ooreg.models.selection.submodels import FitTerms, check_unpenalised
 from ooreg.models.selection.workspace import Workspace
 
 
@@ -32,7 +32,7 @@ def _test(record: Record, df: float, squares: float) -> Test:
 def anova_table(record: Record) -> Any:
     import pandas as pd
 
-    terms = Terms(record)
+    terms = FitTerms(record)
     _check_classical(record, "anova")
     workspace, rows = Workspace(terms, terms.slots), {}
     for number, label in enumerate(terms.labels):
@@ -49,7 +49,7 @@ def anova_table(record: Record) -> Any:
 def drop1_table(record: Record) -> Any:
     import pandas as pd
 
-    terms = Terms(record)
+    terms = FitTerms(record)
     _check_classical(record, "drop1")
     workspace, nobs, rss = Workspace(terms, terms.slots), record.sample.nobs, record.deviance
     for number in range(len(terms)):

@@ -9,13 +9,12 @@ import numpy as np
 from scipy.linalg import qr_delete
 
 from ooreg.linalg.factorisation import inverted
-from ooreg.linalg.qr import as_triangle
-from ooreg.models.selection.submodels import Terms
+from ooreg.models.selection.submodels import FitTerms
 
 
-def reduced_columns(terms: Terms, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def reduced_columns(terms: FitTerms, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The R factor of these slots and y, with the intercept swept out; and the length at which each slot is aliased."""
-    record, triangle = terms.record, as_triangle(terms.moments)
+    record, triangle = terms.record, terms.moments.as_triangle()
     means, intercept = triangle.means(), record.coding.intercept
     r = triangle.shifted(means if intercept else np.zeros_like(means)).reduced(
         np.append(np.zeros(int(intercept), int), slots)
@@ -25,13 +24,13 @@ def reduced_columns(terms: Terms, slots: np.ndarray) -> tuple[np.ndarray, np.nda
     centres = np.concatenate([[0.0], means[:-1] * intercept, [0.0]])[np.minimum(slots, len(means))]
     single = np.isin(slots, record.coding.slots[record.coding.columns.single])
     stored = np.where(single, 1e-7, 1e-13) * np.hypot(norms, centres * np.sqrt(triangle.weight))
-    return r, 10 * triangle.blur * norms + stored
+    return r, 10 * triangle.rounding_error * norms + stored
 
 
 class Workspace:
     """`matrix` has a column for every slot of every term, then y. Its `active` columns are upper triangular."""
 
-    def __init__(self, terms: Terms, slots: Sequence[np.ndarray]) -> None:
+    def __init__(self, terms: FitTerms, slots: Sequence[np.ndarray]) -> None:
         matrix, self._floors = reduced_columns(terms, np.concatenate([np.zeros(0, int), *slots]))
         self._matrix = np.ascontiguousarray(matrix)
         stops = np.cumsum([len(own) for own in slots]).tolist()

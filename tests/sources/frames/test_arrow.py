@@ -86,7 +86,7 @@ def test_one_row_or_none_can_be_predicted():
 
 
 def test_a_record_batch_far_beyond_the_budget_is_warned_of(tmp_path, monkeypatch):
-    monkeypatch.setattr("ooreg.engine.dataset._READER_SLACK", 0)
+    monkeypatch.setattr("ooreg.engine.reader._READER_SLACK", 0)
     frame = mixed(100_000)[["y", "x"]]
     frame.to_feather(tmp_path / "many.feather", chunksize=5000)
     frame.to_feather(tmp_path / "one.feather", chunksize=len(frame))

@@ -166,9 +166,9 @@ def test_a_file_that_changes_between_passes_is_an_error(tmp_path, monkeypatch):
     from ooreg.engine.dataset import Dataset
 
     write(tmp_path, mixed(50))
-    reserve = Dataset.reserve
+    rows = Dataset.rows
     monkeypatch.setattr(
-        Dataset, "reserve", lambda *args, **options: (write(tmp_path, mixed(50, 1)), reserve(*args, **options))
+        Dataset, "rows", lambda *args, **options: (write(tmp_path, mixed(50, 1)), rows(*args, **options))[1]
     )
     with pytest.raises(ooreg.OoregError, match=r"part-0\.parquet changed"):
         ooreg.lm("y ~ a", tmp_path)

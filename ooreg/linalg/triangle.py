@@ -1,4 +1,4 @@
-"""The TSQR pass: the R factor of sqrt(W) [X y], updated by Householder reflections one panel at a time.
+"""Moments as the R factor of sqrt(W) [X y].
 
 Q is never formed. The column of ones comes first, so a change of shift changes only R's first row.
 """
@@ -9,10 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ooreg.blocks.block import Block, Shape
+from ooreg.blocks.block import Shape
+from ooreg.blocks.columns import Columns
 from ooreg.blocks.lapack import fold_panel
-from ooreg.blocks.products import panels
-from ooreg.passes.base import dense_mixture, rough_means
+from ooreg.linalg.factorisation import ROUNDING, Factorisation
+from ooreg.linalg.moments import dense_mixture
+from ooreg.linalg.penalty import Penalty
+from ooreg.linalg.qr import qr_factor
 
 
 @dataclass
@@ -21,8 +24,9 @@ class Triangle:
     """For the dense slots, then y."""
     lower: np.ndarray
     """R transposed: a row for each slot, and last for y."""
-    blur: float = 1e-12
-    """The share of a column's norm that may be rounding error, with a wide margin."""
+    rounding_error: float = ROUNDING
+
+    squared = False
 
     @property
     def shape(self) -> Shape:
@@ -50,7 +54,7 @@ class Triangle:
             return self if self.weight else other
         heavy, light = (self, other) if self.weight >= other.weight else (other, self)
         fold_panel(heavy.lower, light.shifted(heavy.shift).lower, triangular=True)
-        heavy.blur = max(self.blur, other.blur)
+        heavy.rounding_error = max(self.rounding_error, other.rounding_error)
         return heavy
 
     def sums(self) -> np.ndarray:
@@ -59,21 +63,33 @@ class Triangle:
     def squares(self) -> np.ndarray:
         return np.einsum("ij,ij->i", self.lower, self.lower)
 
-    def reduced(self, slots: np.ndarray, penalties: np.ndarray | None = None) -> np.ndarray:
-        """The R factor of these slots and y, with a row `sqrt(penalty)` for each."""
-        if np.array_equal(slots, np.arange(len(self.lower) - 1)) and not np.any(penalties):
+    def reduced(self, slots: np.ndarray, penalty_root: np.ndarray | None = None) -> np.ndarray:
+        """The R factor of these slots and y, together with the rows of a penalty's root."""
+        if np.array_equal(slots, np.arange(len(self.lower) - 1)) and penalty_root is None:
             return self.lower.copy().T
-        lower = np.zeros((len(slots) + 1, len(slots) + 1))
-        if penalties is not None:
-            np.fill_diagonal(lower[:-1, :-1], np.sqrt(penalties))
+        lower = np.zeros((len(slots) + 1, len(slots) + 1)) if penalty_root is None else np.pad(penalty_root, (0, 1))
         fold_panel(lower, self.lower[np.append(slots, -1)], triangular=bool((np.diff(slots) > 0).all()))
         return lower.T
 
     def symmetric(self, slots: np.ndarray) -> np.ndarray:
         return self.lower[slots] @ self.lower[slots].T
 
+    def sandwiched(self, slots: np.ndarray, root: np.ndarray) -> np.ndarray:
+        whitened = self.lower[slots].T @ root
+        return whitened.T @ whitened
+
+    def factor(
+        self, columns: Columns, penalty: Penalty, *, reveal: bool = True, weighted: bool = False, rows: float = 0
+    ) -> Factorisation:
+        return qr_factor(self, columns, penalty, reveal=reveal)
+
+    def as_triangle(self) -> Triangle:
+        return self
+
+    def sizes(self, shape: Shape) -> list[tuple[np.ndarray, tuple[int, ...]]]:
+        return [(self.shift, (shape.dense + 1,)), (self.lower, (shape.slots + 1,) * 2)]
+
     def rearranged(self, dense: np.ndarray, sparse: np.ndarray) -> Triangle:
-        """As `Gram.rearranged`."""
         mixture, shift = dense_mixture(dense, self.shift)
         head = mixture @ self.lower[np.append(0, self._shifted_rows)]
         rows = np.vstack([head[:-1], self.lower[sparse + len(self.shift)], head[-1]])
@@ -81,24 +97,3 @@ class Triangle:
         lower = np.zeros((len(rows), len(rows)))
         fold_panel(lower, rows)
         return replace(self, shift=shift, lower=lower)
-
-
-@dataclass(frozen=True)
-class TrianglePass:
-    shape: Shape
-    shift: np.ndarray | None = None
-    """The columns' means, if an earlier pass has found them."""
-
-    @property
-    def state_bytes(self) -> int:
-        return 8 * (self.shape.slots + 1) * (self.shape.slots + 512)
-
-    def start(self) -> Triangle:
-        return Triangle(np.zeros(self.shape.dense + 1), np.zeros((self.shape.slots + 1, self.shape.slots + 1)))
-
-    def update(self, state: Triangle, block: Block) -> None:
-        if not state.weight:
-            state.shift = rough_means(block) if self.shift is None else self.shift
-        with np.errstate(over="ignore", invalid="ignore"):
-            for _, panel in panels(block, state.shift, weighted=True):
-                fold_panel(state.lower, panel)

@@ -1,0 +1,213 @@
+"""The complete rows of a dataset, as blocks for any pass. Every pass is checked to have seen the same ones."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Generic
+
+from ooreg.blocks.block import Engine
+from ooreg.blocks.columns import Columns
+from ooreg.design.coding import Coding
+from ooreg.design.decode import COMPILED_WORK, Decoded, Decoder
+from ooreg.design.design import Design
+from ooreg.design.tally import Tally
+from ooreg.engine.budget import sizing_for
+from ooreg.engine.cache import BlockCache
+from ooreg.engine.checkpoint import as_hashed
+from ooreg.engine.job import group_tasks
+from ooreg.engine.reader import Reader
+from ooreg.engine.runner import Work
+from ooreg.errors import DataError, listing, warn
+from ooreg.passes.base import Pass, Rows, S, Together
+from ooreg.sources.base import Batch, Partition, total_rows
+
+# Data within these sizes is held whole after one read, and always gets the most accurate route.
+_SMALL_CELLS = 100_000
+_SMALL_FLOPS = 2e7
+_SMALL_BYTES = 1 << 22
+_LEAST_THREADED_SLOTS = 400
+# A sample is a tenth of the rows, from the heads of some partitions, if the data is large enough to repay it.
+_SAMPLE_SHARE, _SAMPLE_PARTS, _LEAST_SAMPLE_PARTS = 10, 16, 4
+_LEAST_SAMPLE_ROWS, _MOST_SAMPLE_ROWS = 40_000, 1_000_000
+
+
+@dataclass
+class Counted(Generic[S]):
+    state: S
+    tally: Tally
+
+    @property
+    def rows(self) -> int:
+        return self.tally.read
+
+    def merge(self, other: Counted[S]) -> Counted[S]:
+        return Counted(self.state.merge(other.state), self.tally.merge(other.tally))  # type: ignore[attr-defined]
+
+
+@dataclass(frozen=True)
+class _Counting(Generic[S]):
+    """A pass over blocks, which also tallies their rows."""
+
+    inner: Pass[S]
+
+    @property
+    def state_bytes(self) -> int:
+        return self.inner.state_bytes
+
+    def start(self) -> Counted[S]:
+        return Counted(self.inner.start(), Tally())
+
+    def update(self, state: Counted[S], item: Decoded) -> None:
+        state.tally.merge(item.tally)
+        if item.block.rows:
+            self.inner.update(state.state, item.block)
+
+
+@dataclass(frozen=True)
+class _Head:
+    """The first rows of a partition."""
+
+    partition: Partition
+    rows: int
+
+    def batches(self) -> Iterator[Batch]:
+        left = self.rows
+        for batch in self.partition.batches():
+            yield batch
+            if (left := left - batch.rows) <= 0:
+                return
+
+
+class SourceRows:
+    def __init__(self, reader: Reader, design: Design, state_bytes: int, *, keep: bool, subtract_offset: bool) -> None:
+        self._reader, self._design, self._state_bytes = reader, design, state_bytes
+        self._keep, self._subtract_offset = keep, subtract_offset
+        self.shape, self.weighted = design.shape, design.spec.weights is not None
+        self.rereadable, self.memory = reader.table.rereadable, reader.options.memory
+        self._row_bytes = 8 * max(self.shape.row_values + 1, len(reader.uses))
+        sizing = sizing_for(self.memory, self._row_bytes, self.shape.gram_row_cost, state_bytes)
+        # Merging two R factors of p columns takes as long as p / 3 rows do, or more.
+        self._sizing = replace(sizing, partition_rows=max(sizing.partition_rows, math.isqrt(state_bytes // 8)))
+        self._tally: Tally | None = None
+        self._plan()
+
+    def _plan(self) -> Work:
+        options, table, plan = self._reader.options, self._reader.table, self._reader.plan(self._sizing)
+        budget = self._reader.budget(plan, self._sizing, self._row_bytes)
+        is_large = (plan.rows or 0) * self.shape.gram_row_cost > COMPILED_WORK
+        engine = Engine.MKL if options.mkl else Engine.COMPILED if is_large else Engine.PLAIN
+        decoder = Decoder(self._design, options.missing == "raise", self._subtract_offset, engine, not table.steady)
+        if self._keep:
+            cache = BlockCache(budget.room(self._state_bytes), spill=table.slow, copy=table.volatile)
+        else:
+            cache = BlockCache(min(_SMALL_BYTES, self.memory // 4), copy=table.volatile, all_or_none=True)
+        tasks = group_tasks(plan.partitions, self._sizing.partition_rows)
+        identity = replace(decoder, design=replace(self._design, spec=as_hashed(self._design.spec)))
+        self._work = Work(tasks, decoder, budget, cache, self._row_bytes, identity)
+        return self._work
+
+    def run(self, step: Pass[S]) -> S:
+        reader, work = self._reader, self._work
+        if self._tally is None:
+            only_vectors = self._keep and self.shape.slots * 8 >= self._state_bytes
+            is_narrow = len(work.tasks) > 1 and self.shape.slots < _LEAST_THREADED_SLOTS
+            reader.runner.hold_blas(to_one=only_vectors or is_narrow)
+        if self._keep or len(work.cache) < len(work.tasks):
+            reader.passes += 1
+        counted = reader.run(_Counting(step), work, self._plan, f"Pass {reader.passes}")
+        if self._tally is None:
+            self._tally = _with_rows(counted.tally)
+            for name, count in self._tally.undefined.items():
+                warn(f"{name} is undefined (NaN) in {count:,} rows whose inputs are present. Those rows are dropped.")
+            if not self._keep and not self.is_small:
+                self._work.cache.give_up()
+        _check_same(counted.tally, self._tally)
+        return counted.state
+
+    @property
+    def tally(self) -> Tally:
+        """What became of the rows. It takes a pass only if none has run."""
+        if self._tally is None:
+            self.run(Together(()))
+        assert self._tally is not None
+        return self._tally
+
+    @property
+    def count(self) -> int:
+        if self._tally is None:
+            return total_rows(part for task in self._work.tasks for part in task) or 0
+        return self._tally.used
+
+    @property
+    def is_small(self) -> bool:
+        cells = self.tally.read * self.shape.slots
+        return self.rereadable and cells <= _SMALL_CELLS and cells * self.shape.slots <= _SMALL_FLOPS
+
+    @functools.cached_property
+    def coding(self) -> Coding:
+        coding = Coding(self._design, self.tally.present)
+        coding.check_names()
+        if lone := coding.lone_levels():
+            warn(f"{listing(lone)} has only one level in the complete rows, so it adds no column.")
+        return coding
+
+    def columns(self) -> Columns:
+        return self.coding.columns
+
+    def sample(self) -> Rows | None:
+        work, parts = self._work, sum(map(len, self._work.tasks))
+        rows = min(self.count // _SAMPLE_SHARE, _MOST_SAMPLE_ROWS, int(work.cache.room / work.row_bytes))
+        if rows < _LEAST_SAMPLE_ROWS or parts < _LEAST_SAMPLE_PARTS or self._reader.table.collection is not None:
+            return None
+        # The sample reads whole batches, so shrink them to fit its share of each partition.
+        head = rows // min(parts, _SAMPLE_PARTS)
+        batch_rows = math.ceil(head / math.ceil(head / self._sizing.batch_rows))
+        every = self._reader.plan(replace(self._sizing, batch_rows=batch_rows)).partitions
+        count = min(len(every), _SAMPLE_PARTS)
+        heads = [_Head(every[(2 * index + 1) * len(every) // (2 * count)], rows // count) for index in range(count)]
+        # Its blocks are copied, as a view would hold on to the whole of its row group.
+        tasks, cache = group_tasks(heads, rows // _LEAST_SAMPLE_PARTS), BlockCache(work.cache.room, copy=True)
+        work.cache.room -= min(work.cache.room, int(rows * work.row_bytes))
+        return _SampledRows(self, replace(work, tasks=tasks, cache=cache, identity=(work.identity, "sample")))
+
+
+class _SampledRows(SourceRows):
+    """The heads of some partitions. Passes over them are not counted, and give no warnings."""
+
+    def __init__(self, whole: SourceRows, work: Work) -> None:
+        vars(self).update(vars(whole), _work=work, _tally=None)
+
+    def columns(self) -> Columns:
+        return Coding(self._design, self.tally.present).columns
+
+    def run(self, step: Pass[S]) -> S:
+        counted = self._reader.run(_Counting(step), self._work, self._give_up, "Sample")
+        self._tally = _with_rows(counted.tally)
+        return counted.state
+
+    def _give_up(self) -> Work:
+        raise DataError("The sample's partitions were cut in the wrong places.")
+
+
+def _with_rows(tally: Tally) -> Tally:
+    if not tally.read:
+        raise DataError("The data has no rows.")
+    if not tally.used:
+        worst = sorted(tally.missing.items(), key=lambda item: -item[1])[:5]
+        causes = [f"{name!r} is missing in {count:,}" for name, count in worst]
+        if tally.read > tally.dropped:
+            causes.append(f"{tally.read - tally.dropped:,} have a weight of zero")
+        raise DataError(f"There are no complete rows: of {tally.read:,} rows, {', '.join(causes)}.")
+    return tally
+
+
+def _check_same(later: Tally, first: Tally) -> None:
+    if later is not first and not later.agrees_with(first):
+        raise DataError(
+            f"The data changed between passes: the first saw {first.read:,} rows, and a later one "
+            f"{'other values' if later.read == first.read else f'{later.read:,}'}. "
+            "Its files must not be written to meanwhile, and a function must give the same rows at each call."
+        )

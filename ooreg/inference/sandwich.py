@@ -1,0 +1,91 @@
+"""The meat of robust and clustered covariances, each from one more pass."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ooreg.blocks.block import Shape
+from ooreg.errors import BudgetError, DataError, warn
+from ooreg.families.family import Family
+from ooreg.inference.covariance import MOST_SLOTS_BY_ROOT, Covariance
+from ooreg.linalg.factorisation import UNIT_ROUNDOFF, Factorisation
+from ooreg.optimize.solution import Solution
+from ooreg.options import format_bytes
+from ooreg.passes.base import Rows
+from ooreg.passes.groups import group_places
+from ooreg.passes.scores import ClusterPass, MeatPass, SandwichBasis
+
+# Summing raw columns squares the condition number. Beyond these errors, they are made orthonormal first, which
+# expands the factors, and so is put off longer where they are large.
+_MOST_ERROR, _MOST_SPARSE_ERROR = 1e-11, 1e-7
+_CLUSTER_STATES = 3
+_LEAST_MEMORY = 1 << 20
+
+
+def _basis(rows: Rows, solution: Solution, family: Family) -> tuple[SandwichBasis, Factorisation]:
+    factorisation, shape = solution.factorisation, rows.shape
+    assert factorisation is not None
+    bearable = _MOST_SPARSE_ERROR if shape.sparse > MOST_SLOTS_BY_ROOT else _MOST_ERROR
+    whitener = None
+    if UNIT_ROUNDOFF * factorisation.condition**2 > bearable:
+        whitener = factorisation.columns.spread(factorisation.inverse, shape)
+    predictor = solution.estimate.predictor(rows.columns().slots, shape)
+    return SandwichBasis(family, predictor, shape, whitener), factorisation
+
+
+def robust_meat(rows: Rows, solution: Solution, family: Family, kind: str, *, frequency: bool) -> np.ndarray:
+    """For HC0 to HC3, without HC1's factor."""
+    basis, factorisation = _basis(rows, solution, family)
+    step = MeatPass(basis, frequency)
+    if kind in ("HC2", "HC3"):
+        bread = Covariance(factorisation.inverse, None, 1.0, factorisation.centres).by_slot(
+            factorisation.columns.slots, rows.shape
+        )
+        step = MeatPass(basis, frequency, int(kind[2]) - 1, *bread)
+    state = rows.run(step)
+    if state.saturated:
+        warn(f"{kind} is undefined, as {state.saturated:,} rows have a leverage of 1 (a level with one row?). Use HC1.")
+        return np.full(factorisation.r.shape, math.nan)
+    gram = state.gram.shifted(basis.summed_shift)
+    if basis.whitener is not None:
+        return gram.symmetric(np.arange(1, len(factorisation.r) + 1))
+    return factorisation.inverse.T @ gram.symmetric(factorisation.columns.slots) @ factorisation.inverse
+
+
+def check_cluster_budget(shape: Shape, sizes: tuple[int, ...], memory: int) -> None:
+    needed = _CLUSTER_STATES * 8 * sum(sizes) * (shape.slots + 1)
+    if needed > max(memory, _LEAST_MEMORY):
+        raise BudgetError(
+            f"Scores for {sum(sizes):,} clusters and {shape.slots:,} columns need about {format_bytes(needed)}, "
+            "more than "
+            f"memory={format_bytes(memory)!r}. Raise memory=, or absorb a large factor by writing it after '|'."
+        )
+
+
+def cluster_meat(
+    rows: Rows, solution: Solution, family: Family, present: list[np.ndarray], *, one_correction: bool
+) -> np.ndarray:
+    """One clustering's meat; or, for two, the sum of theirs less their intersection's (Cameron, Gelbach and Miller).
+
+    Each is scaled by G / (G - 1), for its own number of clusters or, with `one_correction`, for the smallest.
+    """
+    counts = [int(flags.sum()) for flags in present]
+    if min(counts) < 2:
+        raise DataError("Clustered standard errors need at least two clusters.")
+    basis, factorisation = _basis(rows, solution, family)
+    sizes = tuple(map(len, present))
+    check_cluster_budget(basis.summed_shape, sizes, rows.memory)
+    state = rows.run(ClusterPass(basis, sizes, max(rows.memory, _LEAST_MEMORY)))
+    parts = [(sums, count, 1) for sums, count in zip(state.single, counts, strict=True)]
+    if len(sizes) == 2:
+        pairs = state.pairs()
+        parts.append((pairs, len(pairs), -1))
+    slots = factorisation.columns.slots if basis.whitener is None else np.arange(1, len(factorisation.r) + 1)
+    places = group_places(slots, basis.summed_shape.dense)
+    meat = np.zeros(factorisation.r.shape)
+    for sums, count, sign in parts:
+        count = min(counts) if one_correction else count
+        meat += sign * count / (count - 1) * (sums.T @ sums)[np.ix_(places, places)]
+    return meat if basis.whitener is not None else factorisation.inverse.T @ meat @ factorisation.inverse

@@ -1,0 +1,104 @@
+"""The generalised linear model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ooreg.design.spec import Spec
+from ooreg.engine.dataset import open_dataset
+from ooreg.errors import AccuracyWarning, BudgetError, FormulaError, OptionError, warn
+from ooreg.families.family import Family
+from ooreg.inference.assembly import Fitted, sample_of
+from ooreg.inference.record import Record
+from ooreg.linalg.factorisation import SIX_DIGITS, TEN_DIGITS, Factorisation
+from ooreg.linalg.penalty import Penalty
+from ooreg.models.limits import check_design, direct_bytes, fits_directly
+from ooreg.optimize.descent import METHODS, descend
+from ooreg.optimize.least_squares import DIRECT, method_of
+from ooreg.optimize.newton import newton
+from ooreg.optimize.outcome import Outcome
+from ooreg.optimize.solution import Solution
+from ooreg.optimize.start import Problem, Setting, set_up
+from ooreg.optimize.steps import DirectStepper, KrylovStepper
+from ooreg.optimize.stopping import DEFAULT_STEPS, DEFAULT_TOL
+from ooreg.options import Options
+from ooreg.passes.base import Rows
+from ooreg.sources.base import Table
+
+_SMALL_TOL = 1e-13
+"""Where passes cost nothing, Newton's method goes on as far as rounding allows."""
+
+
+def fit_glm(table: Table, spec: Spec, family: Family, options: Options) -> Record:
+    _check_request(spec, family, options)
+    spec = replace(spec, labelled_response=family.is_binary and not spec.trials)
+    with open_dataset(table, spec, options, again=True, family=family) as data:
+        check_design(data.design, options)
+        shape, fits = data.design.shape, fits_directly(data.design, options)
+        if not fits and options.solver in DIRECT:
+            raise BudgetError(
+                f"A GLM with {shape.slots:,} columns is too wide for solver={options.solver!r} in this budget. "
+                "Use 'auto'."
+            )
+        factorised = fits and (options.vcov is not None or options.solver in ("auto", *DIRECT))
+        setting = Setting(family, Penalty(options.ridge), options.solver, spec.frequency, factorised)
+        rows = data.rows(direct_bytes(shape) if factorised else 8 * shape.slots, keep=True)
+        solution = _solve(rows, setting, options)
+        fitted = Fitted(rows.coding, solution, sample_of(rows.tally), family, setting.penalty)
+        return fitted.record(fitted.errors(options.vcov, rows), data.passes)
+
+
+def _solve(rows: Rows, setting: Setting, options: Options) -> Solution:
+    problem = set_up(rows, setting)
+    outcome = _minimise(problem, setting, options)
+    factorisation = _information(setting.stepper(problem.objective), outcome) if setting.factorised else None
+    if factorisation is not None and setting.is_direct:
+        solver = method_of(factorisation, setting.solver)
+    else:
+        solver = setting.solver if setting.solver in METHODS else "cg"
+    totals = problem.totals["constant"], problem.totals["weight"]
+    return outcome.solution(problem.objective, solver, factorisation, problem.null.solved(), *totals)
+
+
+def _minimise(problem: Problem, setting: Setting, options: Options) -> Outcome:
+    objective, tol, steps = problem.objective, options.tol or DEFAULT_TOL, options.max_iter or DEFAULT_STEPS["newton"]
+    if setting.is_direct:
+        direct, goal = setting.stepper(objective), options.tol or (_SMALL_TOL if objective.rows.is_small else tol)
+        return newton(direct, problem.first(direct), goal, steps, enough=tol)
+    krylov = KrylovStepper(objective, problem.origin, tol, rescale=setting.factorised or bool(setting.penalty))
+    start = problem.first(krylov, from_null=True)
+    if setting.solver in METHODS:
+        outcome = descend(setting.solver, objective, start, options.tol, options.max_iter)
+    else:
+        outcome = newton(krylov, start, tol, steps)
+    is_stranded = outcome.converged and objective.is_stranded(outcome.end.position)
+    return replace(outcome, converged=False) if is_stranded else outcome
+
+
+def _information(stepper: DirectStepper, outcome: Outcome) -> Factorisation | None:
+    """Fisher's information where the solver stopped, to ten digits if it can have them."""
+    information = outcome.end.information or stepper.evaluate(outcome.end.position).information
+    if information is None:
+        return None
+    factorisation = stepper.with_digits(information, TEN_DIGITS).factorisation
+    if outcome.converged and factorisation.contraction > SIX_DIGITS:
+        remedy = "Use solver='qr'." if factorisation.squared else "Leave a column out, or add a ridge."
+        warn(
+            f"At a condition number of {factorisation.condition:.1e}, fewer than six digits may be right. {remedy}",
+            AccuracyWarning,
+        )
+    return factorisation
+
+
+def _check_request(spec: Spec, family: Family, options: Options) -> None:
+    if spec.formula.absorbed:
+        raise FormulaError(
+            "Effects after '|' can be absorbed in linear models only. Write the factor as an ordinary term."
+        )
+    if spec.trials and not family.is_binary:
+        raise OptionError(f"trials= applies to the binomial families, not to {family}.")
+    if options.solver == "mm" and family.curvature_bound is None:
+        raise OptionError(
+            f"solver='mm' needs a bound on the curvature, which the {family} family with the {family.link_name} link "
+            "lacks. Use solver='lbfgs' or 'auto'."
+        )

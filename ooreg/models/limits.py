@@ -1,0 +1,51 @@
+"""What fits in the budget: refusals that need no more than a design's levels, and so come before any allocation."""
+
+from __future__ import annotations
+
+from ooreg.blocks.block import Shape
+from ooreg.design.design import Design
+from ooreg.design.formula import term_label
+from ooreg.errors import BudgetError, FormulaError
+from ooreg.inference.sandwich import check_cluster_budget
+from ooreg.optimize.descent import LBFGS_PAIRS
+from ooreg.optimize.least_squares import DIRECT
+from ooreg.options import Options, format_bytes
+
+_MATRICES = 4
+"""The state, its factor, the factor's inverse, and one more while they are made."""
+_VECTORS = 14
+_ALWAYS_ALLOWED = 1 << 20
+
+
+def direct_bytes(shape: Shape) -> int:
+    return 8 * (shape.slots + 1) ** 2
+
+
+def check_design(design: Design, options: Options) -> None:
+    if design.shape.slots == 1 and not design.spec.formula.intercept:
+        raise FormulaError("The model has no columns: give it a term or an intercept.")
+    if clusters := design.spec.clusters:
+        check_cluster_budget(design.shape, tuple(len(design.levels[text]) for text in clusters), options.memory)
+
+
+def fits_directly(design: Design, options: Options) -> bool:
+    """Whether the p x p matrices fit. If not, and the options need them, refuse."""
+    shape, memory = design.shape, max(options.memory, _ALWAYS_ALLOWED)
+    if (needed := _MATRICES * direct_bytes(shape)) <= memory:
+        return True
+    if options.vcov is not None:
+        absorb = " absorb a large factor by writing it after '|' (linear models)," if shape.sparse else ""
+        what, remedy = "its standard errors need", f"Pass vcov=None for coefficients alone,{absorb} or raise memory=."
+    elif options.solver == "qr" or (options.solver in DIRECT and not shape.sparse):
+        what, remedy = "its factorisation needs", "Use solver='auto' or 'cg', or raise memory=."
+    elif (needed := 8 * shape.slots * (_VECTORS + (2 * LBFGS_PAIRS if options.solver == "lbfgs" else 0))) > memory:
+        what, remedy = "even an iterative solver needs", "Raise memory=."
+    else:
+        return False
+    # The largest term with a factor is often an identifier that `.` took in.
+    term = max((term for term in design.terms if term.factors), key=lambda term: term.size, default=None)
+    culprit = "" if term is None else f" The term {term_label(term.term)!r} takes {term.size:,} of the columns."
+    raise BudgetError(
+        f"The design has {shape.slots:,} columns, so {what} about {format_bytes(needed)}, more than "
+        f"memory={format_bytes(options.memory)!r}. {remedy}{culprit}"
+    )

@@ -1,0 +1,72 @@
+"""Where an iterative solver stopped, and the solution that this makes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ooreg.errors import ConvergenceWarning, warn
+from ooreg.linalg.factorisation import Factorisation
+from ooreg.optimize.least_squares import DIRECT
+from ooreg.optimize.objective import Evaluation, Objective
+from ooreg.optimize.separation import report_separation
+from ooreg.optimize.solution import Estimate, Solution
+
+_UNCHECKED_RANK = (
+    "Collinearity was not checked. If the design is singular, this is the solution of least norm in scaled columns, "
+    "and the rank is overstated."
+)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    end: Evaluation
+    converged: bool
+    history: list[tuple[float, float]]
+    receding: np.ndarray | None = None
+    """Under separation, the direction in which the coefficients run off."""
+    condition: float = math.nan
+
+    def solution(
+        self,
+        objective: Objective,
+        solver: str,
+        factorisation: Factorisation | None,
+        null_deviance: float,
+        constant: float = 0.0,
+        weight: float = math.nan,
+    ) -> Solution:
+        """This warns if the optimum was not reached."""
+        columns, position = objective.columns, self.end.position
+        notes = [] if self.converged else [self._report(objective, solver)]
+        if factorisation is None and not objective.penalty and solver not in DIRECT:
+            notes.append(_UNCHECKED_RANK)
+        # The covariance is about the factorisation's means, and predictions use one shift for both.
+        shift = objective.shift if factorisation is None else factorisation.shift[:-1]
+        coef = objective.predictor(position).shifted(shift).coef[columns.slots]
+        return Solution(
+            Estimate.from_shifted(columns, objective.kept, coef, shift, objective.rows.shape),
+            solver,
+            max(0.0, self.end.value - objective.penalty.value(columns, position)),
+            null_deviance,
+            factorisation,
+            converged=self.converged,
+            history=tuple(self.history),
+            condition=self.condition if factorisation is None else factorisation.condition,
+            pearson=self.end.pearson,
+            notes=tuple(notes),
+            constant=constant,
+            weight=weight,
+        )
+
+    def _report(self, objective: Objective, solver: str) -> str:
+        if self.receding is not None:
+            return report_separation(objective, self.receding)
+        message = (
+            f"The {solver} solver did not converge in {len(self.history) - 1:,} steps, so the coefficients are not "
+            "the optimum. Raise max_iter, add a ridge, or try another solver."
+        )
+        warn(message, ConvergenceWarning)
+        return message

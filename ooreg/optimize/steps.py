@@ -1,0 +1,186 @@
+"""Newton's step: from a factorisation made in the deviance's own pass, or by conjugate gradient in O(p) memory."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ooreg.linalg.cg import Krylov, conjugate_gradient
+from ooreg.linalg.factorisation import TEN_DIGITS, TINY, UNIT_ROUNDOFF, Factorisation
+from ooreg.optimize.least_squares import qr_is_affordable, sharpened, shifted_coefficients
+from ooreg.optimize.objective import NO_GAIN, Evaluation, Information, Objective
+from ooreg.optimize.scales import Scales
+from ooreg.passes.gram import GramPass
+from ooreg.passes.tsqr import TrianglePass
+
+_STEP_DIGITS = 1e-4
+"""Only the gradient need be accurate. A step with this relative error slows Newton's method very little."""
+_MOST_SQUARES = 1e200
+_MOST_CHEAP_COLUMNS, _FAR = 500, 1e-3
+_NOISE_MARGIN = 10
+# Newton-CG solves a step to within the root of its progress so far, between these bounds; and tightly at the end.
+_LOOSEST, _LOOSE, _TIGHT, _TIGHTEST = 0.1, 1e-3, 1e-8, 1e-10
+_NEAR_THE_END, _FLAT_GRADIENT, _ROUNDED_GRADIENT = 100, 1e-9, 1e-14
+_MOST_USUAL_STEPS, _MOST_INNER_STEPS = 5, 2000
+_LEAST_REFERENCE = 1e-6
+"""Distances are relative to the way from the start, or at least to this share of the position."""
+
+
+class KrylovRun(NamedTuple):
+    first_norm: float
+    preconditioner: Scales
+    was_slow: bool
+
+
+@dataclass(frozen=True)
+class Step:
+    direction: np.ndarray
+    gain: float
+    """The gradient times the direction."""
+    distance: float
+    """Its relative size."""
+    noise: float
+    """The least gain that rounding lets the stepper resolve."""
+    is_solved: bool = True
+    """Whether it is good enough to stop on."""
+    error: float = 0.0
+    """The relative error of the solve."""
+    by_qr: bool = False
+    krylov: KrylovRun | None = None
+
+
+class Stepper(Protocol):
+    """It holds no state: what one step has learned for the next is in the `Step`."""
+
+    @property
+    def objective(self) -> Objective: ...
+
+    def evaluate(self, position: np.ndarray, after: Step | None = None) -> Evaluation: ...
+
+    def step(self, here: Evaluation, previous: Step | None) -> Step: ...
+
+
+@dataclass(frozen=True)
+class DirectStepper:
+    """One pass a step, and p x p matrices. Only "auto" goes beyond the Gram matrix of its own accord."""
+
+    objective: Objective
+    solver: str
+
+    def evaluate(self, position: np.ndarray, after: Step | None = None) -> Evaluation:
+        objective, shape = self.objective, self.objective.rows.shape
+        weighted, by_qr = objective.reweighted(position), self.solver == "qr" or (after is not None and after.by_qr)
+        state = objective.rows.run(weighted.step(TrianglePass(shape) if by_qr else GramPass(shape)))
+        with np.errstate(all="ignore"):
+            sizes = np.append(state.moments.squares(), state.totals.get("pearson", math.inf))
+        if not math.isfinite(state.totals["deviance"]) or not (sizes < _MOST_SQUARES).all():
+            return Evaluation(position, math.inf, position)
+        information = Information(state.moments.factor(objective.columns, objective.penalty, reveal=False), weighted)
+        information = self.with_digits(information, TEN_DIGITS if objective.rows.is_small else _STEP_DIGITS)
+        return objective.penalised(position, state.totals, self._gradient(information.factorisation), information)
+
+    def with_digits(self, information: Information, error: float) -> Information:
+        """The same, or one from another pass if its relative error is beyond this."""
+        factorisation, rows = information
+        if self.solver != "auto" or not factorisation.squared or factorisation.contraction <= error:
+            return information
+        if not qr_is_affordable(rows):
+            return information
+        moments = sharpened(rows, factorisation.moments)
+        return Information(moments.factor(factorisation.columns, factorisation.penalty, reveal=False), rows)
+
+    def _moved(self, factorisation: Factorisation) -> np.ndarray:
+        """A factorisation is about the weighted means, and positions about fixed ones. Both need an intercept."""
+        return factorisation.centres - factorisation.columns.centres(self.objective.shift, self.objective.rows.shape)
+
+    def _gradient(self, factorisation: Factorisation) -> np.ndarray:
+        gradient = factorisation.z @ factorisation.r
+        if factorisation.columns.intercept:
+            gradient += factorisation.shift[-1] * factorisation.r[0, 0] * factorisation.r[0]
+            gradient += self._moved(factorisation) * gradient[0]
+        return gradient
+
+    def solve(self, factorisation: Factorisation, position: np.ndarray) -> np.ndarray:
+        """The least-squares solution for the working response, with the penalty taken about `position`."""
+        step = shifted_coefficients(factorisation, self.solver)
+        if factorisation.penalty:
+            step -= factorisation.solve_normal(factorisation.penalty.times(factorisation.columns, position))
+        step[:1] -= self._moved(factorisation) @ step
+        return step
+
+    def solve_for(self, factorisation: Factorisation, gradient: np.ndarray) -> np.ndarray:
+        """The step that a factorisation gives for another gradient."""
+        moved = self._moved(factorisation)
+        step = factorisation.solve_normal(gradient - moved * gradient[:1])
+        step[:1] -= moved @ step
+        return step
+
+    def step(self, here: Evaluation, previous: Step | None) -> Step:
+        assert here.information is not None
+        factorisation = here.information.factorisation
+        direction = self.solve(factorisation, here.position)
+        gain, size = abs(float(here.gradient @ direction)), float(np.linalg.norm(here.position * factorisation.norms))
+        noise = (_NOISE_MARGIN * UNIT_ROUNDOFF * (factorisation.condition * math.sqrt(here.pearson) + size)) ** 2
+        variance = here.pearson / self.objective.rows.count
+        is_far = np.linalg.norm(direction * factorisation.norms) > _FAR * size and gain > variance
+        if is_far and len(direction) > _MOST_CHEAP_COLUMNS:
+            distance = math.inf  # How far is not worth an inverse.
+        else:  # The largest change in a coefficient, against its size or, if that is larger, its standard error.
+            errors = np.sqrt(variance * np.einsum("ij,ij->i", factorisation.inverse, factorisation.inverse))
+            sizes = np.maximum(np.maximum(np.abs(here.position), errors), TINY)
+            distance = float(np.max(np.abs(direction) / sizes, initial=0.0))
+        error = min(factorisation.contraction, _STEP_DIGITS)
+        return Step(direction, gain, distance, noise, error=error, by_qr=not factorisation.squared)
+
+
+@dataclass(frozen=True)
+class KrylovStepper:
+    """Newton-CG. Steps are solved loosely while far from the optimum, and tightly to confirm the end."""
+
+    objective: Objective
+    start: np.ndarray
+    tol: float
+    rescale: bool = False
+    """Whether the preconditioner follows the weights. On a singular design, that would change the answer."""
+    tight: bool = False
+
+    def evaluate(self, position: np.ndarray, after: Step | None = None) -> Evaluation:
+        return self.objective.evaluate(position)
+
+    def step(self, here: Evaluation, previous: Step | None) -> Step:
+        norm = self.objective.scales.gradient_norm(here.gradient)
+        last = (previous and previous.krylov) or KrylovRun(norm, self.objective.scales, False)
+        preconditioner = (
+            self.objective.scales_at(here.position) if self.rescale and last.was_slow else last.preconditioner
+        )
+        progress = norm / (last.first_norm or norm) if norm else 0.0
+        is_final = progress < _NEAR_THE_END * self.tol or norm < _FLAT_GRADIENT * math.sqrt(here.value)
+        reduction = _TIGHT if self.tight else max(_LOOSE, min(_LOOSEST, math.sqrt(progress)))
+        run = self.solve(here, preconditioner, None if is_final else reduction)
+        return Step(
+            run.solution,
+            abs(float(here.gradient @ run.solution)),
+            self.distance(here, run.solution),
+            self.noise(here),
+            run.reached and is_final,
+            krylov=KrylovRun(last.first_norm or norm, preconditioner, len(run.gains) > _MOST_USUAL_STEPS),
+        )
+
+    def solve(self, here: Evaluation, preconditioner: Scales, reduction: float | None = None) -> Krylov:
+        """By default, almost down to rounding: a loose solve can end before it meets a nearly flat direction."""
+        if reduction is None:
+            norm = self.objective.scales.gradient_norm(here.gradient)
+            reduction = max(_ROUNDED_GRADIENT * math.sqrt(here.value) / norm, _TIGHTEST) if norm else 1.0
+        curvature = self.objective.curvature(here.position)
+        return conjugate_gradient(curvature, here.gradient, preconditioner.precondition, reduction, _MOST_INNER_STEPS)
+
+    def distance(self, here: Evaluation, step: np.ndarray) -> float:
+        norm = self.objective.scales.norm
+        reference = max(norm(here.position - self.start), _LEAST_REFERENCE * norm(here.position))
+        return norm(step) / reference if reference else math.inf if step.any() else 0.0
+
+    def noise(self, here: Evaluation) -> float:
+        return NO_GAIN * here.value

@@ -1,0 +1,114 @@
+"""For every pass, merging the states of the parts gives the state of the whole."""
+
+import dataclasses
+import functools
+import importlib
+import inspect
+import itertools
+import pkgutil
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import ooreg.passes
+from ooreg.blocks.block import Block, Engine, Shape
+from ooreg.blocks.exact import Exact
+from ooreg.families.family import Family
+from ooreg.passes import base, columns, effects, extremes, folds, gram, likelihood, residual, response, scores, tsqr
+from ooreg.passes.pairs import PairSums
+from ooreg.passes.predictor import Predictor
+from ooreg.storage.schema import STORED, tag_of
+from tests.support import close
+
+ROWS, SHAPE, SHIFT, RANDOM = 240, Shape(2, 4, 1), np.array([5.0, -2.0]), np.random.default_rng(0)
+WHOLE = Block(
+    RANDOM.normal(size=(2, ROWS)) + SHIFT[:, None] + np.linspace(-1, 1, ROWS),
+    sparse.csr_array((RANDOM.normal(size=ROWS), RANDOM.integers(0, 4, ROWS), np.arange(ROWS + 1))),
+    RANDOM.poisson(2, ROWS).astype(float),
+    weights=RANDOM.uniform(0.5, 2, ROWS),
+    offset=RANDOM.normal(0, 0.1, ROWS),
+    clusters=tuple(RANDOM.integers(0, size, ROWS, np.int32) for size in (7, 3)),
+    effects=(np.arange(ROWS, dtype=np.int32) // 30, RANDOM.integers(0, 5, ROWS, np.int32)),
+    engine=Engine.PLAIN,
+)
+FAMILY = Family("quasipoisson", "log")
+AT, ALONG = (Predictor(RANDOM.normal(0, 0.2, SHAPE.slots), SHIFT) for _ in range(2))
+BASIS = scores.SandwichBasis(FAMILY, AT, SHAPE, None)
+PASSES = [
+    base.Together((gram.GramPass(SHAPE), columns.ColumnPass(SHAPE))),
+    columns.ColumnPass(SHAPE),
+    columns.FourthPowersPass(SHAPE, SHIFT),
+    effects.EffectsPass(SHAPE, (8, 5), 2, 1 << 20),
+    effects.WithinPass(
+        gram.GramPass(Shape(3, 0)), np.array([1, 2, 4]), np.zeros(3), tuple(RANDOM.normal(size=(n, 4)) for n in (8, 5))
+    ),
+    extremes.RecessionPass(FAMILY, ALONG),
+    extremes.RisePass(ALONG),
+    folds.FoldPass(SHAPE, 3, 1),
+    gram.GramPass(SHAPE),
+    gram.GramPass(SHAPE, 1 << 20),
+    likelihood.CurvaturePass(ALONG, FAMILY, AT),
+    likelihood.GradientPass(FAMILY, AT),
+    likelihood.RemainderPass(FAMILY, AT, ALONG),
+    likelihood.ReweightedPass(gram.GramPass(SHAPE), FAMILY, AT, True),
+    residual.ResidualPass(Exact.of(AT.coef)),
+    residual.WhitenedPass(Exact.of(RANDOM.normal(size=(3, SHAPE.slots)))),
+    response.NullPass(FAMILY, 0.5),
+    response.ResponsePass(Family("poisson", "log"), False),
+    scores.ClusterPass(BASIS, (7, 3), 1 << 20),
+    scores.MeatPass(BASIS, False),
+    tsqr.TrianglePass(SHAPE),
+]
+
+
+def numbers(state):
+    """A state's content, in a form that does not depend on its shift or on the order of its sums."""
+    if hasattr(state, "symmetric"):
+        state = state.shifted(np.zeros_like(state.shift))
+        if hasattr(state, "lower"):
+            return numbers(state.lower @ state.lower.T)
+        return numbers([np.triu(state.head), state.cross, state.table])
+    if isinstance(state, effects.EffectSums):
+        for sums in state.groups:
+            sums[:, 1 : 1 + len(state.totals.shift)] += sums[:, :1] * state.totals.shift
+    if isinstance(state, columns.ColumnSums):
+        state.move_to(np.zeros_like(state.shift))
+    if isinstance(state, scores.ClusterSums):
+        state.pairs()
+    if isinstance(state, residual.ResidualSums):
+        return numbers(state.high + state.low)
+    if isinstance(state, PairSums):
+        return numbers(state.matrix().toarray())
+    if dataclasses.is_dataclass(state):
+        assert tag_of(type(state)) in STORED, "a checkpoint could not hold it"
+        return numbers(vars(state))
+    if isinstance(state, dict):
+        return numbers([state[name] for name in sorted(state)])
+    if isinstance(state, list | tuple):
+        return [number for part in state for number in numbers(part)]
+    return [] if state is None else np.ravel(state).tolist()
+
+
+def state_of(step, start, stop):
+    state = step.start()
+    if stop > start:
+        step.update(state, WHOLE.take(np.arange(start, stop)))
+    return state
+
+
+@pytest.mark.parametrize("cuts", [(0, 100, ROWS), (0, 0, 1, 90, 90, 230, ROWS, ROWS)], ids=["two", "uneven"])
+@pytest.mark.parametrize("step", PASSES, ids=lambda step: type(step).__name__)
+def test_merged_equals_sequential(step, cuts):
+    parts = [state_of(step, *ends) for ends in itertools.pairwise(cuts)]
+    expected = numbers(state_of(step, 0, ROWS))
+    assert np.any(expected)
+    close(numbers(functools.reduce(lambda a, b: a.merge(b), parts)), expected, 1e-10, 1e-10)
+
+
+def test_every_pass_is_among_those():
+    modules = [
+        importlib.import_module(own.name) for own in pkgutil.walk_packages(ooreg.passes.__path__, "ooreg.passes.")
+    ]
+    classes = {cls for module in modules for _, cls in inspect.getmembers(module, dataclasses.is_dataclass)}
+    assert {cls for cls in classes if hasattr(cls, "update")} == set(map(type, PASSES))
