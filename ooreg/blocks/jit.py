@@ -13,6 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from ooreg.blocks.kernel_cache import cached
+
 TILE = 256
 """Rows that a kernel works on at a time: a few dozen columns of them stay in the first-level cache."""
 LANES = 8
@@ -22,11 +24,7 @@ _SETTINGS = {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, without the GIL, in strict IEEE arithmetic."""
-    options = {**_SETTINGS, "nogil": True, **options}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder can hold the cache.
-        return numba.njit(**options)(function)
+    return cached(numba.njit(**{**_SETTINGS, "nogil": True, **options})(function))
 
 
 def inner_kernel(function: Callable[..., Any], **options: Any) -> Any:

@@ -7,7 +7,6 @@ import functools
 import importlib.metadata
 import os
 import re
-import threading
 from typing import Any
 
 import numpy as np
@@ -15,26 +14,18 @@ import numpy as np
 from ooreg.blocks.block import csr_view
 from ooreg.errors import import_extra
 
-_LOADING = threading.Lock()
-
 
 @functools.cache
 def library() -> Any:
     """sparse_dot_mkl, which by itself does not find the MKL that pip put in a virtual environment."""
-    with _LOADING:
-        try:
-            files = importlib.metadata.files("mkl") or []
-        except importlib.metadata.PackageNotFoundError:
-            files = []
-        found = [str(file.locate()) for file in files if re.match(r"(lib)?mkl_rt\.", file.name)]
-        if not found or "MKL_RT" in os.environ:
-            return import_extra("sparse_dot_mkl", "mkl")
-        ctypes.CDLL(found[0])
-        os.environ["MKL_RT"] = found[0]
-        try:
-            return import_extra("sparse_dot_mkl", "mkl")
-        finally:
-            del os.environ["MKL_RT"]
+    try:
+        files = importlib.metadata.files("mkl") or []
+    except importlib.metadata.PackageNotFoundError:
+        files = []
+    found = [str(file.locate()) for file in files if re.match(r"(lib)?mkl_rt\.", file.name)]
+    if found and "MKL_RT" not in os.environ:
+        ctypes.CDLL(found[0])  # Once it is loaded, the package finds it by its bare name.
+    return import_extra("sparse_dot_mkl", "mkl")
 
 
 def times(matrix: Any, vector: np.ndarray, *, transposed: bool = False) -> np.ndarray:
