@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import itertools
 import os
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import replace
 from typing import Any
@@ -18,22 +17,13 @@ from ooreg.sources.base import Table
 from ooreg.sources.dask.matrix import DaskMatrixTable
 from ooreg.sources.dask.pairing import computed
 from ooreg.sources.dask.table import DaskFrameTable, is_dask
+from ooreg.sources.files.formats import data_files, named_format  # noqa: F401
 from ooreg.sources.files.listing import File, list_files, warn_of_order
 from ooreg.sources.frames.arrays import block_frames, matrix_frame
 from ooreg.sources.frames.polars_lazy import PolarsLazyTable
 from ooreg.sources.frames.streams import StreamTable
 from ooreg.sources.frames.table import Frame, FrameTable, is_a, is_frame
 
-_EXTENSIONS = {
-    "parquet": ("parquet", "parq", "pq"),
-    "csv": ("csv", "tsv", "psv", "tab"),
-    "arrow": ("arrow", "arrows", "feather", "ipc"),
-    "svmlight": ("svm", "svmlight", "libsvm"),
-    "npz": ("npz",),
-    "mtx": ("mtx",),
-}
-_MAGIC = {b"PAR1": "parquet", b"ARROW1": "arrow", b"\xff\xff\xff\xff": "arrow", b"%%MatrixMarket": "mtx"}
-_NOT_DATA = re.compile(r"(readme|licen[cs]e)(\.\w+)?|thumbs\.db|.*\.(md|json|ya?ml|log|html|pdf|png|py|sh|r|ini|ooreg)")
 _TEXT_OPTIONS = ("sep", "decimal", "thousands", "encoding", "skip_rows", "na_values")
 
 
@@ -43,7 +33,7 @@ def open_table(data: Any, wanted: Set[str], options: Options, defaults: Mapping[
     `defaults` stand in for CSV options that are not given.
     """
     paths = as_paths(data)
-    files, format_ = _data_files(paths, options, "csv") if paths else ([], None)
+    files, format_ = data_files(paths, options, "csv") if paths else ([], None)
     if format_ == "csv":
         from ooreg.sources.csv.table import CsvTable
 
@@ -135,7 +125,7 @@ def _matrix_table(x: Any, vectors: Mapping[str, Any], options: Options, with_res
     if _is_path(x) and os.fspath(x).lower().endswith(".npy"):
         raise DataError(f"Pass {os.fspath(x)} as an array: np.load(path, mmap_mode='r') reads it piece by piece.")
     if paths := as_paths(x):
-        files, format_ = _data_files(paths, options, "svmlight")
+        files, format_ = data_files(paths, options, "svmlight")
         if vectors:
             warn_of_order(paths, files)
         if format_ == "svmlight":
@@ -161,7 +151,7 @@ def _matrix_table(x: Any, vectors: Mapping[str, Any], options: Options, with_res
 
 def holds_matrix(paths: Sequence[str], options: Options) -> bool:
     """Whether these files are for `open_matrix`, not `open_table`."""
-    return _data_files(paths, options, "csv")[1] in ("svmlight", "npz", "mtx")
+    return data_files(paths, options, "csv")[1] in ("svmlight", "npz", "mtx")
 
 
 def _is_path(value: Any) -> bool:
@@ -178,33 +168,3 @@ def _refuse_text_options(options: Options) -> None:
     given = [name for name in _TEXT_OPTIONS if getattr(options, name) is not None] + ["types"] * bool(options.types)
     if given:
         raise OptionError(f"{given[0]}= applies to CSV files only.")
-
-
-def _data_files(paths: Sequence[str], options: Options, plain_text: str) -> tuple[list[File], str]:
-    """The files to read and their one format. `plain_text` is the format to assume when nothing tells."""
-    files = list_files(paths, options.storage_options)
-    files = [
-        file
-        for file in files
-        if not file.in_folder
-        or named_format(file.path) not in (None, "csv")
-        or not _NOT_DATA.fullmatch(os.path.basename(file.path).lower())
-    ]
-    if not files:
-        raise NotFoundError(f"There are no data files in {paths[0]!r}.")
-    if options.format:
-        return files, options.format
-    named = {format_: file for file in files if (format_ := named_format(file.path))}
-    if len(named) > 1:
-        first, second = list(named.values())[:2]
-        raise DataError(
-            f"{first.label} and {second.label} differ in format. Choose one kind with a glob, as in '*.csv'."
-        )
-    head = files[0].head(16)
-    marked = next((format_ for magic, format_ in _MAGIC.items() if head.startswith(magic)), None)
-    return files, marked or next(iter(named), plain_text)
-
-
-def named_format(path: str) -> str | None:
-    name = re.sub(r"\.(gz|bz2|zst|zstd|lz4|xz|zip)$", "", path.lower())
-    return next((format_ for format_, endings in _EXTENSIONS.items() if name.rpartition(".")[2] in endings), None)

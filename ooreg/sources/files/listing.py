@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 import contextlib
+import fnmatch
 import glob
 import hashlib
 import itertools
 import os
 import re
-import time
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
 
-from ooreg.errors import DataError, MissingExtraError, NotFoundError, OoregError, StorageError, listing, nearest, warn
+from ooreg.errors import DataError, NotFoundError, OoregError, StorageError, listing, nearest, warn
+from ooreg.sources.files.stores import Disk, Entry, Store, local_stamp
+from ooreg.sources.files.urls import is_url, is_web, open_store
 
-T = TypeVar("T")
-
-_ATTEMPTS = 4
-_FIRST_WAIT = 0.25
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
-_STAMP_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "updated", "created")
 
 
 @dataclass(frozen=True)
@@ -35,18 +32,23 @@ class File:
     """As the caller would write it."""
     size: int
     stamp: str
-    filesystem: Any = None
-    """An fsspec file system; None for a local file."""
+    filesystem: Store | None = None
+    """None for a local file."""
     keys: Mapping[str, str | None] = field(default_factory=dict)
     """Hive partition values, from `key=value` folders."""
     in_folder: bool = False
+    """Whether a folder or a glob led to it, and not its own name."""
+
+    @property
+    def name(self) -> str:
+        return os.path.basename(_without_query(self.path, self.filesystem))
 
     @contextlib.contextmanager
     def open(self) -> Iterator[Any]:
         """The file, open for reading. Failures name it, and so does a change since it was listed."""
         try:
             self._check_unchanged()
-            with pa.OSFile(self.path) if self.filesystem is None else _RemoteReader(self) as handle:
+            with pa.OSFile(self.path) if self.filesystem is None else _RemoteReader(self, self.filesystem) as handle:
                 yield handle
             self._check_unchanged()
         except OoregError:
@@ -64,11 +66,7 @@ class File:
             raise DataError(f"{self.label} is damaged or cut off: {str(error).strip()}") from error
 
     def _check_unchanged(self) -> None:
-        if self.filesystem is None:
-            now = _local_stamp(os.stat(self.path))
-        else:
-            self.filesystem.invalidate_cache(self.path)
-            now = _remote_stamp(_retrying(self.label, lambda: self.filesystem.info(self.path)))
+        now = local_stamp(self.path) if self.filesystem is None else self.filesystem.current_stamp(self.path)
         # A listing may tell less than a direct look-up, so only what both give is compared.
         if now[0] != self.size or (self.stamp and now[1] and now[1] != self.stamp):
             raise DataError(f"{self.label} changed while it was being read. Fit again once it is no longer written to.")
@@ -79,12 +77,12 @@ class File:
 
 
 class _RemoteReader:
-    """A seekable file over range requests, each tried again after a passing failure."""
+    """A seekable file over range requests."""
 
     closed = False
 
-    def __init__(self, file: File) -> None:
-        self._file, self._position = file, 0
+    def __init__(self, file: File, store: Store) -> None:
+        self._file, self._store, self._position = file, store, 0
 
     def read(self, size: int = -1) -> bytes:
         file, start = self._file, self._position
@@ -92,11 +90,14 @@ class _RemoteReader:
         if stop <= start:
             return b""
         self._position = stop
-        return _retrying(file.label, lambda: file.filesystem.cat_file(file.path, start=start, end=stop))
+        return self._store.read(file.path, file.size, start, stop)
 
     def seek(self, offset: int, whence: int = 0) -> int:
-        self._position = offset + (0, self._position, self._file.size)[whence]
-        return self._position
+        position = offset + (0, self._position, self._file.size)[whence]
+        if position < 0:
+            raise OSError("an offset lies before the start of the file")
+        self._position = position
+        return position
 
     def tell(self) -> int:
         return self._position
@@ -114,25 +115,13 @@ class _RemoteReader:
         self.close()
 
 
-def _retrying(label: str, request: Callable[[], T]) -> T:
-    attempt = 0
-    while True:
-        attempt += 1
-        try:
-            return request()
-        except FileNotFoundError:
-            raise
-        except Exception as error:  # Each store's client has its own classes for a lost connection.
-            if attempt == _ATTEMPTS or isinstance(error, PermissionError | ValueError | TypeError):
-                raise StorageError(f"Could not read {label} (tried {attempt} times): {error}") from error
-            time.sleep(_FIRST_WAIT * 2 ** (attempt - 1))
-
-
 def list_files(paths: Sequence[str], storage_options: Mapping[str, Any]) -> list[File]:
     """Every data file that the paths name. Empty files and hidden ones (`_SUCCESS`, `.crc`) in folders are skipped."""
     files: list[File] = []
+    stores: dict[int, Store] = {}
     for path in paths:
-        found = _list_remote(path, storage_options) if re.match(r"[\w+:]{2,}://", path) else _list_local(path)
+        store, root = open_store(path, storage_options, stores) if is_url(path) else (None, os.path.expanduser(path))
+        found = _files_at(store, root, path)
         if not found:
             raise NotFoundError(f"There are no data files in {path!r}.")
         files += found
@@ -145,86 +134,72 @@ def list_files(paths: Sequence[str], storage_options: Mapping[str, Any]) -> list
     return [file for file in files if file.size]
 
 
-def _list_local(pattern: str) -> list[File]:
-    pattern = os.path.expanduser(pattern)
-    matches = [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern, recursive=True))
-    if not matches:
-        folder, name = os.path.split(pattern.rstrip(os.sep))
-        siblings = os.listdir(folder or ".") if os.path.isdir(folder or ".") else []
-        raise NotFoundError(f"No file or folder matches {pattern!r}.{nearest(name, siblings)}")
-    literal = matches == [pattern]
-    found: dict[str, File] = {}
-    for match in matches:
-        if not literal and _hidden_below(match, re.split(r"[*?\[]", pattern)[0].rpartition(os.sep)[0]):
-            continue
-        folder_given = os.path.isdir(match)
-        for path in _walk(match) if folder_given else [match]:
-            size, stamp = _local_stamp(os.stat(path))
-            keys = _hive_keys(path)
-            found.setdefault(
-                os.path.abspath(path), File(os.path.abspath(path), path, size, stamp, None, keys, folder_given)
-            )
-    return list(found.values())
-
-
-def _walk(folder: str) -> Iterator[str]:
-    def refuse(error: OSError) -> None:
-        raise StorageError(f"Could not list {error.filename}: {error.strerror}")
-
-    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
-        _refuse_versioned(parent, folders)
-        folders[:] = sorted(name for name in folders if not _is_hidden(name))
-        for name in sorted(names):
-            if not _is_hidden(name):
-                path = os.path.join(parent, name)
-                if not os.path.exists(path):
-                    raise NotFoundError(f"{path} is a link to a file that does not exist.")
-                yield path
-
-
-def _list_remote(url: str, storage_options: Mapping[str, Any]) -> list[File]:
-    import fsspec
-
-    try:
-        filesystem, root = fsspec.core.url_to_fs(url, **storage_options)
-    except ImportError as error:
-        remedy = "pip install 'ooreg[s3]'" if url.startswith("s3") else str(error)
-        raise MissingExtraError(f"Reading {url} needs another package: {remedy}") from error
-    except (ValueError, TypeError) as error:
-        raise DataError(f"Cannot open {url}: {error}") from error
-    if "file" in filesystem.protocol:
-        return _list_local(root)
-    filesystem.invalidate_cache()
-    is_glob = (
-        glob.has_magic(root) and not url.startswith("http") and not _retrying(url, lambda: filesystem.exists(root))
-    )
-
-    def search() -> dict[str, Any]:
-        tops = filesystem.glob(root, detail=True) if is_glob else {root: filesystem.info(root)}
-        found: dict[str, Any] = {}
-        for path, info in tops.items():
-            found.update(filesystem.find(path, detail=True) if info["type"] == "directory" else {path: info})
-        return found
-
-    try:
-        found = _retrying(url, search)
-    except FileNotFoundError:
-        raise NotFoundError(f"No file or folder matches {url!r}.") from None
-    base = re.split(r"[*?\[]", root)[0].rpartition("/")[0] if is_glob else root
-    _refuse_versioned(url, {folder for path in found for folder in path[len(base) :].split("/")[:-1]})
+def _files_at(store: Store | None, root: str, given: str) -> list[File]:
+    """In the order of their whole paths, as pandas and PyArrow read a folder."""
+    place = store or Disk()
+    tops = place.look_up(root) if root or store else []
+    named = {entry.path for entry in tops if not entry.is_folder}
+    if not tops and glob.has_magic(root) and not is_web(store):
+        tops = _matches(place, root)
+    if not tops:
+        folder, name = os.path.split(root.rstrip(os.sep))
+        siblings = os.listdir(folder or ".") if store is None and os.access(f"{folder or '.'}/", os.R_OK) else []
+        raise NotFoundError(f"No file or folder matches {given!r}.{nearest(name, siblings)}")
+    entries = {entry.path: entry for entry in _with_descendants(place, tops) if not entry.is_folder}
     return [
-        File(path, filesystem.unstrip_protocol(path), *_remote_stamp(info), filesystem, _hive_keys(path), path != root)
-        for path, info in sorted(found.items())
-        if not _hidden_below(path, base)
+        File(
+            path if store else os.path.abspath(path),
+            store.label(path) if store else path,
+            *place.size_and_stamp(entries[path]),
+            store,
+            _hive_keys(_without_query(path, store)),
+            path not in named,
+        )
+        for path in sorted(entries, key=lambda path: path.replace(os.sep, "/"))
     ]
 
 
-def _refuse_versioned(place: str, folders: Collection[str]) -> None:
-    if "_delta_log" in folders or ".hoodie" in folders:
-        raise DataError(
-            f"{place} is a Delta Lake or Hudi table, whose folder also holds deleted rows. "
-            "Open it with its own library and pass the Arrow dataset or stream."
-        )
+def _matches(place: Disk | Store, pattern: str) -> list[Entry]:
+    """What a glob names. The `glob` modules of Python and fsspec leave out a folder that they fail to list."""
+    is_local = isinstance(place, Disk)
+    fixed = re.split(r"[*?\[]", pattern)[0]
+    base = os.path.dirname(fixed) if is_local else fixed.rpartition("/")[0]
+    found = place.look_up(base)
+    for part in filter(None, pattern[len(base) :].replace(os.sep, "/").split("/")):
+        folders = [entry for entry in found if entry.is_folder]
+        if part == "**":
+            found = _with_descendants(place, folders)
+        elif part in (".", ".."):
+            found = [Entry(place.join(folder.path, part), True) for folder in folders]
+        else:
+            fits = fnmatch.fnmatch if is_local else fnmatch.fnmatchcase
+            found = [entry for entry in _visible(place, folders) if fits(os.path.basename(entry.path), part)]
+    return [entry for entry in found if entry.is_folder or not pattern.endswith(("/", os.sep))]
+
+
+def _visible(place: Disk | Store, folders: Sequence[Entry], *, deep: bool = False) -> list[Entry]:
+    children = place.children([folder.path for folder in folders], deep=deep)
+    return [entry for entry in children if not _is_hidden(os.path.basename(entry.path))]
+
+
+def _with_descendants(place: Disk | Store, entries: Sequence[Entry]) -> list[Entry]:
+    found: dict[tuple[str, bool], Entry] = {}
+    first_paths: dict[str, str] = {}
+    while entries := [entry for entry in entries if (entry.path, entry.is_folder) not in found]:
+        found |= {(entry.path, entry.is_folder): entry for entry in entries}
+        folders = [entry for entry in entries if entry.is_folder]
+        for folder in folders if isinstance(place, Disk) else ():
+            if (first := first_paths.setdefault(os.path.realpath(folder.path), folder.path)) != folder.path:
+                facts = f"Through a link, {first or '.'} and {folder.path} are one folder"
+                if os.path.abspath(folder.path).startswith(os.path.join(os.path.abspath(first), "")):
+                    raise DataError(f"{facts}, which holds itself. Remove the link, or name the files by a glob.")
+                warn(f"{facts}, so its rows count twice. Name the files by a glob that leaves one out.")
+        entries = _visible(place, folders, deep=True)
+    return list(found.values())
+
+
+def _without_query(path: str, store: Store | None) -> str:
+    return path.partition("?")[0] if is_web(store) else path
 
 
 def warn_of_order(paths: Sequence[str], files: Sequence[File]) -> None:
@@ -243,22 +218,8 @@ def warn_of_order(paths: Sequence[str], files: Sequence[File]) -> None:
 
 
 def _is_hidden(name: str) -> bool:
-    return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith((".crc", "$folder$"))
-
-
-def _hidden_below(path: str, base: str) -> bool:
-    return any(_is_hidden(part) for part in re.split(r"[/\\]", path[len(base) :]) if part not in (".", ".."))
-
-
-def _local_stamp(status: os.stat_result) -> tuple[int, str]:
-    return status.st_size, str(status.st_mtime_ns)
-
-
-def _remote_stamp(info: Mapping[str, Any]) -> tuple[int, str]:
-    if info.get("size") is None:
-        raise StorageError(f"The server does not tell the size of {info['name']}. Download the file first.")
-    value = next((info[key] for key in _STAMP_KEYS if info.get(key)), "")
-    return int(info["size"]), str(value.timestamp() if hasattr(value, "timestamp") else value).strip('"')
+    is_marked = name.startswith(".") or (name.startswith("_") and "=" not in name)
+    return is_marked or name.endswith((".crc", "$folder$")) or name == "lost+found"
 
 
 def _hive_keys(path: str) -> dict[str, str | None]:

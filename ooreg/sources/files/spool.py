@@ -36,6 +36,10 @@ class Spool:
     def put(self, item: T) -> Callable[[], T]:
         """Write an object, and return the function that reads it back."""
         payload = pickle.dumps(item, protocol=5)
+        return _Place(self, self.append(payload), len(payload))
+
+    def append(self, payload: bytes) -> int:
+        """Write bytes, and return where they start."""
         try:
             with self._lock:
                 if self._file is None:
@@ -49,14 +53,16 @@ class Spool:
             raise StorageError(
                 f"Could not put rows aside in {tempfile.gettempdir()}: {error}. Set TMPDIR to a folder with more room."
             ) from error
-        return _Place(self, start, len(payload))
+        return start
 
-    def read(self, start: int, size: int) -> Any:
+    def read(self, start: int, size: int) -> bytes:
         assert self._file is not None
         with self._lock:
             self._file.seek(start)
             payload = self._file.read(size)
-        return pickle.loads(payload)
+            while len(payload) < size and (more := self._file.read(size - len(payload))):  # One read stops at 2 GiB.
+                payload += more
+        return payload
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,7 @@ class _Place:
     size: int
 
     def __call__(self) -> Any:
-        return self.spool.read(self.start, self.size)
+        return pickle.loads(self.spool.read(self.start, self.size))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Held, (self(),)  # A worker cannot open the file, so it is sent the object.

@@ -68,10 +68,36 @@ def test_passing_errors_are_tried_again_but_not_for_ever(store, monkeypatch, fai
         return real(*arguments, **options)
 
     monkeypatch.setattr(s3fs.S3FileSystem(**store), "cat_file", flaky)
-    monkeypatch.setattr("ooreg.sources.files.listing._FIRST_WAIT", 0)
+    monkeypatch.setattr("ooreg.sources.files.stores._FIRST_WAIT", 0)
     if failures == 2:
         same_fit(ooreg.lm(FORMULA, "s3://bucket/parquet", storage_options=store), ooreg.lm(FORMULA, DATA))
         assert len(calls) > 2
     else:
         with pytest.raises(OSError, match=r"part\.parquet \(tried 4 times\): reset by peer"):
             ooreg.lm(FORMULA, "s3://bucket/parquet", storage_options=store)
+
+
+@pytest.mark.parametrize("url", ["s3://bucket/t", "s3://bucket/t/", "s3://bucket/t/*.parquet", "s3://bucket/[t]"])
+def test_an_empty_object_does_not_hide_the_folder_of_its_name(store, url):
+    objects = {"bucket/t": b"", "bucket/t/a.parquet": DATA.to_parquet(), "bucket/t2/a.parquet": b"not this"}
+    s3fs.S3FileSystem(**store).pipe(objects)
+    same_fit(ooreg.lm(FORMULA, url, storage_options=store), ooreg.lm(FORMULA, DATA))
+
+
+@pytest.mark.parametrize("cache", ["filecache", "simplecache", "blockcache"])
+def test_a_cache_gives_the_fit_of_the_present_files(store, tmp_path, monkeypatch, cache):
+    monkeypatch.setattr("ooreg.sources.files.stores._FIRST_WAIT", 0)
+    options = {"s3": store, cache: {"cache_storage": str(tmp_path)}}
+    for rows in (DATA[:100], DATA):
+        s3fs.S3FileSystem(**store).pipe(f"bucket/{cache}/a.csv", rows.to_csv().encode())
+        fit = ooreg.lm(FORMULA, f"{cache}::s3://bucket/{cache}", storage_options=options)
+        same_fit(fit, ooreg.lm(FORMULA, rows))
+
+
+@pytest.mark.parametrize("marker", ["_delta_log/0.json", "metadata/v1.metadata.json"])
+def test_a_table_format_is_found_above_the_listed_keys(store, marker):
+    root = f"bucket/lake{len(marker)}"
+    s3fs.S3FileSystem(**store).pipe({f"{root}/t/{marker}": b"{}", f"{root}/t/data/a.parquet": DATA.to_parquet()})
+    for path in ("", "/t/data", "/t/*/*.parquet"):
+        with pytest.raises(ooreg.OoregError, match="Delta Lake" if "delta" in marker else "Iceberg"):
+            ooreg.lm(FORMULA, f"s3://{root}{path}", storage_options=store)

@@ -3,7 +3,6 @@
 import uuid
 
 import duckdb
-import fsspec
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -49,14 +48,6 @@ def test_a_data_file_is_read_whatever_its_name(tmp_path):
         DATA[DATA.a == level].to_parquet(tmp_path / f"{name}.parquet")
     (tmp_path / "README.csv").write_text("Free to use.")
     same_fit(ooreg.lm("y ~ .", tmp_path), ooreg.lm("y ~ .", DATA))
-
-
-@pytest.mark.parametrize("log", ["_delta_log", ".hoodie"])
-def test_a_remote_table_with_versions_is_refused(log):
-    DATA.to_parquet(f"memory://table{log}/a.parquet")
-    fsspec.filesystem("memory").pipe(f"/table{log}/{log}/0", b"0")
-    with pytest.raises(ooreg.OoregError, match="Delta Lake or Hudi"):
-        ooreg.lm("y ~ x", f"memory://table{log}")
 
 
 def test_uuids_and_tuples_are_levels(tmp_path):

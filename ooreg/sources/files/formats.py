@@ -1,0 +1,157 @@
+"""Which of the listed files hold data, and in what format."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+
+from ooreg.errors import DataError, NotFoundError
+from ooreg.options import Options
+from ooreg.sources.files.listing import File, list_files
+from ooreg.sources.files.stores import Disk, Store
+from ooreg.sources.files.text import marked_encoding, open_bytes
+from ooreg.sources.files.urls import is_web
+
+_EXTENSIONS = {
+    "parquet": ("parquet", "parq", "pq"),
+    "csv": ("csv", "tsv", "psv", "tab"),
+    "arrow": ("arrow", "arrows", "feather", "ipc"),
+    "svmlight": ("svm", "svmlight", "libsvm"),
+    "npz": ("npz",),
+    "mtx": ("mtx",),
+}
+_MAGIC = {
+    rb"PAR1": "parquet",
+    rb"ARROW1|\xff\xff\xff\xff": "arrow",
+    rb"(\xef\xbb\xbf)?%%MatrixMarket": "mtx",
+    rb"(?s)PK\x03\x04.{26}(indices|row|coords|offsets|data|format|shape)\.npy": "npz",
+}
+_CONVERT = "Save it as Parquet or CSV, or pass it as a frame"
+_OTHER_FORMATS = {
+    rb'\s*(\[\s*)?\{\s*"[^"]*"\s*:|\s*\[\s*\[': (
+        "JSON or JSON Lines",
+        "Save it as Parquet or CSV, or pass pyarrow.dataset.dataset(path, format='json')",
+    ),
+    rb"(?i)\s*<(!doctype html|html)": ("a web page", "Give the address of the data file itself"),
+    rb"\s*<\?xml": ("XML", _CONVERT),
+    rb"version https://git-lfs": ("a Git LFS pointer", "Fetch the file itself with git lfs pull"),
+    rb"ORC[\x00-\x08\x0a-\x1f][^\0]*\0": ("an ORC file", "Pass pyarrow.dataset.dataset(path, format='orc')"),
+    rb"Obj\x01": ("an Avro file", _CONVERT),
+    rb"FEA1\0": ("a Feather file of version 1", "Pass pyarrow.feather.read_table(path)"),
+    rb"PAR1\x15|ARROW1\0": ("a compressed Parquet or Arrow file", "Unpack it"),
+    rb"\x89HDF": ("an HDF5 file", _CONVERT),
+    rb"\x93NUMPY": ("a NumPy array", "Pass np.load(path, mmap_mode='r') to lm_fit or glm_fit"),
+    rb"\x80[\x02-\x05]": ("a pickle", _CONVERT),
+    rb"\xd0\xcf\x11\xe0": ("a spreadsheet workbook", "Save the sheet as CSV"),
+    rb"SQLite format 3|(?s:.{8})DUCK.\0": ("a database", "Pass the result of a query, as an Arrow stream or a frame"),
+    rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\0": ("a Stata file", _CONVERT),
+    rb"\$FL[23]@": ("an SPSS file", _CONVERT),
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": ("a SAS file", _CONVERT),
+    rb"(RDX[23]\n)?X\n\0\0\0": ("an R data file", _CONVERT),
+}
+_NOT_DATA = re.compile(r"thumbs\.db|.*\.(md|json|ya?ml|log|html|pdf|png|py|sh|r|ini|ooreg)", re.IGNORECASE)
+_NOTICE = re.compile(r"(readme|licen[cs]e)(\.\w+)?", re.IGNORECASE)
+_TABLE_FOLDERS = {"_delta_log": "a Delta Lake", ".hoodie": "a Hudi"}
+_ICEBERG_FILE = re.compile(r"(v\d+|\d+-[\w-]+)(\.gz)?\.metadata\.json(\.gz)?|version-hint\.text|snap-.*\.avro")
+_HEAD_BYTES = 1024
+
+
+def data_files(paths: Sequence[str], options: Options, plain_text: str) -> tuple[list[File], str]:
+    """The files to read and their one format. `plain_text` is the format to assume when nothing tells."""
+    files = list_files(paths, options.storage_options)
+    _refuse_table_formats([file for file in files if named_format(file.name) in (None, "parquet")])
+    files = _without_companions(files)
+    if options.format:
+        return files, options.format
+    named = {format_: file for file in files if (format_ := named_format(file.name))}
+    if len(named) > 1:
+        first, second = list(named.values())[:2]
+        raise DataError(
+            f"{first.label} and {second.label} differ in format. Choose one kind with a glob, as in '*.csv'."
+        )
+    head = files[0].head(64)
+    marked = next((format_ for magic, format_ in _MAGIC.items() if re.match(magic, head)), None)
+    format_ = marked or next(iter(named), plain_text)
+    if marked is None and format_ != "npz":
+        _refuse_other_format(files[0])
+    return files, format_
+
+
+def named_format(path: str) -> str | None:
+    name = re.sub(r"\.(gz|bz2|zst|zstd|lz4|xz|zip)$", "", path.lower())
+    return next((format_ for format_, endings in _EXTENSIONS.items() if name.rpartition(".")[2] in endings), None)
+
+
+def _head(file: File) -> bytes:
+    """The first bytes once unpacked; for text, in UTF-8."""
+    with open_bytes(file) as handle:
+        head = bytes(handle.read(_HEAD_BYTES))
+    encoding = marked_encoding(head)
+    return head.decode(encoding, "ignore").removeprefix("\ufeff").encode() if encoding else head
+
+
+def _without_companions(files: list[File]) -> list[File]:
+    """Leave out the notes, scripts and pictures that lie beside the data."""
+    kept = [file for file in files if not (file.in_folder and _NOT_DATA.fullmatch(file.name))]
+    notices = [file for file in kept if file.in_folder and _NOTICE.fullmatch(file.name)]
+    other = next((file for file in kept if file not in notices), None)
+    skipped = {file.path for file in notices if not _holds_data(file, other)}
+    kept = [file for file in kept if file.path not in skipped]
+    kept = kept or [file for file in files if file.name.lower().endswith((".json", ".log"))]
+    if not kept:
+        raise NotFoundError(f"There are no data files beside {files[0].label}.")
+    return kept
+
+
+def _holds_data(notice: File, other: File | None) -> bool:
+    """For a file named as a README or a licence: `license.csv` may be a table of licences."""
+    format_ = named_format(notice.name)
+    if other is None or format_ not in (None, "csv"):
+        return format_ is not None
+    if format_ is not None:
+        return named_format(other.name) in (None, format_)
+    same_ending = os.path.splitext(notice.name)[1] == os.path.splitext(other.name)[1]
+    return same_ending and _head(notice).splitlines()[:1] == _head(other).splitlines()[:1]
+
+
+def _refuse_other_format(file: File) -> None:
+    head = _head(file)
+    for magic, (name, remedy) in _OTHER_FORMATS.items():
+        if re.match(magic, head):
+            raise DataError(f"{file.label} is {name}, which ooreg does not read. {remedy}.")
+
+
+def _refuse_table_formats(files: Sequence[File]) -> None:
+    """These formats keep replaced and deleted rows in their files, and only their logs tell which are live."""
+    seen: set[tuple[Store | None, str]] = set()
+    for file in files:
+        store = file.filesystem
+        for folder in () if is_web(store) else _folders_above(file.path, store, seen):
+            if name := _table_format(store or Disk(), folder):
+                raise DataError(
+                    f"{file.label} belongs to {name} table, {store.label(folder) if store else folder}, whose files "
+                    "also hold replaced and deleted rows. Open it with its own library, and pass the Arrow dataset or "
+                    "stream."
+                )
+
+
+def _folders_above(start: str, store: Store | None, seen: set[tuple[Store | None, str]]) -> Iterator[str]:
+    """Those that are not yet `seen`. Locally, also those above wherever a link leads."""
+    paths = [start]
+    for path in paths:
+        if store is None and os.path.islink(path) and os.path.exists(path):
+            paths.append(os.path.realpath(path))
+        folder = os.path.dirname(path)
+        if (store, folder) not in seen and (folder.strip("/") or store is None):
+            seen.add((store, folder))
+            paths.append(folder)
+            yield folder
+
+
+def _table_format(place: Disk | Store, folder: str) -> str | None:
+    for marker, name in _TABLE_FOLDERS.items():
+        if place.has_folder(folder, marker):
+            return name
+    entries = place.children([place.join(folder, "metadata")]) if place.has_folder(folder, "metadata") else []
+    return "an Iceberg" if any(_ICEBERG_FILE.fullmatch(os.path.basename(entry.path)) for entry in entries) else None
