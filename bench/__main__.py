@@ -6,7 +6,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from bench import accuracy, cluster, peers, report, scale, selection, solvers, sparsity
+from bench import accuracy, cliffs, cluster, flights, peers, report, scale, selection, solvers, sparsity
 
 _RACES = (
     peers.linear,
@@ -21,6 +21,8 @@ _RACES = (
 )
 SUITES = {
     **{races.__name__.replace("_", "-"): peers.suite(races) for races in _RACES},
+    "flights": flights.suite,
+    "cliffs": cliffs.suite,
     "accuracy": accuracy.suite,
     "small": solvers.small,
     "solvers": solvers.suite,
@@ -44,14 +46,18 @@ def main() -> int:
     )
     parser.add_argument("--data", type=Path, default=here / "data", help="where workloads are kept between runs")
     parser.add_argument("--out", type=Path, default=here / "results", help="where results go")
+    parser.add_argument("--seed", type=int, default=report.Run.seed, help="for the draws of cliffs")
+    parser.add_argument("--draws", type=int, default=report.Run.draws, help="how many models cliffs draws")
+    parser.add_argument("--rows", type=int, default=report.Run.drawn_rows, help="how far cliffs grows its tables")
     arguments = parser.parse_args()
     names = list(SUITES) if arguments.suites == ["all"] else arguments.suites or ["linear"]
     if unknown := set(names) - set(SUITES):
         parser.error(f"unknown suite: {', '.join(sorted(unknown))}")
     arguments.data.mkdir(parents=True, exist_ok=True)
+    run = report.Run(arguments.data.resolve(), arguments.quick, arguments.seed, arguments.draws, arguments.rows)
     problems = []
     for name in names:
-        tables = SUITES[name](report.Run(arguments.data.resolve(), arguments.quick))
+        tables = SUITES[name](run)
         print(f"## {name}\n", *(table.markdown() for table in tables), sep="\n", flush=True)
         report.write(arguments.out / "quick" if arguments.quick else arguments.out, name, tables)
         problems += [f"{name}: {problem}" for table in tables for problem in table.problems()]

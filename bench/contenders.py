@@ -6,31 +6,27 @@ Coefficients come in one order: the intercept, any factors' contrasts, then the 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bench import workloads
+from bench.models import files_in
 
 Work = Callable[[], Any]
-
-
-def _files(path: str) -> list[str]:
-    return sorted(str(file) for file in Path(path).iterdir() if not file.name.startswith("_"))
 
 
 def _read(path: str, columns: Sequence[str]) -> Any:
     """Polars reads Parquet fastest, so the peers that need a frame get theirs from it."""
     import polars as pl
 
-    return pl.read_parquet(_files(path), columns=list(columns))
+    return pl.read_parquet(files_in(path), columns=list(columns))
 
 
 def _pandas(path: str, columns: Sequence[str], factors: Sequence[str]) -> Any:
     import pyarrow.parquet as pq
 
-    if (files := _files(path))[0].endswith(".csv"):
+    if (files := files_in(path))[0].endswith(".csv"):
         import polars as pl
 
         types = dict.fromkeys(factors, pl.Categorical)
@@ -62,7 +58,7 @@ def floor(path: str, y: str, xs: list[str], factors: Sequence[str] = ()) -> Work
 
     def work() -> None:
         with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
-            list(pool.map(decode, _files(path)))
+            list(pool.map(decode, files_in(path)))
 
     return work
 
@@ -165,7 +161,7 @@ def dask_lstsq(path: str, y: str, xs: list[str]) -> Work:
         return np.array([np.ones(len(table)), *(column.to_numpy() for column in table.columns)]).T
 
     def work() -> Any:
-        shapes = {file: (pq.read_metadata(file).num_rows, len(xs) + 2) for file in _files(path)}
+        shapes = {file: (pq.read_metadata(file).num_rows, len(xs) + 2) for file in files_in(path)}
         whole = da.concatenate([da.from_delayed(dask.delayed(load)(file), shapes[file], float) for file in shapes])
         return da.linalg.lstsq(whole[:, :-1], whole[:, -1])[0].compute()
 

@@ -1,7 +1,8 @@
 """Timing one contender in a fresh process.
 
 A contender is a function of this package that takes keyword settings, does its imports and any untimed set-up, and
-returns the function to time. That returns the coefficients, or the coefficients and a dict of further facts.
+returns the function to time. That returns the coefficients, or the coefficients and a dict of further facts; or a
+function that does, and is not timed.
 """
 
 from __future__ import annotations
@@ -88,10 +89,12 @@ def _run(module: str, function: str, settings: dict[str, Any], repeats: int, fol
         started = time.perf_counter()
         result = work()
         times.append(time.perf_counter() - started)
+    peak_mb = _peak_mb()
+    result = result() if callable(result) else result
     coef, facts = result if isinstance(result, tuple) else (result, {})
     if coef is not None:
         np.save(Path(folder, "coef.npy"), np.asarray(coef, float))
-    return {"seconds": min(times[1:] or times), "peak_mb": _peak_mb(), "facts": facts}
+    return {"seconds": min(times[1:] or times), "peak_mb": peak_mb, "facts": facts}
 
 
 def best_time(work: Callable[[], Any], repeats: int = REPEATS, least_seconds: float = 0.05) -> float:

@@ -15,8 +15,30 @@ Entry = tuple[Callable[..., Any], dict[str, Any]]
 
 
 @dataclass(frozen=True)
+class Targets:
+    """ooreg should be `speedup` times as fast as the fastest peer in `against` (default: all), within the others."""
+
+    speedup: float | None = None
+    floors: float | None = None
+    mb: float | None = None
+    against: tuple[str, ...] = ()
+
+    def verdicts(self, ours: Measure, peers: list[Measure], floor: Measure | None, run: Run) -> Iterator[str]:
+        rivals = [peer for peer in peers if not peer.problem and (peer.name in self.against or not self.against)]
+        if self.speedup and rivals:
+            speedup = min(peer.seconds for peer in rivals) / ours.seconds
+            yield f"{self.speedup}x: {verdict(speedup >= self.speedup, run)}"
+        if self.floors and floor:
+            floors = ours.seconds / floor.seconds
+            yield f"{floors:.2f} floors, of {self.floors}: {verdict(floors <= self.floors, run)}"
+        if self.mb:
+            held = ours.facts.get("input_mb", 0)
+            yield f"{'input + ' if held else ''}{self.mb} MB: {verdict(ours.peak_mb <= self.mb + held, run)}"
+
+
+@dataclass(frozen=True)
 class Race:
-    """ooreg should be `speedup` times as fast as the fastest peer in `against` (default: all), within `most_mb`."""
+    """One fit by ooreg and its peers, with the fields of its `Targets`."""
 
     name: str
     ours: Entry
@@ -52,7 +74,7 @@ def linear(run: Run) -> Iterator[Race]:
     data = factors(run)
     absorbed = {"path": data["path"], "y": "y", "xs": data["xs"], "effects": data["factors"]}
     peers = {"glum": (c.glum, data), "pyfixest": (c.pyfixest, absorbed)}
-    yield Race("factors, linear", (c.ooreg_files, data), peers, 3, 800, ("glum",), data)
+    yield Race("factors, linear", (c.ooreg_files, data), peers, 7, 800, ("glum",), data)
 
 
 def qr(run: Run) -> Iterator[Race]:
@@ -69,7 +91,7 @@ def csv(run: Run) -> Iterator[Race]:
 
 
 def logistic(run: Run) -> Iterator[Race]:
-    for name, data, speedup in (("tall", tall(run), 2.5), ("factors", factors(run), 2)):
+    for name, data, speedup in (("tall", tall(run), 3.5), ("factors", factors(run), 4)):
         data |= {"y": "z", "family": "binomial"}
         yield Race(f"{name}, logistic", (c.ooreg_files, data), {"glum": (c.glum, data)}, speedup, 1300)
 
@@ -126,29 +148,24 @@ def _rows(race: Race, run: Run) -> list[dict[str, Any]]:
         timed("ooreg", race.ours, 0)  # So that compiling counts toward neither time nor memory.
     ours = timed("ooreg", race.ours)
     peers = [timed(name, entry).check_against(ours) for name, entry in race.peers.items()]
-    floor = [timed("read floor", (c.floor, race.floor))] if race.floor else []
-    rivals = [peer for peer in peers if not peer.problem and peer.name in (race.against or race.peers)]
-    targets = []
-    if race.speedup and rivals:
-        speedup = min(peer.seconds for peer in rivals) / ours.seconds
-        targets.append(f"{race.speedup}x: {verdict(speedup >= race.speedup, run)}")
-    if race.most_floors:
-        floors = ours.seconds / floor[0].seconds
-        targets.append(f"{floors:.2f} floors, of {race.most_floors}: {verdict(floors <= race.most_floors, run)}")
-    if race.most_mb:
-        held = ours.facts.get("input_mb", 0)
-        targets.append(
-            f"{'input + ' * bool(held)}{race.most_mb} MB: {verdict(ours.peak_mb <= race.most_mb + held, run)}"
-        )
-    first = {"passes": ours.facts.get("passes", ""), "targets": "; ".join(targets)}
+    floor = timed("read floor", (c.floor, race.floor)) if race.floor else None
+    targets = Targets(race.speedup, race.most_floors, race.most_mb, race.against)
+    return race_rows(race.name, targets, ours, peers, floor, run)
+
+
+def race_rows(
+    name: str, targets: Targets, ours: Measure, peers: list[Measure], floor: Measure | None, run: Run
+) -> list[dict[str, Any]]:
+    first = {fact: ours.facts.get(fact, "") for fact in ("solver", "passes")}
+    first["targets"] = "" if ours.problem else "; ".join(targets.verdicts(ours, peers, floor, run))
     return [
         {
-            "fit": race.name if result is ours else "",
+            "fit": name if result is ours else "",
             "by": result.name,
             "seconds": result.problem or result.seconds,
             "times ooreg's": "" if result.problem or result is ours else result.seconds / ours.seconds,
             "peak MB": result.peak_mb,
         }
         | (first if result is ours else {})
-        for result in (ours, *peers, *floor)
+        for result in filter(None, (ours, *peers, floor))
     ]

@@ -19,6 +19,10 @@ _PACKAGES = "ooreg numpy scipy pyarrow numba dask polars polars-ds scikit-learn 
 class Run:
     data: Path
     quick: bool
+    seed: int = 0
+    draws: int = 30
+    drawn_rows: int = 3_000_000
+    """The size of the tables that `cliffs` draws models for."""
 
     def rows(self, count: int) -> int:
         """Quick mode checks results, not speed, so it shrinks everything."""
