@@ -19,7 +19,7 @@ from ooreg.inference.rowwise import Request
 from ooreg.inference.saving import archive_of, save_model
 from ooreg.inference.summary import Summary, call_text, summarise
 from ooreg.options import ReadKeywords, check_choice, check_integer, check_number, check_options, check_path
-from ooreg.sources.opening import named_format
+from ooreg.sources.files.formats import named_format
 
 if TYPE_CHECKING:
     from typing import Unpack

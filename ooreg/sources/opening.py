@@ -17,7 +17,7 @@ from ooreg.sources.base import Table
 from ooreg.sources.dask.matrix import DaskMatrixTable
 from ooreg.sources.dask.pairing import computed
 from ooreg.sources.dask.table import DaskFrameTable, is_dask
-from ooreg.sources.files.formats import data_files, named_format  # noqa: F401
+from ooreg.sources.files.formats import data_files
 from ooreg.sources.files.listing import File, list_files, warn_of_order
 from ooreg.sources.frames.arrays import block_frames, matrix_frame
 from ooreg.sources.frames.polars_lazy import PolarsLazyTable

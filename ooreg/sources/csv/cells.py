@@ -56,6 +56,8 @@ class Rule:
     """The separator of the file from which an unusual number format was guessed. Other files may not share it."""
     undecided: bool = False
     """Whether nothing has yet shown what `1.200` would mean."""
+    whole: bool = False
+    """Whether the first codes were whole numbers, so that nothing has checked that later ones keep apart."""
 
     @property
     def is_plain_number(self) -> bool:
@@ -73,8 +75,6 @@ def choose_rule(
 ) -> Rule:
     """The rule for a column with these trimmed values, none missing. `others` are the file's numeric cells."""
     blank = missing_values("number", options)
-    if use is Use.LABEL and name not in options.types:
-        _check_codes(name, counts, origin)
     is_default = name not in options.types and options.decimal is options.thousands is None and use is not Use.TEXT
     if is_default and sep != ";" and _PLAIN_NUMBERS.fullmatch("".join(f"{value}\0" for value in counts)):
         return Rule("code" if use is Use.LABEL else "number", blank)
@@ -91,21 +91,6 @@ def choose_rule(
     is_guess = options.decimal is None and options.thousands is None and (decimal, thousands) != (".", "")
     type_ = "code" if use is Use.LABEL and name not in options.types else "number"
     return Rule(type_, blank, decimal, thousands, sep * is_guess, undecided)
-
-
-def _check_codes(name: str, counts: Mapping[str, int], origin: str) -> None:
-    """As numbers, the codes 250.1 and 250.10 are one level."""
-    spellings: dict[str, str] = {}
-    for value in counts if all(map(_NUMBER_LIKE.fullmatch, counts)) else ():
-        if (
-            re.fullmatch(r"\d+\.\d*[1-9]0*", value)
-            and (other := spellings.setdefault(value.rstrip("0"), value)) != value
-        ):
-            warn(
-                f"Column {name!r} of {origin} holds both {other} and {value}, which as numbers are one level. "
-                f"Pass types={{{name!r}: 'text'}} to keep them apart, or types={{{name!r}: 'number'}} to confirm."
-            )
-            return
 
 
 def _check_spaces(name: str, counts: Mapping[str, int], origin: str) -> None:
@@ -236,7 +221,11 @@ def _to_numbers(values: pa.Array, rule: Rule) -> pa.Array:
         _require(values, _PADDED.pattern, "has a leading zero, unlike the numbers before it", matches=False)
         if pc.all(pc.match_substring_regex(values, r"^-?\d{1,18}$")).as_py():
             return values.cast(pa.int64())
-        _require(values, r"-?\d{16,}", "has too many digits to be kept as a number", matches=False)
+        too_long = rf"-?\d{{16,}}({point}0)?"
+        _require(values, too_long, "has too many digits to be kept as a number", matches=False)
+        if rule.whole:
+            problem = "is written unlike the codes before it, and may equal another as a number"
+            _require(values, rf".*{point}\d+0|.*\de.*|\+.*|-?{point}.*|.*{point}", problem, matches=False)
     for old, new in ((rule.thousands, ""), (rule.decimal, "."), ("\u2212", "-")):
         values = pc.replace_substring(values, old, new) if old and old != new else values
     return values.cast(pa.float64())

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import codecs
-import csv
+import importlib.util
 import io
 import itertools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Set
+from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass
+from typing import Any
 
 from ooreg.errors import DataError
 from ooreg.options import Options
@@ -23,6 +24,19 @@ _TAIL_BYTES = 1 << 14
 _TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?", re.IGNORECASE)
 _SAMPLE_RECORDS = 200
 _MOST_TITLE_RECORDS = 100
+_LIMIT = f"{MOST_LINE_BYTES >> 20} MiB"
+
+
+def _own_csv_module() -> Any:
+    """A second instance of Python's CSV parser. Each has its own limit on a field's length, so the caller's stays."""
+    spec: Any = importlib.util.find_spec("_csv")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.field_size_limit(2**31 - 1)
+    return module
+
+
+_CSV = _own_csv_module()
 
 
 @dataclass(frozen=True)
@@ -66,28 +80,38 @@ def sniff(file: File, wanted: Set[str], options: Options) -> Dialect:
         raise DataError(f"{file.label} has no header line.")
     last = 1 if options.skip_rows is not None else _MOST_TITLE_RECORDS
     usual = {sep: _usual_width([record.cells for record in rows]) for sep, rows in parsed.items()}
+    folded = {name.casefold() for name in wanted}
 
     def merit(choice: tuple[str, int]) -> tuple[int, bool, bool]:
         sep, index = choice
         cells = parsed[sep][index].cells
         named = sum(map(bool, cells))
         fits = abs(len(cells) - usual[sep]) <= 1 and named > 1 and 2 * named >= len(cells)
-        return len(wanted & set(cells)), fits and sep != " ", len(cells) == usual[sep]
+        return len(folded & {cell.casefold() for cell in cells}), fits and sep != " ", len(cells) == usual[sep]
 
     choices = [(sep, index) for index in range(last) for sep in separators if index < len(parsed[sep])]
     sep, index = max(choices, key=merit)
     header, body = parsed[sep][index], parsed[sep][index + 1 : None if complete else -1]
     start = len(text[: skipped + header.end].encode("utf-8", "surrogateescape"))
+    names = _field_names(header.cells, [record.cells for record in body], text[skipped + header.end :].startswith('"'))
     return Dialect(
         encoding,
         guessed,
         sep,
-        _field_names(header.cells, [record.cells for record in body], text[skipped + header.end :].startswith('"')),
+        in_wanted_case(names, wanted - file.keys.keys()),
         start,
         encoding == "utf-8" and compression_of(file.head(16)) is None,
         max(1.0, (body[-1].end - header.end) / len(body)) if body else 1.0,
         tuple(tuple(record.cells) for record in body),
     )
+
+
+def in_wanted_case(names: Sequence[str], wanted: Set[str]) -> tuple[str, ...]:
+    """Spell a name as it is wanted, where the two differ in case alone and neither could stand for another."""
+    absent = wanted - set(names)
+    asked, found = (Counter(str(name).casefold() for name in side) for side in (absent, names))
+    spelling = {name.casefold(): name for name in absent if asked[name.casefold()] == found[name.casefold()] == 1}
+    return tuple(name if name in wanted else spelling.get(str(name).casefold(), name) for name in names)
 
 
 @dataclass(frozen=True)
@@ -98,15 +122,14 @@ class Record:
     end: int
 
 
-def records(text: str, sep: str, *, keep_empty: bool = False) -> Iterator[Record]:
-    """The records of a text, with cells trimmed. Blank lines are skipped, and all-empty rows by default."""
-    csv.field_size_limit(max(csv.field_size_limit(), 2 * MOST_LINE_BYTES))
+def records(text: str, sep: str, *, keep_empty_from: int | None = None) -> Iterator[Record]:
+    """The records of a text, with cells trimmed. An all-empty one is skipped, unless it has `keep_empty_from` cells."""
     stream = io.StringIO(text, newline="")
-    reader = csv.reader(stream, delimiter=sep, skipinitialspace=True)
+    reader = _CSV.reader(stream, delimiter=sep, skipinitialspace=True)
     line = 0
     for cells in reader:
         cells = [clean(cell) for cell in cells]
-        if (any(cells) and cells != ["\x1a"]) or (keep_empty and len(cells) > 1):
+        if cells != ["\x1a"] and (any(cells) or (keep_empty_from and len(cells) >= keep_empty_from)):
             yield Record(cells, line, stream.tell())
         line = reader.line_num
 
@@ -135,10 +158,14 @@ def _head(file: File, skip_rows: int) -> tuple[bytes, bool]:
     with open_bytes(file) as handle:
         while piece := handle.read(max(_SAMPLE_BYTES, len(head))):
             head += piece
+            if len(head) > MOST_LINE_BYTES:
+                lengths = enumerate(map(len, head.splitlines()), 1)
+                if line := next((number for number, length in lengths if length > MOST_LINE_BYTES), None):
+                    raise DataError(f"Line {line} of {file.label} is longer than the limit of {_LIMIT}.")
             if len(head) >= _SAMPLE_BYTES and max(head.count(b"\n"), head.count(b"\r")) > skip_rows + 3:
                 return head, False
             if len(head) >= 4 * MOST_LINE_BYTES:
-                raise DataError(f"{file.label} starts with lines longer than the limit of {MOST_LINE_BYTES >> 20} MiB.")
+                raise DataError(f"{file.label} starts with lines longer than the limit of {_LIMIT}.")
     return head, True
 
 

@@ -42,6 +42,13 @@ def _ends_line(at: int) -> bool:
 
 
 @inner_kernel
+def _may_be_blank(at: int, sep: int) -> bool:
+    """Whether this byte can stand in an empty row: a separator, a quote, or part of any white space."""
+    byte = word_at(at) & 255
+    return (byte <= _SPACE) | (byte >= 128) | (byte == sep) | (byte == _QUOTE)
+
+
+@inner_kernel
 def _cell_end(at: int, end: int, sep: int) -> int:
     """The address after the cell that starts here, with its quotes; `end` if they are never closed."""
     if word_at(at) & 255 != _QUOTE:
@@ -139,7 +146,7 @@ def scan(
         if at == end:
             return row
         first = at
-        while (word_at(first) & 255 == sep) | (word_at(first) & 255 == _QUOTE) | (word_at(first) & 255 == _SPACE):
+        while _may_be_blank(first, sep) and not _ends_line(first):
             first += 1
         if _ends_line(first) or row == numbers.shape[1]:
             return -1

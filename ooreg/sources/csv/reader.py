@@ -80,7 +80,8 @@ class _Parser:
             if dialect.names.count(name) != 1:
                 raise (repeated_column if name in dialect.names else absent_column)(name, file.label)
         self._fields = {name: dialect.names.index(name) for name in rules}
-        self._empty_row = re.compile(rb'[\r\n][ "%s]+[\r\n]' % re.escape(dialect.sep.encode()))
+        # Any byte that can be part of white space, as in the scanner. The slow parser tells whether it is.
+        self._empty_row = re.compile(rb'[\r\n][\0-\t\v\f\x0e- "\x80-\xff%s]+[\r\n]' % re.escape(dialect.sep.encode()))
         numbers = {name: rule for name, rule in rules.items() if rule is not None and rule.is_plain_number}
         self._example = next(iter(numbers.values()), Rule("number", ("",)))
         self._direct = {name for name, rule in numbers.items() if rule == self._example}
@@ -92,7 +93,8 @@ class _Parser:
             columns, rows, finite = scanned
             finite = frozenset() if sentinels(self._example.missing) else finite
             return Batch(self._converted(columns, text, offset), rows, self._label, finite=finite)
-        for attempt in (self._direct, set(), None):
+        is_marked = text[-2:] == b"\x1a\n"  # DOS's end of file, which Arrow would take for a row of one column.
+        for attempt in (None,) if is_marked else (self._direct, set(), None):
             try:
                 columns, rows = self._by_python(text, offset) if attempt is None else self._by_arrow(text, attempt)
             except pa.ArrowInvalid:
@@ -108,7 +110,7 @@ class _Parser:
             array.null_count or (array.type == _RAW and array.dictionary.null_count) for array in columns.values()
         ):
             return False
-        return bool(self._empty_row.search(text) or self._empty_row.match(b"\n" + bytes(text[:4096])))
+        return bool(self._empty_row.search(text) or self._empty_row.match(b"\n" + bytes(text)))
 
     def _by_arrow(self, text: memoryview, direct: Set[str]) -> tuple[dict[str, pa.Array], int]:
         types = {str(index): pa.float64() if name in direct else _RAW for name, index in self._fields.items()}
@@ -151,7 +153,8 @@ class _Parser:
         return columns, len(rows)
 
     def _records(self, text: memoryview) -> Iterator[Record]:
-        return records(str(text, "utf-8", "surrogateescape"), self._dialect.sep, keep_empty=self._keep_empty)
+        least = min(2, len(self._dialect.names)) if self._keep_empty else None
+        return records(str(text, "utf-8", "surrogateescape"), self._dialect.sep, keep_empty_from=least)
 
     def _converted(self, columns: Mapping[str, pa.Array], text: memoryview, offset: int) -> dict[str, pa.Array]:
         return {name: self._convert(name, array, text, offset) for name, array in columns.items()}

@@ -5,16 +5,18 @@ from __future__ import annotations
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence, Set
+from collections.abc import Collection, Iterator, Mapping, Sequence, Set
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from ooreg.errors import OptionError, nearest, warn
 from ooreg.options import Options
 from ooreg.sources.base import Column, Kind, Partition, Sizing, Use
 from ooreg.sources.csv.cells import PLACEHOLDERS, Rule, choose_rule, missing_values, numeric_cells, trim
-from ooreg.sources.csv.dialect import Dialect, sniff, total_label
+from ooreg.sources.csv.codes import are_too_long, are_whole, would_merge
+from ooreg.sources.csv.dialect import Dialect, in_wanted_case, sniff, total_label
 from ooreg.sources.csv.reader import CsvPart, explain, piece_bytes
 from ooreg.sources.files.listing import File
 from ooreg.sources.files.table import FileTable
@@ -37,20 +39,22 @@ class CsvTable(FileTable):
     slow = True
 
     def __init__(self, files: Sequence[File], wanted: Set[str], options: Options) -> None:
+        self._dialect = sniff(files[0], wanted, options)
+        stored = [name for name in self._dialect.names if name]
+        types = dict(zip(in_wanted_case(list(options.types), set(stored)), options.types.values(), strict=True))
         # Partitions travel to workers, so they take only the options that concern text.
         self._options = Options(
             **{name: getattr(options, name) for name in ("sep", "decimal", "thousands", "encoding", "skip_rows")},
             na_values=options.na_values,
-            types=options.types,
+            types=types,
             keep_empty_rows=options.keep_empty_rows,
         )
-        self._dialect = sniff(files[0], wanted, options)
-        self._wanted = frozenset(wanted)
+        self._wanted = frozenset({*wanted, *stored})
         self._rules: dict[tuple[str, Use], Rule] = {}
         self._guess_cuts = True
         self._is_large = IS_SUPPORTED and sum(file.size for file in files) >= _LEAST_COMPILED_BYTES
-        super().__init__(files, [name for name in self._dialect.names if name])
-        for name in options.types.keys() - set(self._dialect.names):
+        super().__init__(files, stored)
+        for name in types.keys() - set(stored):
             raise OptionError(f"types= names {name!r}, which {files[0].label} lacks.{nearest(str(name), self.names)}")
         if self._dialect.guessed_encoding:
             warn(
@@ -72,10 +76,24 @@ class CsvTable(FileTable):
         new = [name for name, use in uses.items() if (name, use) not in self._rules]
         others = numeric_cells(self._dialect.sample, self._options)[:_SAMPLE_CELLS] if new else []
         for name, counts in self._sample(new).items():
-            self._rules[name, uses[name]] = choose_rule(
-                name, counts, uses[name], others, self._dialect.sep, self._options, self.files[0].label
-            )
+            rule = choose_rule(name, counts, uses[name], others, self._dialect.sep, self._options, self.files[0].label)
+            self._rules[name, uses[name]] = self._code_rule(name, counts, rule) if rule.type == "code" else rule
         return {name: self._rules[name, use] for name, use in uses.items()}
+
+    def _code_rule(self, name: str, sample: Collection[str], rule: Rule) -> Rule:
+        """Codes with decimals take a pass of their own, since 250.10 may come long after 250.1."""
+        as_text = Rule("text", rule.missing)
+        if are_too_long(sample):
+            return as_text
+        if are_whole(sample):
+            return replace(rule, whole=True)
+        spellings = [pa.array([], pa.string())]
+        for file in self.files:
+            for batch in self._part(file, None, {name: None}, _SAMPLE_CELLS, 0).batches():
+                spellings.append(trim(batch.columns[name].dictionary))
+                if sum(map(len, spellings)) > 2 * len(spellings[0]) + _SAMPLE_CELLS:
+                    spellings = [pa.concat_arrays(spellings).unique()]
+        return as_text if would_merge(name, pa.concat_arrays(spellings).unique(), rule, self.files[0].label) else rule
 
     def _sample(self, names: Sequence[str]) -> dict[str, Counter[str]]:
         """The first values of each column, reading on for as long as one has shown too few to tell its type."""

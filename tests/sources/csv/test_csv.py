@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import lzma
+import warnings
 import zipfile
 
 import numpy as np
@@ -15,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ooreg
-from tests.support import chunks, mixed, same_fit
+from tests.support import B, chunks, is_b, mixed, same_fit
 
 TABLE = pd.DataFrame(
     {
@@ -367,11 +368,74 @@ def test_a_row_of_totals_is_warned_of(tmp_path, rows):
     assert list(ooreg.lm("y ~ shop", path).coef.index) == ["Intercept", "shop[T.a]"]
 
 
-def test_codes_that_are_equal_as_numbers_are_warned_of(tmp_path):
-    (path := tmp_path / "codes.csv").write_text("code,y\n250.1,1\n250.10,2\n401,4\n401,5\n")
-    with pytest.warns(ooreg.OoregWarning, match="both 250.1 and 250.10"):
-        ooreg.lm("y ~ C(code)", path)
-    assert ooreg.lm("y ~ C(code)", path, types={"code": "text"}).rank == 3
+@pytest.mark.parametrize("filler", [0, 3000])
+@pytest.mark.parametrize(("first", "second"), [("250.1", "250.10"), ("250.0", "250.00"), ("1E3", "10E2")])
+def test_codes_that_are_equal_as_numbers_stay_apart(saved, first, second, filler):
+    codes = [first] * 2 + ["401.9"] * (2 + filler) + [second] * 2
+    frame = mixed(len(codes))[["y", "x"]].assign(code=codes)
+    path = saved(frame.to_csv())
+    for formula, options in (("y ~ C(code)", {}), ("y ~ x | code", {}), ("y ~ x", {"cluster": "code"})):
+        with pytest.warns(ooreg.OoregWarning, match=f"both ({first} and {second}|{second} and {first}).*two levels"):
+            fit = ooreg.lm(formula, path, **options)
+        with warnings.catch_warnings(action="ignore"):
+            same_fit(fit, expected := ooreg.lm(formula, frame, **options))
+        np.testing.assert_allclose(fit.predict(saved(frame[-2:].to_csv(), "new.csv")), expected.predict(frame[-2:]))
+    assert ooreg.lm("y ~ C(code)", path, types={"code": "number"}).rank == 2
+
+
+def test_whole_codes_may_gain_a_point_but_not_another_spelling(saved):
+    assert ooreg.lm("y ~ C(x)", saved(long_file("3,1.0,a"))).rank == 11
+    assert ooreg.lm("y ~ C(x)", saved("y,x\n1,1\n2,1.0\n4,1.5\n")).rank == 2
+    with pytest.raises(ooreg.OoregError, match=r"Line 120002 .* has '1\.00'.*types="):
+        ooreg.lm("y ~ C(x)", saved(long_file("3,1.00,a")))
+
+
+@pytest.mark.parametrize("ids", [[2**64 - 1, 2**64 - 2], [f"{10**16}.0", f"{10**16 + 1}.0"]])
+def test_identifiers_too_long_for_a_number_stay_apart(saved, ids):
+    fit = ooreg.lm("y ~ 0 + C(id)", saved("y,id\n1,{}\n2,{}\n".format(*ids)))
+    assert fit.coef.to_dict() == {f"C(id)[{ids[0]}]": 1, f"C(id)[{ids[1]}]": 2}
+
+
+def test_a_header_in_capitals(saved, tmp_path):
+    path = saved("Report\n" + B.rename(columns=str.upper).to_csv(index=False), "a.csv")
+    for types in ({}, {"x": "number"}, {"X": "number"}):
+        is_b(fit := ooreg.lm("y ~ x", path, types=types))
+    np.testing.assert_allclose(fit.predict(path), fit.predict(B))
+    saved(B.to_csv(index=False), "b.csv")
+    assert ooreg.lm("y ~ .", tmp_path).nobs == 12
+
+
+def test_capitals_are_no_match_where_they_could_mean_another_column(saved, tmp_path):
+    with pytest.raises(ooreg.OoregError, match="no column 'xx'"):
+        ooreg.lm("y ~ xx", saved(B.set_axis(["XX", "y", "Xx"], axis=1).to_csv(), "a.csv"))
+    is_b(ooreg.lm("y ~ x", saved(B.rename(columns={"w": "X"}).to_csv(), "a.csv")))
+    saved(B.rename(columns={"x": "X"}).to_csv(), "b.csv")
+    with pytest.raises(ooreg.OoregError, match=r"b\.csv has no column 'x'"):
+        ooreg.lm("y ~ x", tmp_path)
+
+
+@pytest.mark.parametrize("blank", [" ", "\t", "\n", "\u00a0", "\u3000 "])
+@pytest.mark.parametrize("row", ['"{0}","{0}","{0}","{0}"', ',,"{0}",', ',,,"{0}"'])
+def test_a_row_of_quoted_white_space_is_empty_to_every_parser(saved, blank, row, either_reader):
+    path = saved(lines(lambda line: f"{line}\n{row.format(blank)}", 8))
+    fit = ooreg.lm("y ~ x + city", path)
+    same_fit(fit, ooreg.lm("y ~ x + city", TABLE))
+    assert len(fit.predict(path)) == len(TABLE) + 2
+
+
+def test_an_empty_cell_of_a_single_column_keeps_its_prediction(saved, either_reader):
+    fit = ooreg.lm("y ~ x", B)
+    for content in ('x\n1\n""\n2\n', 'x\n1\n" "\n2\n\x1a'):
+        np.testing.assert_allclose(fit.predict(saved(content)), fit.predict({"x": [1, None, 2]}))
+
+
+@pytest.mark.parametrize("line", [1, 2])
+def test_a_line_beyond_the_limit_is_explained_and_pythons_own_limit_is_left_alone(saved, line):
+    limit = csv.field_size_limit()
+    with pytest.raises(ooreg.OoregError, match=f"Line {line} .* longer than the limit"):
+        ooreg.lm("y ~ x", saved("y,x\n" * (line - 1) + "1," + "a" * 40_000_000 + "\n"))
+    is_b(ooreg.lm("y ~ x", saved(B.assign(note="a" * (limit + 1)).to_csv())))
+    assert csv.field_size_limit() == limit
 
 
 def test_a_file_that_is_named_twice_is_warned_of(tmp_path):
