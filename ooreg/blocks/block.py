@@ -109,11 +109,13 @@ class Block:
             size += self.factors.nbytes
         elif self.sparse is not None:
             size += self.sparse.indptr.nbytes + with_regressors * (self.sparse.data.nbytes + self.sparse.indices.nbytes)
-        return size + with_regressors * 8 * self.rows * len(self.dense)
+        if not with_regressors:
+            return size
+        return size + (self.dense.nbytes if isinstance(self.dense, np.ndarray) else sum(c.nbytes for c in self.dense))
 
 
 def addresses(*groups: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
-    """For each float64 column, its address and its stride in bytes: how a kernel reads columns where they lie."""
+    """For each column, its address and its stride in bytes: how a kernel reads columns where they lie."""
     parts = []
     for columns in groups:
         if isinstance(columns, np.ndarray):

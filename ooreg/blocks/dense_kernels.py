@@ -10,19 +10,6 @@ import numpy as np
 from ooreg.blocks.jit import TILE, column_tile, inner_kernel, inner_summing_kernel, kernel, raised, summing_kernel
 
 
-@summing_kernel
-def all_finite(columns: np.ndarray, rows: int) -> bool:
-    scratch = np.empty(8 * TILE)
-    total = 0.0
-    for start in range(0, rows, len(scratch)):
-        count = min(len(scratch), rows - start)
-        for index in range(len(columns)):
-            values = column_tile(columns, index, start, count, scratch)
-            for row in range(count):
-                total += values[row] * 0.0
-    return total == 0.0
-
-
 @kernel
 def pack(columns: np.ndarray, start: int, count: int, shift: np.ndarray, root: np.ndarray, panel: np.ndarray) -> None:
     """Row 0 of `panel` becomes `root`, and row j + 1 becomes `root * (column j - shift[j])`."""

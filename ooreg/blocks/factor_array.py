@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 from scipy.sparse import csr_array
@@ -9,6 +10,11 @@ from scipy.sparse import csr_array
 from ooreg.blocks.factors import Factors
 
 _PARTS = ("data", "indices", "indptr")
+
+
+@functools.cache
+def _settings() -> dict[str, Any]:
+    return {name: value for name, value in vars(csr_array((1, 1))).items() if name not in _PARTS}
 
 
 class FactorArray(csr_array):
@@ -19,10 +25,9 @@ class FactorArray(csr_array):
 
     @classmethod
     def over(cls, factors: Factors) -> FactorArray:
-        array = cls((factors.rows, factors.width))
-        for name in _PARTS:
-            delattr(array, name)
-        array.factors = factors
+        """SciPy's constructor would allocate and check an `indptr`, at every pass over a kept block."""
+        array = cls.__new__(cls)
+        array.__dict__.update(_settings(), _shape=(factors.rows, factors.width), factors=factors)
         return array
 
     def __getattr__(self, name: str) -> Any:

@@ -271,3 +271,15 @@ def add_by_group(
         for entry in range(len(entries)):
             scaled, slot = entries[entry, VALUES], uintp(entries[entry, START]) + codes[entries[entry, CODES], row]
             out[group, slot] += weight if scaled == INDICATOR else values[scaled, row] * weight
+
+
+@kernel
+def scatter(
+    codes: np.ndarray, values: np.ndarray, entries: np.ndarray, start: int, stop: int, root: np.ndarray, out: np.ndarray
+) -> None:
+    """Write some rows of S, each times its `root` if there are any, into the columns of `out`, which are zeros."""
+    for entry in range(len(entries)):
+        own, scaled, slot = codes[entries[entry, CODES]], entries[entry, VALUES], uintp(entries[entry, START])
+        for row in range(uintp(start), uintp(stop)):
+            scale = root[row] if len(root) else 1.0
+            out[slot + own[row], row - uintp(start)] = scale if scaled == INDICATOR else values[scaled, row] * scale

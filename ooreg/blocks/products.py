@@ -1,11 +1,13 @@
 """The products of a block: X v, X'u, X'WX and their kin, where X is [1, dense - shift, sparse].
 
-Vectors are indexed by slot. Each function chooses between NumPy, BLAS and a compiled kernel.
+Vectors are indexed by slot. Each function chooses between NumPy, BLAS and a compiled kernel. Weights may be negative,
+except in `panels`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,17 +34,6 @@ _MOST_FUSED_SLOTS = 1 << 15
 _BLAS_PRODUCTS_PER_PAIR = 24
 # With more dense columns BLAS is quicker at X M, and with more columns of M whole rows of it should be read at once.
 _MOST_KERNEL_DENSE, _MOST_KERNEL_OUTPUTS = 40, 256
-
-
-def all_finite(columns: Sequence[np.ndarray] | np.ndarray, *, compiled: bool) -> bool:
-    if isinstance(columns, np.ndarray):
-        with np.errstate(over="ignore", invalid="ignore"):
-            return bool(np.isfinite(columns.sum()) or np.isfinite(columns).all())
-    if compiled and len(columns) > 1:
-        from ooreg.blocks import dense_kernels
-
-        return dense_kernels.all_finite(addresses(columns), len(columns[0]))
-    return all(np.isfinite(column).all() for column in columns)
 
 
 def kernel_factors(block: Block) -> Factors | None:
@@ -191,9 +182,14 @@ def panels(
 
 
 def _scatter(block: Block, rows: slice, root: np.ndarray, out: np.ndarray) -> None:
+    out[:] = 0.0
+    if factors := kernel_factors(block):
+        from ooreg.blocks import factor_kernels
+
+        factor_kernels.scatter(*factors.parts, rows.start, rows.stop, root, out)
+        return
     data, indices, indptr = csr_parts(block.sparse)
     indptr = indptr[rows.start : rows.stop + 1]
-    out[:] = 0.0
     if block.compiled:
         from ooreg.blocks import sparse_kernels
 
@@ -205,6 +201,22 @@ def _scatter(block: Block, rows: slice, root: np.ndarray, out: np.ndarray) -> No
 
 def add_dense_gram(block: Block, shift: np.ndarray, head: np.ndarray) -> None:
     """Add the weighted Gram matrix of [1, dense, y], shifted, to the upper triangle of `head`."""
+    _add_by_sign(block, head, lambda part, out: _add_dense_gram(part, shift, out))
+
+
+def _add_by_sign(block: Block, out: np.ndarray, add: Callable[[Block, np.ndarray], None]) -> None:
+    """For an `add` that takes the roots of the weights: rows whose weight is negative are subtracted afterwards."""
+    weights = block.weights
+    if weights is None or not (negative := weights < 0).any():
+        add(block, out)
+        return
+    add(replace(block, weights=np.maximum(weights, 0.0)), out)
+    np.negative(out, out=out)  # In place, as a second table could break the budget.
+    add(replace(block.take(np.flatnonzero(negative)), weights=-weights[negative]), out)
+    np.negative(out, out=out)
+
+
+def _add_dense_gram(block: Block, shift: np.ndarray, head: np.ndarray) -> None:
     width = len(head)
     if not block.compiled or width > _MOST_FUSED_COLUMNS:
         for _, panel in panels(block, shift, weighted=True, with_sparse=False):
@@ -276,12 +288,7 @@ def add_sparse_gram(block: Block, table: np.ndarray, method: str | None = None) 
         codes, values = bundles.codes(block.factors), block.factors.values
         factor_kernels.add_gram(codes, values, bundles.entries, bundles.slots, _weights(block), table)
     elif method == "blas":
-        step = min(block.rows, max(_LEAST_PANEL_ROWS, _PANEL_CELLS // len(table)))
-        panel, root = _aligned_panel(len(table), step), np.sqrt(_weights(block))
-        for start in range(0, block.rows, step):
-            rows = slice(start, min(start + step, block.rows))
-            _scatter(block, rows, root, panel)
-            lapack.add_outer(panel[:, : rows.stop - start], table)
+        _add_by_sign(block, table, _add_gram_by_blas)
     else:
         from ooreg.blocks import sparse_kernels
 
@@ -293,6 +300,15 @@ def add_sparse_gram(block: Block, table: np.ndarray, method: str | None = None) 
         else:
             step = max(1, _SORTED_ENTRIES * block.rows // max(1, block.sparse.nnz))
             sparse_kernels.add_gram_by_columns(*csr_parts(block.sparse), _weights(block), step, table)
+
+
+def _add_gram_by_blas(block: Block, table: np.ndarray) -> None:
+    step = min(block.rows, max(_LEAST_PANEL_ROWS, _PANEL_CELLS // len(table)))
+    panel, root = _aligned_panel(len(table), step), np.sqrt(_weights(block))
+    for start in range(0, block.rows, step):
+        rows = slice(start, min(start + step, block.rows))
+        _scatter(block, rows, root, panel)
+        lapack.add_outer(panel[:, : rows.stop - start], table)
 
 
 def gram_method(block: Block) -> str:
@@ -323,7 +339,11 @@ def times_matrix(block: Block, matrix: np.ndarray, shift: np.ndarray) -> Iterato
     for start in range(0, block.rows, step):
         rows = slice(start, min(start + step, block.rows))
         product = (block.dense_matrix(start, rows.stop).T - shift[: split - 1]) @ matrix[1:split] + matrix[0]
-        yield rows, product if block.sparse is None else product + block.sparse[rows] @ matrix[split:]
+        if factors:
+            product += factors.take(np.arange(start, rows.stop)).as_sparse() @ matrix[split:]
+        elif block.sparse is not None:
+            product += block.sparse[rows] @ matrix[split:]
+        yield rows, product
 
 
 def _factors_times_matrix(

@@ -13,7 +13,8 @@ import numpy as np
 
 from ooreg.blocks.block import Block, Engine
 from ooreg.blocks.factors import INDICATOR, Factors, code_type
-from ooreg.blocks.products import all_finite
+from ooreg.blocks.narrow import NarrowBlock
+from ooreg.blocks.rows import all_finite, clear_flags, find_odd, take_rows
 from ooreg.design.design import Design, Placed
 from ooreg.design.evaluate import Evaluator
 from ooreg.design.levels import MISSING, UNKNOWN, Coder, factor_settings
@@ -44,6 +45,31 @@ class Decoded:
     def copy(self) -> Decoded:
         return copy.deepcopy(self)
 
+    def unpacked(self) -> Decoded:
+        return self
+
+    def packed(self) -> Packed:
+        return Packed(NarrowBlock.of(self.block, with_dense=not self.borrowed), self.tally, self.borrowed)
+
+
+@dataclass(frozen=True)
+class Packed:
+    """A `Decoded` in fewer bytes, to be kept between passes."""
+
+    narrow: NarrowBlock
+    tally: Tally
+    borrowed: bool
+
+    @property
+    def nbytes(self) -> int:
+        return self.narrow.block.nbytes(with_regressors=not self.borrowed)
+
+    def copy(self) -> Packed:
+        return copy.deepcopy(self)
+
+    def unpacked(self) -> Decoded:
+        return Decoded(self.narrow.widened(), self.tally, self.borrowed)
+
 
 @dataclass
 class Values:
@@ -54,12 +80,13 @@ class Values:
     codes: dict[str, np.ndarray]
     matrix: Any
 
-    def take(self, keep: np.ndarray) -> Values:
-        rows = np.flatnonzero(keep)  # They are in range, and clipping is quicker than checking.
+    def take(self, keep: np.ndarray, *, compiled: bool = False) -> Values:
+        rows, columns = np.flatnonzero(keep), [*itertools.chain(*self.numbers.values()), *self.codes.values()]
+        taken = iter(take_rows(columns, rows, compiled=compiled))
         return Values(
             len(rows),
-            {text: [column.take(rows, mode="clip") for column in columns] for text, columns in self.numbers.items()},
-            {text: codes[rows] for text, codes in self.codes.items()},
+            {text: [next(taken) for _ in columns] for text, columns in self.numbers.items()},
+            {text: next(taken) for text in self.codes},
             None if self.matrix is None else self.matrix[rows],
         )
 
@@ -67,7 +94,9 @@ class Values:
 class RowReader:
     """Evaluates the expressions that have some roles, for successive batches."""
 
-    def __init__(self, design: Design, roles: Collection[Role]) -> None:
+    def __init__(self, design: Design, roles: Collection[Role], *, allow_infinite: bool = False) -> None:
+        """`allow_infinite` lets infinite values into the blocks, for predictions, which may have a finite limit."""
+        self._allow_infinite = allow_infinite
         self.design, self._expressions = design, design.spec.expressions(roles)
         self._levels = [design.levels_of(expression) for expression in self._expressions]
         pairs = [(expression.text, own) for expression, own in zip(self._expressions, self._levels, strict=True)]
@@ -96,37 +125,34 @@ class RowReader:
         return matrix
 
     def gaps(self, evaluator: Evaluator, values: Values, *, compiled: bool) -> dict[str, np.ndarray]:
-        """The rows in which each expression is missing. An infinite value in an otherwise complete row is an error."""
+        """The rows in which each expression is missing. An infinite value in a row that counts is an error."""
         gaps = {text: codes == MISSING for text, codes in values.codes.items() if codes.min(initial=0) < 0}
-        suspects = {
-            text: columns
+        suspects = [
+            (text, column)
             for text, columns in values.numbers.items()
             if text not in evaluator.batch.finite or not text.isidentifier()
-        }
-        if all_finite([column for columns in suspects.values() for column in columns], compiled=compiled):
-            suspects = {}
-        infinite = []
-        for text, columns in suspects.items():
-            for column in columns:
-                if (odd := ~np.isfinite(column)).any():
-                    if np.isinf(column[odd]).any():
-                        infinite.append((text, column))
-                        odd = np.isnan(column)
-                    gaps[text] = odd | gaps[text] if text in gaps else odd
+            for column in columns
+        ]
+        infinite, found = [], find_odd([column for _, column in suspects], compiled=compiled)
+        for (text, column), (has_nan, has_infinity) in zip(suspects, found, strict=True):
+            if has_nan:
+                gaps[text] = np.isnan(column) | gaps[text] if text in gaps else np.isnan(column)
+            if has_infinity:
+                infinite.append((text, column))
         matrix, odd_cells = values.matrix, None
-        if matrix is not None and not all_finite(
-            matrix if isinstance(matrix, np.ndarray) else matrix.data, compiled=False
-        ):
+        if matrix is not None and not all_finite(matrix if isinstance(matrix, np.ndarray) else matrix.data):
             odd_cells = rows, _, cells = _odd_cells(matrix)
             gaps["X"] = np.bincount(rows[np.isnan(cells)], minlength=values.rows) > 0
-        if not infinite and odd_cells is None:
+        if self._allow_infinite or (not infinite and odd_cells is None):
             return gaps
-        complete = ~functools.reduce(np.logical_or, gaps.values())
+        spec = self.design.spec
+        weightless = [values.numbers[text][0] == 0 for text in (spec.weights, spec.trials) if text in values.numbers]
+        counts = ~functools.reduce(np.logical_or, [*gaps.values(), *weightless], np.zeros(values.rows, bool))
         for text, column in infinite:
-            if np.isinf(column[complete]).any():
-                raise evaluator.infinite(parse_expression(text), np.where(complete, column, 0.0))
-        if odd_cells is not None and complete[odd_cells[0]].any():
-            at = np.argmax(complete[odd_cells[0]])
+            if np.isinf(column[counts]).any():
+                raise evaluator.infinite(parse_expression(text), np.where(counts, column, 0.0))
+        if odd_cells is not None and counts[odd_cells[0]].any():
+            at = np.argmax(counts[odd_cells[0]])
             index, names = odd_cells[1][at], self.design.matrix and self.design.matrix.names
             raise DataError(
                 f"Column {names[index] if names else f'x{index}'!r} of X has the infinite value {odd_cells[2][at]} in "
@@ -225,7 +251,7 @@ class Decoder:
             work += batch.rows * self.design.shape.gram_row_cost
             engine = Engine.COMPILED if engine is Engine.PLAIN and work > COMPILED_WORK else engine
             values, tally = self._usable_rows(reader, batch, engine)
-            _note_levels(values.codes, unseen, tally)
+            _note_levels(values.codes, unseen, tally, compiled=engine is not Engine.PLAIN)
             block = reader.block(values, engine)
             y = block.y
             with np.errstate(over="ignore", invalid="ignore"):
@@ -237,9 +263,9 @@ class Decoder:
 
     def _usable_rows(self, reader: RowReader, batch: Batch, engine: Engine) -> tuple[Values, Tally]:
         """The complete rows whose weight is not zero."""
-        spec = self.design.spec
+        spec, compiled = self.design.spec, engine is not Engine.PLAIN
         evaluator, values = reader.evaluate(batch)
-        gaps = reader.gaps(evaluator, values, compiled=engine is not Engine.PLAIN)
+        gaps = reader.gaps(evaluator, values, compiled=compiled)
         tally, keep = Tally(read=batch.rows), np.ones(batch.rows, bool)
         for text, gap in gaps.items():
             if gap.any():
@@ -267,7 +293,7 @@ class Decoder:
             if values.numbers[spec.formula.response][0][keep & (amounts == 0)].any():
                 raise DataError(f"{batch.origin} has successes in a row whose number of trials, {spec.trials}, is 0.")
             keep &= amounts > 0
-        values = values if keep.all() else values.take(keep)
+        values = values if keep.all() else values.take(keep, compiled=compiled)
         tally.used = values.rows
         weights = values.numbers[spec.weights][0] if spec.weights else None
         tally.nobs = float(weights.sum()) if weights is not None and spec.frequency else values.rows
@@ -292,9 +318,11 @@ def _check_amounts(amounts: np.ndarray, text: str, role: str, origin: str, *, wh
             raise DataError(f"{parse_expression(text).label!r} has {problem} {role}, {amounts[bad][0]:g}, in {origin}.")
 
 
-def _note_levels(codes: Mapping[str, np.ndarray], unseen: dict[str, np.ndarray], tally: Tally) -> None:
+def _note_levels(
+    codes: Mapping[str, np.ndarray], unseen: dict[str, np.ndarray], tally: Tally, *, compiled: bool
+) -> None:
     for text in list(unseen):
-        unseen[text][codes[text]] = False
+        clear_flags(unseen[text], codes[text], compiled=compiled)
         tally.present[text] = ~unseen[text]
         if not unseen[text].any():
             del unseen[text]

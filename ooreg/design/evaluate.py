@@ -85,8 +85,11 @@ class Evaluator:
         """The rows in which a column of the expression is missing."""
         result = np.zeros(self.batch.rows, bool)
         for name in self._columns.keys() & node.columns():
-            labels = as_labels(self._array(name), name, self.batch.origin)
-            result |= labels.is_null().to_numpy(zero_copy_only=False)
+            if name in self._numbers:
+                result |= np.isnan(self._numbers[name])
+            else:
+                labels = as_labels(self._array(name), name, self.batch.origin)
+                result |= labels.is_null().to_numpy(zero_copy_only=False)
         return result
 
     def infinite(self, node: Node, values: np.ndarray) -> DataError:

@@ -9,6 +9,8 @@ from typing import Any
 from ooreg.sources.files.spool import Held, Spool
 
 _ITEM_OVERHEAD = 2_000
+_UNPACKED_SHARE = 16
+"""Blocks are kept as they are until they take this part of the room, so data that fits easily is never unpacked."""
 
 
 class BlockCache:
@@ -29,21 +31,24 @@ class BlockCache:
     def items(self, index: int, read: Callable[[], Iterator[Any]]) -> Iterator[Any]:
         """A task's items: the same ones, whether they were kept or must be read."""
         if index in self._tasks:
-            yield from (get() for get in self._tasks[index])
+            yield from (get().unpacked() for get in self._tasks[index])
             return
         kept: list[Callable[[], Any]] | None = None if self._full else []
         taken = 0
         for item in read():
             if kept is not None:
-                size = item.nbytes + _ITEM_OVERHEAD
+                is_roomy = self.all_or_none or self.used + item.nbytes <= self.room // _UNPACKED_SHARE
+                stored = item if is_roomy else item.packed()
+                size = stored.nbytes + _ITEM_OVERHEAD
                 if self._take(size):
                     taken += size
-                    kept.append(Held(item.copy() if self._copy else item))
+                    kept.append(Held(stored.copy() if self._copy else stored))
                 elif self._spool is not None:
-                    kept.append(self._spool.put(item))
+                    kept.append(self._spool.put(stored))
                 else:
                     kept = None
                     self.give_up(taken)
+                del stored
             yield item
             del item
         with self._lock:

@@ -198,14 +198,14 @@ def _keep(decode: Decode, allowance: int, *inputs: Any) -> _Kept | None:
     items = []
     with blas_threads(1):
         for item in _items(decode, *inputs):
-            allowance -= item.nbytes
+            items.append(item.packed())
+            allowance -= items[-1].nbytes
             if allowance < 0:
                 return None
-            items.append(item)
     return _Kept(items)
 
 
 def _fold(version: str, step: Step, decode: Decode | None, kept: _Kept | None, *inputs: Any) -> Any:
     _check_version(version, ooreg.__version__, "a worker")
     with blas_threads(1):
-        return fold(step, _items(decode, *inputs) if kept is None else kept.items)
+        return fold(step, _items(decode, *inputs) if kept is None else (item.unpacked() for item in kept.items))

@@ -19,7 +19,7 @@ Task = tuple[Partition, ...]
 """Neighbouring partitions that share one state."""
 
 Decode = Callable[[Iterable[Batch]], Iterator[Any]]
-"""Turns a task's batches into items, which have `rows`, `nbytes` and `copy()`."""
+"""Turns a task's batches into items, which have `rows`, `nbytes`, `copy()` and, to be kept, `packed()`."""
 
 
 class Step(Protocol):

@@ -1,6 +1,7 @@
-"""Every back end gives NumPy's products, and leaves its input as it was."""
+"""Every back end gives NumPy's products for every kind of block, and leaves its input as it was."""
 
 import importlib.util
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -11,7 +12,10 @@ import ooreg
 from ooreg.blocks import products
 from ooreg.blocks.block import Block, Engine
 from ooreg.blocks.exact import Exact, exact_times, exact_transposed_times
+from ooreg.blocks.narrow import NarrowBlock
+from ooreg.passes.groups import add_group_sums
 from ooreg.sources.frames.matrices import array_matrix
+from tests.blocks.layouts import LAYOUTS, factors_of
 from tests.support import close, least_squares, with_ones
 
 RANDOM = np.random.default_rng(0)
@@ -50,61 +54,80 @@ def engine(request):
     return request.param
 
 
-@pytest.mark.parametrize(
-    ("name", "width", "weighted"),
-    [
-        *((name, *dense) for name in SPARSE for dense in ((0, False), (3, True), (70, False))),
-        ("few entries", 14, True),
-        ("none", 330, False),
-    ],
-)
-def test_products(engine, name, width, weighted):
-    given = SPARSE[name]
-    before = None if given is None else [array.copy() for array in (given.data, given.indices, given.indptr)]
-    sparse = None if given is None else array_matrix(given).read()[0]
-    rows = 700 if given is None else given.shape[0]
+def check_products(sparse, wide, width, weighting, engine):
+    """The contract, for a block with these sparse columns. `weighting` is None, or the least of the weights."""
+    rows, weighted = len(wide), weighting is not None
     dense, y, shift = RANDOM.normal(size=(rows, width)), RANDOM.normal(size=rows), RANDOM.normal(size=width + 1)
-    weights = RANDOM.uniform(1, 2, rows) if weighted else np.ones(rows)
+    weights = RANDOM.uniform(weighting, 2, rows) if weighted else np.ones(rows)
     block = Block(list(dense.T) if weighted else dense.T, sparse, y, weights if weighted else None, engine=engine)
-    wide = np.zeros((rows, 0)) if given is None else given.toarray()
+    block = NarrowBlock.of(block).widened() if weighted else block
     head = np.c_[np.ones(rows), np.c_[dense, y] - shift]
     x = np.c_[head[:, :-1], wide]
-    v, u, root = RANDOM.normal(size=x.shape[1]), RANDOM.normal(size=rows), RANDOM.normal(size=(x.shape[1], 4))
+    v, u, root = RANDOM.normal(size=x.shape[1]), RANDOM.normal(size=rows), RANDOM.normal(size=(x.shape[1], 11))
 
     def added(function, shape, *arguments, **options):
-        function(block, *arguments, out := np.zeros(shape), **options)
-        return out
+        function(block, *arguments, out := np.ones(shape), **options)
+        return out - 1
 
     def check(actual, expected):
         close(actual, expected, 1e-11, 1e-11)
 
     check(products.times(block, v, shift), x @ v)
-    check(added(products.add_transposed_times, len(v), u, shift), u @ x)
-    for power in (2, 4):
+    for power in (1, 2, 4):
         check(added(products.add_transposed_times, len(v), u, shift, power=power), u @ x**power)
     check(added(products.add_normal_times, len(v), v, shift), (weights * (x @ v)) @ x)
     check(np.triu(added(products.add_dense_gram, (width + 2,) * 2, shift)), np.triu(head.T * weights @ head))
-    check(
-        np.hstack([panel.copy() for _, panel in products.panels(block, shift, weighted=True)]),
-        np.c_[x, head[:, -1]].T * np.sqrt(weights),
-    )
+    check(np.vstack([part for _, part in products.times_matrix(block, root, shift)]), x @ root)
     for matrix, is_root in ((root, True), (root @ root.T, False)):
         check(products.quadratic_form(block, matrix, shift, is_root=is_root), ((x @ root) ** 2).sum(axis=1))
-    if given is not None:
-        check(added(products.add_cross, (wide.shape[1], width + 2), shift), wide.T * weights @ head)
-        for method in (None, "scipy", "blas", "rows", "columns"):
-            check(
-                np.triu(added(products.add_sparse_gram, (wide.shape[1],) * 2, method=method)),
-                np.triu(wide.T * weights @ wide),
-            )
-        for array, copy in zip((given.data, given.indices, given.indptr), before, strict=True):
-            assert array.dtype == copy.dtype
-            np.testing.assert_array_equal(array, copy)
+    groups = RANDOM.integers(6, size=rows).astype(np.int32)
+    expected = (groups == np.arange(6)[:, None]) * u @ np.c_[head, wide]
+    check(added(add_group_sums, (6, len(v) + 1), groups, u, shift), expected)
+    panels = products.panels(replace(block, weights=np.abs(weights) if weighted else None), shift, weighted=True)
+    check(np.hstack([panel.copy() for _, panel in panels]), np.c_[x, head[:, -1]].T * np.sqrt(np.abs(weights)))
+    if sparse is None:
+        return
+    check(added(products.add_cross, (wide.shape[1], width + 2), shift), wide.T * weights @ head)
+    table = np.triu(wide.T * weights @ wide)
+    for method in (None, "blas") if block.factors else (None, "scipy", "blas", "rows", "columns"):
+        check(np.triu(added(products.add_sparse_gram, table.shape, method=method)), table)
+    if block.factors and block.compiled:
+        assert "indices" not in vars(block.sparse), "the kernels read the codes, and build no CSR array"
 
 
-def test_double_double_products_are_exact_to_thirty_digits(engine):
+@pytest.mark.parametrize(
+    ("name", "width", "weighting"),
+    [
+        *((name, *dense) for name in SPARSE for dense in ((0, None), (3, -1), (70, None))),
+        ("few entries", 14, 1),
+        ("none", 330, -1),
+    ],
+)
+def test_products_with_a_csr_array(engine, name, width, weighting):
+    given = SPARSE[name]
+    if given is None:
+        check_products(None, np.zeros((700, 0)), width, weighting, engine)
+        return
+    before = [array.copy() for array in (given.data, given.indices, given.indptr)]
+    check_products(array_matrix(given).read()[0], given.toarray(), width, weighting, engine)
+    for array, copy in zip((given.data, given.indices, given.indptr), before, strict=True):
+        np.testing.assert_array_equal(array, copy, strict=True)
+
+
+@pytest.mark.parametrize("engine", [Engine.PLAIN, Engine.COMPILED], ids=lambda engine: engine.name)
+@pytest.mark.parametrize("name", LAYOUTS)
+@pytest.mark.parametrize(
+    ("rows", "width", "weighting", "is_sorted"), [(1, 0, None, False), (2501, 3, -1, False), (700, 9, None, True)]
+)
+def test_products_with_factors(engine, name, rows, width, weighting, is_sorted):
+    check_products(*factors_of(LAYOUTS[name], rows, is_sorted=is_sorted), width, weighting, engine)
+
+
+@pytest.mark.parametrize("has_factors", [False, True])
+def test_double_double_products_are_exact_to_thirty_digits(engine, has_factors):
     dense, sparse = RANDOM.normal(size=(70, 2)), scipy.sparse.random_array((70, 3), density=0.5, format="csr", rng=0)
-    block, x = Block(dense.T, sparse, np.zeros(70), engine=engine), with_ones(np.c_[dense, sparse.toarray()])
+    sparse, wide = factors_of(LAYOUTS["by a spline"], 70) if has_factors else (sparse, sparse.toarray())
+    block, x = Block(dense.T, sparse, np.zeros(70), engine=engine), with_ones(np.c_[dense, wide])
     fractions = np.vectorize(Fraction)
     for function, matrix in ((exact_times, x), (exact_transposed_times, x.T)):
         vector = Exact(high := RANDOM.normal(size=matrix.shape[1]), high * 1e-17)

@@ -1,0 +1,48 @@
+"""Screening and selecting the rows of a batch's columns, in NumPy or in one compiled call for them all."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ooreg.blocks.block import addresses
+
+_KERNEL_ITEM_SIZES = {4, 8}
+
+
+def all_finite(values: np.ndarray) -> bool:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(np.isfinite(values.sum()) or np.isfinite(values).all())
+
+
+def find_odd(columns: Sequence[np.ndarray], *, compiled: bool) -> list[tuple[bool, bool]]:
+    """For each float64 column: whether it has a NaN, and whether it has an infinity."""
+    if not compiled or len(columns) < 2:
+        return [(bool(np.isnan(column).any()), bool(np.isinf(column).any())) for column in columns]
+    from ooreg.blocks import row_kernels
+
+    has_nan, has_infinity = np.zeros((2, len(columns)), bool)
+    row_kernels.find_odd(addresses(columns), len(columns[0]), has_nan, has_infinity)
+    return list(zip(has_nan.tolist(), has_infinity.tolist(), strict=True))
+
+
+def take_rows(columns: Sequence[np.ndarray], rows: np.ndarray, *, compiled: bool) -> list[np.ndarray]:
+    """`rows` must be in range. They are not checked, for speed."""
+    if not compiled or len(rows) < 2 or not {column.itemsize for column in columns} <= _KERNEL_ITEM_SIZES:
+        return [column.take(rows, mode="clip") for column in columns]
+    from ooreg.blocks import row_kernels
+
+    taken = [np.empty(len(rows), column.dtype) for column in columns]
+    row_kernels.take(addresses(columns), rows, addresses(taken))
+    return taken
+
+
+def clear_flags(flags: np.ndarray, codes: np.ndarray, *, compiled: bool) -> None:
+    """`flags[codes] = False`, for codes that are in range and not negative."""
+    if compiled:
+        from ooreg.blocks import row_kernels
+
+        row_kernels.clear(flags, codes)
+    else:
+        flags[codes] = False

@@ -1,0 +1,58 @@
+"""Which rows a block gets."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+import scipy.sparse
+
+import ooreg
+from ooreg.blocks.block import Engine
+from ooreg.design.decode import RowReader
+from ooreg.design.spec import PREDICTING
+from ooreg.errors import DataError
+from ooreg.sources.base import Batch
+from tests.support import B_COEF, B, close
+
+DATA = pd.DataFrame({"y": [1, 3, 9, 11, 4, 6, 5], "k": [1, 1, 2, 2, 3, 3, 0]})
+
+
+def test_an_infinity_does_no_harm_in_a_row_of_weight_zero(either_size):
+    fit = ooreg.lm("y ~ log(k)", DATA, weights="k")
+    close(fit.coef, [4.931433382, 1.582911574])  # R's, without that row.
+    assert (fit.nobs, fit.n_dropped) == (6, 0)
+    close(
+        ooreg.lm("y ~ k", DATA.assign(y=DATA.y.where(DATA.k > 0, np.inf)), weights="k").coef,
+        np.polyfit(DATA.k, DATA.y, 1, w=DATA.k**0.5)[::-1],
+    )
+
+
+@pytest.mark.parametrize("kind", [np.array, scipy.sparse.csr_array])
+@pytest.mark.parametrize(("y", "weight"), [(1, 0), (np.nan, 1)])
+def test_an_infinity_in_a_matrix_does_no_harm_in_a_row_that_is_left_out(kind, y, weight, either_size):
+    x = kind(np.r_[B.x, np.inf][:, None])
+    close(ooreg.lm_fit(x, np.r_[B.y, y], weights=np.r_[np.ones(6), weight]).coef, B_COEF)
+
+
+def test_an_infinity_does_no_harm_in_a_row_without_trials(either_size):
+    data = pd.DataFrame({"x": [0, 1, np.inf], "y": [1, 3, 0], "n": [4, 4, 0]})
+    close(ooreg.glm("y ~ x", data, family="binomial", trials="n").coef, [-np.log(3), np.log(9)], 1e-8)
+
+
+def test_an_infinity_in_a_row_that_counts_is_named(either_size):
+    with pytest.raises(DataError, match=r"infinite value -inf.*k is 1"):
+        ooreg.lm("y ~ log(k) + log(abs(k - 1))", DATA, weights="k")
+    with pytest.raises(DataError, match="'k' has the infinite value inf"):
+        ooreg.lm("y ~ 1", DATA.assign(k=DATA.k.replace(3, np.inf)), weights="k")
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_reader_can_let_infinities_through(compiled):
+    design = ooreg.lm("y ~ x + w", B)._record.design
+    batch = Batch({"x": pa.array([np.inf, None, 1.0]), "w": pa.array([1.0, 2.0, -np.inf])}, 3, "the rows")
+    reader = RowReader(design, PREDICTING, allow_infinite=True)
+    evaluator, values = reader.evaluate(batch)
+    kept = values.take(~reader.gaps(evaluator, values, compiled=compiled)["x"], compiled=compiled)
+    assert reader.block(kept, Engine.PLAIN).dense_matrix().tolist() == [[np.inf, 1], [1, -np.inf]]
+    with pytest.raises(DataError, match="infinite"):
+        RowReader(design, PREDICTING).gaps(evaluator, values, compiled=compiled)
