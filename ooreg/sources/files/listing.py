@@ -48,7 +48,7 @@ class File:
         """The file, open for reading. Failures name it, and so does a change since it was listed."""
         try:
             self._check_unchanged()
-            with pa.OSFile(self.path) if self.filesystem is None else _RemoteReader(self, self.filesystem) as handle:
+            with self.handle() as handle:
                 yield handle
             self._check_unchanged()
         except OoregError:
@@ -64,6 +64,10 @@ class File:
             if isinstance(error, OSError) and error.errno is not None:
                 raise StorageError(f"Could not read {self.label}: {error}") from error
             raise DataError(f"{self.label} is damaged or cut off: {str(error).strip()}") from error
+
+    def handle(self) -> Any:
+        """Unguarded, for use within `open`."""
+        return pa.OSFile(self.path) if self.filesystem is None else _RemoteReader(self, self.filesystem)
 
     def _check_unchanged(self) -> None:
         now = local_stamp(self.path) if self.filesystem is None else self.filesystem.current_stamp(self.path)
@@ -85,6 +89,8 @@ class _RemoteReader:
         self._file, self._store, self._position = file, store, 0
 
     def read(self, size: int = -1) -> bytes:
+        if self.closed:
+            raise OSError("the file is closed")
         file, start = self._file, self._position
         stop = file.size if size < 0 else min(file.size, start + size)
         if stop <= start:

@@ -2,27 +2,84 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ooreg.errors import DataError
 from ooreg.sources.base import absent_column, repeated_column
 from ooreg.sources.files.listing import File
 
+_MAGIC_BYTES = 4
+_NULL_CHUNK_BYTES = 1024
+"""What a column chunk without values can take for its headers. Its nulls take at most two bits each."""
+_PROBE_ROWS = 1 << 14
 
-def read_footer(file: File) -> pq.FileMetaData:
+
+def read_footer(file: File, *, checked: bool = False) -> pq.FileMetaData:
     with file.open() as handle:
-        return footer_in(handle, file)
+        return footer_in(handle, file, checked=checked)
 
 
-def footer_in(handle: Any, file: File) -> pq.FileMetaData:
-    return pq.read_metadata(handle)
+def footer_in(handle: Any, file: File, *, checked: bool = False) -> pq.FileMetaData:
+    """The footer, if it agrees with itself and with the file. `checked` says that this is known already."""
+    footer = pq.read_metadata(handle)
+    if not checked and (fault := next(_contradictions(footer, file), None)):
+        raise DataError(f"{file.label} is damaged: its footer {fault}.")
+    return footer
+
+
+def _contradictions(footer: pq.FileMetaData, file: File) -> Iterator[str]:
+    """PyArrow believes whichever copy of a fact it needs: it reads too few rows, or another column's, or aborts."""
+    counts = group_rows(footer)
+    # Early versions of parquet-rs left the total at zero.
+    if min(counts, default=0) < 0 or footer.num_rows not in (0, sum(counts)):
+        yield f"counts {footer.num_rows:,} rows, but {sum(counts):,} in its row groups"
+    leaves = [footer.schema.column(leaf) for leaf in range(footer.num_columns)]
+    facts = [(leaf.path, leaf.physical_type, leaf.max_repetition_level > 0) for leaf in leaves]
+    _build_chunks(footer, file)
+    spans = []
+    for index, rows in enumerate(counts):
+        group = footer.row_group(index)
+        if group.num_columns != len(facts):
+            yield f"has {len(facts):,} columns, but {group.num_columns:,} in row group {index}"
+        for leaf, (name, type_, is_list) in enumerate(facts):
+            chunk = group.column(leaf)
+            if chunk.path_in_schema not in (name, "") or chunk.physical_type != type_:
+                yield f"calls one column both {name!r} ({type_}) and {chunk.path_in_schema!r} ({chunk.physical_type})"
+            if chunk.num_values != rows and not is_list:
+                yield f"counts {rows:,} rows in row group {index}, but {chunk.num_values:,} in its column {name!r}"
+            if rows:
+                spans.append((start := chunk_start(chunk), start + chunk.total_compressed_size, name))
+    end = _MAGIC_BYTES
+    for start, stop, name in sorted(spans):
+        if not end <= start < stop <= file.size:
+            yield f"places column {name!r} over another, or outside the data"
+        end = stop
+
+
+def _build_chunks(footer: pq.FileMetaData, file: File) -> None:
+    """Have Arrow build each column chunk's metadata where a fault raises. In `RowGroupMetaData.column` it aborts.
+
+    A reader that buffers ahead builds them all before its first read, which fails here since the file is closed.
+    """
+    with file.handle() as handle:
+        reader = pq.ParquetFile(handle, metadata=footer, pre_buffer=True)
+    try:
+        reader.reader.read_all(use_threads=False)
+    except (pa.ArrowException, OSError) as error:
+        if "closed" not in str(error):
+            raise
 
 
 def group_rows(footer: pq.FileMetaData) -> list[int]:
     return [footer.row_group(index).num_rows for index in range(footer.num_row_groups)]
+
+
+def chunk_start(chunk: Any) -> int:
+    return min(chunk.data_page_offset, chunk.dictionary_page_offset or chunk.data_page_offset)
 
 
 def leaf_numbers(footer: pq.FileMetaData) -> dict[str, int]:
@@ -37,12 +94,21 @@ def check_columns(schema: pa.Schema, names: Sequence[str], file: File) -> None:
             raise (repeated_column if count else absent_column)(name, file.label)
 
 
-def all_null(footer: pq.FileMetaData, names: Sequence[str]) -> set[str]:
-    """Columns without a value, whose type is only the writer's guess."""
+def all_null(footer: pq.FileMetaData, names: Sequence[str], file: File) -> set[str]:
+    """Columns without a value, whose type is only the writer's guess.
 
-    def empty(group: int, leaf: int) -> bool:
-        chunk = footer.row_group(group).column(leaf)
-        return chunk.is_stats_set and chunk.statistics.null_count == chunk.num_values
+    Those that are small enough are read. Their statistics would tell, but PyArrow aborts on ones it cannot decode.
+    """
+    leaves, groups = leaf_numbers(footer), [footer.row_group(index) for index in range(footer.num_row_groups)]
 
-    leaves, groups = leaf_numbers(footer), range(footer.num_row_groups)
-    return {name for name in names if name in leaves and all(empty(group, leaves[name]) for group in groups)}
+    def is_small(leaf: int) -> bool:
+        return all(g.column(leaf).total_uncompressed_size < _NULL_CHUNK_BYTES + g.num_rows // 4 for g in groups)
+
+    if not (empty := {name for name in names if name in leaves and is_small(leaves[name])}):
+        return empty
+    with file.open() as handle:
+        reader = pq.ParquetFile(handle, metadata=footer, pre_buffer=False)
+        for batch in reader.iter_batches(_PROBE_ROWS, columns=list(empty), use_threads=False):
+            if not (empty := {name for name in empty if batch.column(name).null_count == len(batch)}):
+                break
+    return empty

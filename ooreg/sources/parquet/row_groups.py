@@ -16,6 +16,7 @@ from ooreg.sources.frames.table import one_chunk
 from ooreg.sources.parquet import pages
 from ooreg.sources.parquet.declared import Declared
 from ooreg.sources.parquet.footer import check_columns, footer_in, group_rows, leaf_numbers
+from ooreg.sources.parquet.required import check_required
 
 # Without a buffer size PyArrow holds a whole column chunk. A remote file gets a larger one, to save requests.
 _BUFFER = {True: 1 << 16, False: 1 << 22}
@@ -42,11 +43,13 @@ class RowGroups:
 
     def batches(self) -> Iterator[Batch]:
         with self.file.open() as handle, contextlib.ExitStack() as opened:
-            footer = self.footer or footer_in(handle, self.file)
+            footer = self.footer or footer_in(handle, self.file, checked=self.groups is not None)
             if not any(group_rows(footer) if self.groups is None else [self.rows]):
                 return
             declared = Declared(footer, self.file)
             check_columns(declared.schema, self.names, self.file)
+            if self.groups is None or self.groups.start == 0:
+                check_required(handle, footer, self.names, self.file)
             types = {name: declared.schema.field(name).type for name in self.names}
             text = [name for name in self.names if is_text(types[name])]
             reader = self._open(handle, metadata=footer, read_dictionary=text or None, **declared.reader_settings)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
+import pyarrow.parquet as pq
+
 from ooreg.sources.base import Column, Partition, Sizing, Use
 from ooreg.sources.files.listing import File
 from ooreg.sources.files.table import FileTable
@@ -24,15 +26,21 @@ _LEAST_PAGED_VALUES = 5_000_000
 
 class ParquetTable(FileTable):
     def __init__(self, files: Sequence[File]) -> None:
+        self._checked: set[str] = set()
         # A writer with no rows may have had no types either, so the first file with rows speaks for all.
         for file in files:
             self._first, self._footer = file, read_footer(file)
-            if self._footer.num_rows:
+            if any(group_rows(self._footer)):
                 break
         declared = Declared(self._footer, self._first)
         super().__init__(files, declared.names)
         self.hidden |= declared.row_labels
         self.slow = any(file.filesystem is not None for file in files)
+
+    def _footer_of(self, file: File) -> pq.FileMetaData:
+        footer = self._footer if file is self._first else read_footer(file, checked=file.path in self._checked)
+        self._checked.add(file.path)
+        return footer
 
     def describe_stored(self, uses: Mapping[str, Use]) -> dict[str, Column]:
         known: dict[str, Column | None] = dict.fromkeys(uses)
@@ -40,17 +48,17 @@ class ParquetTable(FileTable):
             unknown = [name for name, column in known.items() if column is None]
             if not unknown:
                 break
-            footer = self._footer if file is self._first else read_footer(file)
-            if footer.num_rows:
+            footer = self._footer_of(file)
+            if any(group_rows(footer)):
                 declared = Declared(footer, file)
                 check_columns(declared.schema, unknown, file)
-                for name in set(unknown) - all_null(footer, unknown):
+                for name in set(unknown) - all_null(footer, unknown, file):
                     known[name] = declared.column(name)
         return {name: first_type([column]) for name, column in known.items()}
 
     def plan_stored(self, uses: Mapping[str, Use], sizing: Sizing) -> tuple[list[tuple[File, Partition]], int]:
         names = tuple(uses)
-        rows_per_byte = self._footer.num_rows / self._first.size
+        rows_per_byte = sum(group_rows(self._footer)) / self._first.size
         total = int(rows_per_byte * sum(file.size for file in self.files))
         target, paged = (
             sizing.rows_per_partition(total),
@@ -64,8 +72,8 @@ class ParquetTable(FileTable):
                     (file, RowGroups(file, None, names, sizing.batch_rows, paged, int(rows_per_byte * file.size) + 1))
                 )
                 continue
-            footer = self._footer if file is self._first else read_footer(file)
-            if footer.num_rows:
+            footer = self._footer_of(file)
+            if any(group_rows(footer)):
                 check_columns(footer.schema.to_arrow_schema(), names, file)
             counts = group_rows(footer)
             largest = max([largest, *counts])
