@@ -100,11 +100,12 @@ def _frames(items: Any, container: str) -> Iterator[Frame]:
 
 def open_matrix(x: Any, vectors: Mapping[str, Any], options: Options, *, with_response: bool = True) -> Table:
     """The table for `X`, with the per-row arrays (`y`, `weights` and so on) as its columns."""
-    from ooreg.sources.sparse.shards import read_vector
+    from ooreg.sources.sparse.market import read_vector
 
     _refuse_text_options(options)
     files = {name: _one_file(name, vector, options) for name, vector in vectors.items() if _is_path(vector)}
-    table = _matrix_table(x, {**vectors, **{name: read_vector(files[name]) for name in files}}, options, with_response)
+    read = {name: read_vector(file, labels=name.startswith(("cluster", "fold"))) for name, file in files.items()}
+    table = _matrix_table(x, {**vectors, **read}, options, with_response)
     table.paths = [*table.paths, *(file.path for file in files.values() if file.filesystem is None)]
     return table
 
@@ -117,7 +118,7 @@ def _one_file(name: str, path: Any, options: Options) -> File:
 
 
 def _matrix_table(x: Any, vectors: Mapping[str, Any], options: Options, with_response: bool) -> Table:
-    from ooreg.sources.sparse import shards
+    from ooreg.sources.sparse import market, shards
 
     if is_dask(x):
         return DaskMatrixTable(x, vectors, options.client)
@@ -136,7 +137,7 @@ def _matrix_table(x: Any, vectors: Mapping[str, Any], options: Options, with_res
             raise DataError(f"{files[0].label} has named columns: fit it with a formula, through lm or glm.")
         if len(files) > 1:
             raise DataError(f"X must be one Matrix Market file, but {len(files)} were given.")
-        table = FrameTable([matrix_frame(shards.read_market(files[0]), vectors, "X and y")])
+        table = FrameTable([matrix_frame(market.read_market(files[0]), vectors, "X and y")])
         table.paths = [files[0].path]
         return table
     if callable(x) or isinstance(x, Iterator) or (isinstance(x, list) and with_response and "y" not in vectors):

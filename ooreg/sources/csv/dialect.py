@@ -64,7 +64,8 @@ def sniff(file: File, wanted: Set[str], options: Options) -> Dialect:
     except UnicodeError:
         raise DataError(f"{file.label} is not {encoding} text. Pass the right encoding=.") from None
     if "\0" in text:
-        raise DataError(f"{file.label} is not a text, Parquet or Arrow file, or it is damaged.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(f"{file.label} is not a text, Parquet or Arrow file, or is damaged: line {line} has a NUL.")
 
     skipped = int(text.startswith("\ufeff"))
     declared = re.compile(r'"?sep=(.)"?[,;\t]*(\r\n?|\n)', re.IGNORECASE).match(text, skipped)
@@ -173,11 +174,12 @@ def _encoding(head: bytes, given: str | None) -> tuple[str, bool]:
     known = given or marked_encoding(head)
     if known:
         return known.removesuffix("-sig"), False
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeError:
-        return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", head) else "cp1252", True
-    return "utf-8", False
+    text = codecs.getincrementaldecoder("utf-8")("surrogateescape").decode(head)
+    stray = 0 if text.isascii() else len(re.findall("[\udc80-\udcff]", text))
+    # A code page's letters seldom make valid UTF-8. Among many that do, a stray byte is reported if a model reads it.
+    if not stray or 4 * stray <= len(re.findall("[^\0-\x7f]", text)):
+        return "utf-8", False
+    return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", head) else "cp1252", True
 
 
 def _usual_width(rows: list[list[str]]) -> int:

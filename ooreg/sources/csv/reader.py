@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ooreg.errors import DataError
+from ooreg.errors import DataError, warn
 from ooreg.options import Options
 from ooreg.sources.base import Batch, ReplanError, absent_column, repeated_column
 from ooreg.sources.csv.cells import CellError, Rule, apply_rule, sentinels, without_sentinels
@@ -46,9 +46,16 @@ class CsvPart:
     """The file's, if cutting it has found that already."""
     compiled: bool = False
     """Whether there is enough text to repay loading the compiled scanner."""
+    beside: str = ""
+    """The first file, if that needed no guess of its encoding. A guess for this one has then not been warned of."""
 
     def batches(self) -> Iterator[Batch]:
         dialect = self.dialect or sniff(self.file, self.wanted, self.options)
+        if dialect.guessed_encoding and self.beside:
+            warn(
+                f"Some files beside {self.beside} are not UTF-8, and are read as {dialect.encoding}. "
+                "Save them all in one encoding, and pass encoding= if it is not UTF-8."
+            )
         parser = _Parser(self.file, dialect, self.rules, self.options.keep_empty_rows, self.compiled)
         start, stop = self.span or (dialect.start, None)
         pieces = read_utf8(self.file, dialect.encoding, piece_bytes(self.batch_rows, dialect.row_bytes), start, stop)

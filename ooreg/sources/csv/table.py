@@ -119,7 +119,8 @@ class CsvTable(FileTable):
         self, file: File, span: tuple[int, int] | None, rules: Mapping[str, Rule | None], batch_rows: int, rows: int
     ) -> CsvPart:
         compiled = self._is_large and rows > 0
-        return CsvPart(file, span, False, rules, self._wanted, self._options, batch_rows, rows, compiled=compiled)
+        beside = "" if self._dialect.guessed_encoding else self.files[0].label
+        return CsvPart(file, span, False, rules, self._wanted, self._options, batch_rows, rows, None, compiled, beside)
 
     def plan_stored(self, uses: Mapping[str, Use], sizing: Sizing) -> tuple[list[tuple[File, Partition]], int]:
         rules, row_bytes = self._rules_for(uses), self._dialect.row_bytes

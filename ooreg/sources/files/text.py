@@ -71,20 +71,28 @@ def open_bytes(file: File) -> Iterator[Any]:
                 with lzma.LZMAFile(handle) as unpacked:
                     yield unpacked
             elif compression == "zip":
-                yield _only_member(zipfile.ZipFile(handle), file)
+                yield _only_member(handle, file)
             else:
                 yield pa.input_stream(handle, compression=compression, buffer_size=1 << 20)
         except (lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
             raise OSError(str(error)) from error
 
 
-def _only_member(archive: zipfile.ZipFile, file: File) -> Any:
+def _only_member(handle: Any, file: File) -> Any:
+    try:
+        archive = zipfile.ZipFile(handle)
+        return archive.open(_member_name(archive, file))
+    except RuntimeError as error:  # A password, or a method that Python lacks.
+        raise DataError(f"{file.label} cannot be unpacked: {error}. Unpack it with another tool.") from None
+
+
+def _member_name(archive: zipfile.ZipFile, file: File) -> str:
     names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
     if "[Content_Types].xml" in names or "mimetype" in names:
         raise DataError(f"{file.label} is a spreadsheet workbook. Save the sheet as CSV.")
     if len(names) != 1:
         raise DataError(f"{file.label} holds {len(names)} files. Unpack it, and pass the folder.")
-    return archive.open(names[0])
+    return names[0]
 
 
 def read_utf8(file: File, encoding: str, size: int, start: int = 0, stop: int | None = None) -> Iterator[bytes]:

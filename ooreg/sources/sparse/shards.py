@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import io
 import os
 import zipfile
 import zlib
@@ -18,9 +17,9 @@ from ooreg.options import Options
 from ooreg.sources.base import Batch, Column, MatrixInfo, Plan, Sizing, Table, Use
 from ooreg.sources.files.listing import File, files_digest, list_files
 from ooreg.sources.files.spool import Held, Spool
-from ooreg.sources.files.text import open_bytes
-from ooreg.sources.frames.matrices import Matrix, SparseMatrix, array_matrix, is_sparse
+from ooreg.sources.frames.matrices import Matrix, SparseMatrix, array_matrix
 from ooreg.sources.frames.table import Frame, FrameTable, first_type
+from ooreg.sources.sparse.market import read_vector
 from ooreg.sources.sparse.svmlight import Entries, read_entries
 
 Loader = Callable[[], tuple[Matrix, dict[str, Any]]]
@@ -148,7 +147,7 @@ def _read_npz(file: File, read: Callable[[Any], Any]) -> Any:
         try:
             with np.load(handle, allow_pickle=False) as archive:
                 return read(archive)
-        except (KeyError, ValueError, TypeError, zipfile.BadZipFile, zlib.error) as error:
+        except (KeyError, ValueError, TypeError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
             raise DataError(f"{file.label} is damaged, or not from scipy.sparse.save_npz: {error}") from None
 
 
@@ -167,29 +166,3 @@ def _load_npz(file: File, response: File | None) -> tuple[Matrix, dict[str, Any]
         return matrix
 
     return array_matrix(_read_npz(file, checked)), stored
-
-
-def read_market(file: File) -> Any:
-    """A whole Matrix Market file. Its entries come in any order, so it cannot be streamed by rows."""
-    import scipy.io
-
-    with open_bytes(file) as handle:
-        try:
-            return scipy.io.mmread(io.BytesIO(bytes(handle.read()).removeprefix(b"\xef\xbb\xbf")))
-        except (ValueError, OverflowError) as error:
-            raise DataError(f"{file.label} is not a valid Matrix Market file: {error}") from None
-
-
-def read_vector(file: File) -> np.ndarray:
-    """Per-row numbers from a `.npy` file, a Matrix Market file or a text file with one on each line."""
-    with open_bytes(file) as handle:
-        content = bytes(handle.read())
-    if content.startswith(b"%%MatrixMarket"):
-        vector = read_market(file)
-        return vector.toarray() if is_sparse(vector) else vector
-    try:
-        if content.startswith(b"\x93NUMPY"):
-            return np.load(io.BytesIO(content), allow_pickle=False)
-        return np.loadtxt(io.StringIO(content.decode("utf-8-sig"), newline=None), ndmin=1)
-    except (ValueError, EOFError) as error:
-        raise DataError(f"{file.label} should hold one number for each row: {error}") from None

@@ -131,6 +131,20 @@ def test_a_code_page_is_guessed_aloud_or_given(saved):
     same_fit(ooreg.lm("y ~ .", saved(text().encode("mac-roman")), encoding="mac-roman"), ooreg.lm("y ~ .", TABLE))
 
 
+def test_a_code_page_in_a_later_file_is_guessed_aloud(saved, tmp_path):
+    saved(text(), "a.csv")
+    saved(text().encode("cp1252"), "b.csv")
+    with pytest.warns(ooreg.OoregWarning, match=r"beside .*a\.csv are not UTF-8"):
+        same_fit(ooreg.lm("y ~ .", tmp_path), ooreg.lm("y ~ .", [TABLE] * 2))
+
+
+def test_one_stray_byte_does_not_make_utf8_a_code_page(saved):
+    path = saved(text().encode().replace(b"Oslo", b"Osl\xf8", 1))
+    same_fit(ooreg.lm("y ~ x", path), ooreg.lm("y ~ x", TABLE))
+    with pytest.raises(ooreg.OoregError, match="Line 3 .* not UTF-8 text in column 'city'"):
+        ooreg.lm("y ~ city", path)
+
+
 def test_each_guess_can_be_overridden(saved):
     content = "y,x\n" + grouped(",", ".", "~").replace("~~", "~-999~").replace("True", "ja").replace("False", "nein")
     options = {

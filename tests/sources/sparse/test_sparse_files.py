@@ -12,7 +12,7 @@ import ooreg
 from ooreg.options import Options
 from ooreg.sources.base import Sizing, Use
 from ooreg.sources.opening import open_matrix
-from tests.support import close, least_squares, shared, with_ones
+from tests.support import B, close, is_b, least_squares, same_fit, shared, with_ones
 
 X = scipy.sparse.random_array((200, 6), density=0.4, format="csr", rng=0)
 Y = np.random.default_rng(0).normal(size=200)
@@ -118,3 +118,49 @@ def test_matrix_market(tmp_path):
     (tmp_path / "x.mtx").write_bytes((tmp_path / "x.mtx").read_bytes()[:-200])
     with pytest.raises(ooreg.OoregError, match="not a valid Matrix Market"):
         ooreg.lm_fit(tmp_path / "x.mtx", Y)
+
+
+MARKET = "%%MatrixMarket matrix coordinate real general\n% B\n6 1 5\n"
+MARKET += "".join(f"{n + 1} 1 {n}\n" for n in range(1, 6))
+SAVED = {
+    "utf-16": lambda text: text.encode("utf-16"),
+    "marked": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig") + b"\x1a",
+    "old mac": lambda text: text.replace("\n", "\r").rstrip().encode(),
+    "packed": lambda text: gzip.compress(text.encode()),
+}
+
+
+@pytest.mark.parametrize("save", SAVED.values(), ids=SAVED)
+@pytest.mark.parametrize("y", ["1\n3\n2\n5\n4\n6\n", 'y,\n"1",\n3,\n\n2,\n5,\n4,\n6e0,\n'])
+def test_a_matrix_and_its_response_however_they_are_saved(tmp_path, save, y):
+    (tmp_path / "x.mtx").write_bytes(save(MARKET))
+    (tmp_path / "y.csv").write_bytes(save(y))
+    is_b(ooreg.lm_fit(tmp_path / "x.mtx", tmp_path / "y.csv"), "x0")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        *(("3 1 2", f"3 1 {value}", f"line 5 is '3 1 {value}'") for value in ("2,5", "2.5D3", "2 500", "2x")),
+        ("real", "pattern", "line 4 is '2 1 1'"),
+        ("real", "complex", "complex"),
+        ("6 1 5", "6 1 500000000000", "too short"),
+    ],
+)
+def test_an_entry_is_read_whole_or_refused(tmp_path, old, new, message):
+    (tmp_path / "x.mtx").write_text(MARKET.replace(old, new))
+    with pytest.raises(ooreg.OoregError, match=rf"x\.mtx .*{message}"):
+        ooreg.lm_fit(tmp_path / "x.mtx", B.y)
+
+
+def test_a_wrong_line_of_a_response_is_named(tmp_path):
+    (tmp_path / "y.txt").write_text("1\nNA\n2,5\n")
+    with pytest.raises(ooreg.OoregError, match=r"Line 3 of .*y\.txt has '2,5'"):
+        ooreg.lm_fit(B[["x"]][:3], tmp_path / "y.txt")
+
+
+@pytest.mark.parametrize("ids", [[10**17, 10**17 + 1, 5], ["250.1", "250.10", "3"], "abc", [1.5, 2, 3]])
+def test_clusters_in_a_file_keep_apart(tmp_path, ids):
+    (tmp_path / "ids.txt").write_text("".join(f"{id_}\n" * 2 for id_ in ids))
+    expected = ooreg.lm_fit(B[["x"]], B.y, cluster=np.repeat([0, 1, 2], 2))
+    same_fit(ooreg.lm_fit(B[["x"]], B.y, cluster=tmp_path / "ids.txt"), expected)
