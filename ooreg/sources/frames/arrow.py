@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from ooreg.errors import DataError
 from ooreg.sources.base import Batch, Column, Partition, Plan, Sizing, Table, Use, absent_column, column_of
+from ooreg.sources.files.ipc_footer import check_footer
 from ooreg.sources.files.listing import File, files_digest, list_files
 from ooreg.sources.files.table import FileTable
 from ooreg.sources.frames.streams import Stream
@@ -38,6 +39,7 @@ class IpcTable(FileTable):
         largest = 0
         for file in self.files:
             with file.open() as handle:
+                check_footer(handle, file)
                 count = getattr(_reader(handle), "num_record_batches", None)
             rows = file.size // (8 * len(self.names) + 1) + 1
             pieces = max(1, min(count or 1, rows // sizing.rows_per_partition(rows)))
@@ -76,6 +78,7 @@ def _reader(handle: Any, options: Any = None) -> Any:
 
 def _schema(file: File) -> pa.Schema:
     with file.open() as handle:
+        check_footer(handle, file)
         return _reader(handle).schema
 
 
