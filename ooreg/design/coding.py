@@ -13,6 +13,8 @@ from ooreg.blocks.columns import Columns
 from ooreg.design.design import Design, Placed, Variable
 from ooreg.design.formula import Term
 from ooreg.design.levels import BOOLEAN_LEVELS, factor_settings
+from ooreg.design.lookalikes import warn_of_lookalikes
+from ooreg.design.syntax import parse_expression
 from ooreg.errors import DataError, FormulaError
 
 
@@ -63,7 +65,7 @@ class Coding:
         if variable.levels is None:
             return np.arange(variable.size)
         chosen = np.arange(2) if variable.levels is BOOLEAN_LEVELS else np.flatnonzero(self.present[variable.node.text])
-        baseline = factor_settings(variable.node).baseline
+        baseline = factor_settings(variable.node).baseline_in(variable.levels)
         if not contrasted or baseline is None:
             return chosen[int(contrasted) :]
         index = variable.levels.labels.index(baseline)
@@ -125,6 +127,10 @@ class Coding:
         return [text for text in lone if text in empty]
 
     def check_names(self) -> None:
+        """Refuse two columns of one name, and warn of levels whose names look alike."""
+        for text, flags in self.present.items():
+            if factor_settings(node := parse_expression(text)).levels is None:
+                warn_of_lookalikes(node.label, self.design.levels[text].values.filter(flags))
         matrix = self.design.matrix
         if (matrix is None or matrix.names) and len(set(self.names)) < len(self.names):
             twice = next(a for a, b in itertools.pairwise(sorted(self.names)) if a == b)

@@ -272,16 +272,6 @@ class Decoder:
                 self._note_gap(text, gap, evaluator, tally)
                 keep &= ~gap
         tally.dropped = batch.rows - int(np.count_nonzero(keep))
-        for text in gaps.keys() & values.codes.keys():
-            if (unknown := keep & (values.codes[text] == UNKNOWN)).any():
-                value = evaluator.labels(parse_expression(text))[int(np.argmax(unknown))].as_py()
-                declared = factor_settings(parse_expression(text)).levels is not None
-                cause = (
-                    "is not among its given levels"
-                    if declared
-                    else "was not there before: the data changed between passes"
-                )
-                raise DataError(f"{text} has the value {value!r} in {batch.origin}, which {cause}.")
         if spec.weights:
             amounts = values.numbers[spec.weights][0]
             role = "frequency weight" if spec.frequency else "weight"
@@ -293,6 +283,16 @@ class Decoder:
             if values.numbers[spec.formula.response][0][keep & (amounts == 0)].any():
                 raise DataError(f"{batch.origin} has successes in a row whose number of trials, {spec.trials}, is 0.")
             keep &= amounts > 0
+        for text in gaps.keys() & values.codes.keys():
+            if (unknown := keep & (values.codes[text] == UNKNOWN)).any():
+                value = evaluator.labels(parse_expression(text))[int(np.argmax(unknown))].as_py()
+                declared = factor_settings(parse_expression(text)).levels is not None
+                cause = (
+                    "is not among its given levels"
+                    if declared
+                    else "was not there before: the data changed between passes"
+                )
+                raise DataError(f"{text} has the value {value!r} in {batch.origin}, which {cause}.")
         values = values if keep.all() else values.take(keep, compiled=compiled)
         tally.used = values.rows
         weights = values.numbers[spec.weights][0] if spec.weights else None

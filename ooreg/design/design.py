@@ -129,9 +129,9 @@ class Design:
         settled = dict(uses)
         for name, use in uses.items():
             if self.columns[name].kind is not Kind.FACTOR:
-                settled[name] = Use.NUMBER if use is Use.ANY else use
+                settled[name] = {Use.ANY: Use.NUMBER, Use.LABEL: Use.CODE}.get(use, use)
             elif use is not Use.TEXT:
                 own = [levels for text, levels in self.levels.items() if name in parse_expression(text).columns()]
                 is_text = all(levels.values.type == pa.large_string() for levels in own)
-                settled[name] = Use.TEXT if is_text else Use.LABEL
+                settled[name] = Use.TEXT if is_text and (own or use is not Use.NUMBER) else Use.CODE
         return settled

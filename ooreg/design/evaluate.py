@@ -3,28 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from ooreg.design import exact
 from ooreg.design.functions import (
     COMPARISONS,
     MOST_DEGREE,
     ROW_WISE,
+    TRANSFORMS,
     Type,
     constant,
     function_name,
+    is_comparison,
     is_factor_call,
     operands,
     type_of,
 )
-from ooreg.design.syntax import Node
+from ooreg.design.syntax import Node, column
 from ooreg.design.transforms import powers
-from ooreg.errors import DataError, FormulaError
+from ooreg.errors import DataError, FormulaError, warn
 from ooreg.sources.base import Batch, Column, Kind, column_of
 from ooreg.sources.frames.table import all_missing
-from ooreg.sources.values import as_labels, as_numbers
+from ooreg.sources.values import as_labels, as_numbers, is_wrapped, missing_in, number_array, unwrapped
 
 _DOUBLES, _FLOAT64 = Column(Kind.NUMBER), pa.float64()
 _DAY_SECONDS = 86_400
@@ -78,18 +82,24 @@ class Evaluator:
         if node.form == "literal":
             return pa.repeat(node.head, self.batch.rows)
         values = self.numbers(node)
-        is_boolean = type_of(node, self._columns) is Type.BOOLEAN
-        return pa.array(values != 0 if is_boolean else values, mask=np.isnan(values))
+        if type_of(node, self._columns) is Type.BOOLEAN:
+            return pa.array(values != 0, mask=np.isnan(values))
+        arrays = self._arrays(node)
+        if not len(rows := exact.doubtful_rows(node, arrays, [], values)):
+            return pa.array(values, mask=np.isnan(values))
+        numbers = np.where(np.isnan(values), np.array(None), values)
+        numbers[rows] = [exact.as_number(value) for value in exact.compute_exactly(node, arrays, rows)]
+        return number_array(numbers.tolist())
+
+    def _plain_labels(self, node: Node) -> pa.Array:
+        return as_labels(self.labels(node), node.label, self.batch.origin)
 
     def missing_input(self, node: Node) -> np.ndarray:
         """The rows in which a column of the expression is missing."""
         result = np.zeros(self.batch.rows, bool)
         for name in self._columns.keys() & node.columns():
-            if name in self._numbers:
-                result |= np.isnan(self._numbers[name])
-            else:
-                labels = as_labels(self._array(name), name, self.batch.origin)
-                result |= labels.is_null().to_numpy(zero_copy_only=False)
+            is_read = name in self._numbers
+            result |= np.isnan(self._numbers[name]) if is_read else missing_in(self._plain_labels(column(name)))
         return result
 
     def infinite(self, node: Node, values: np.ndarray) -> DataError:
@@ -104,7 +114,10 @@ class Evaluator:
 
     def _array(self, name: str) -> pa.Array:
         array, expected = self.batch.columns[name], self._columns[name].kind
+        array = unwrapped(array) if is_wrapped(array.type) else array
         found = column_of(name, array.type, self.batch.origin)
+        if found is not None and found.zone is not None:
+            array = _in_zone(name, array, found.zone, self._columns[name].zone)
         if found is not None and found.kind is expected:
             return array
         if all_missing(array):
@@ -138,24 +151,25 @@ class Evaluator:
             self._numbers[name] = values
         return self._numbers[name]
 
-    def _compares_integers(self, node: Node) -> bool:
-        """Identifiers can differ in digits that a float does not keep."""
-        sides = [self.batch.columns[part.head] for part in node.arguments if part.form == "column"]
-        return node.head in ("==", "!=") and len(sides) == 2 and all(side.type == pa.int64() for side in sides)
+    def _arrays(self, node: Node) -> dict[str, pa.Array]:
+        """The columns of a numeric expression."""
+        arrays = {name: self._array(name) for name in self._columns.keys() & node.columns()}
+        return {name: a.dictionary_decode() if pa.types.is_dictionary(a.type) else a for name, a in arrays.items()}
 
-    def _compute(self, node: Node) -> Any:
+    def _compute(self, node: Node, precision: Any = np.float64) -> Any:
         if node.form == "literal":
-            return np.float64(node.head)
+            return precision(node.head)
         if node.form == "column":
-            return self._column_numbers(node.head)
+            return self._column_numbers(node.head).astype(precision, copy=False)
+        if precision is not np.float64 and not node.columns():
+            return precision(self._compute(node))
         parts = operands(node)
-        if node.form == "operator" and (
-            type_of(parts[0], self._columns) is Type.FACTOR or self._compares_integers(node)
-        ):
-            return self._compare_labels(node)
-        values = [self._compute(part) for part in parts]
+        if is_comparison(node):
+            is_factor = any(type_of(part, self._columns) is Type.FACTOR for part in parts)
+            return self._compare_labels(node) if is_factor else self._compare(node)
+        values = [self._compute(part, precision) for part in parts]
         if node.form == "operator":
-            return _operate(node, values)
+            return self._corrected(node, values) if node.head in exact.REMAINDERS else _operate(node, values)
         name = function_name(node)
         if name == "I":
             return values[0]
@@ -163,24 +177,74 @@ class Evaluator:
             return ROW_WISE[name][0](*values)
         return self._transforms[node.text].apply(values[0])[0]
 
+    def _compare(self, node: Node) -> Any:
+        parts, arrays = operands(node), self._arrays(node)
+        if [part.form for part in parts] == ["column", "column"]:
+            result = exact.compare_natively(node.head, *(arrays[part.head] for part in parts))
+            if result is not None:
+                return result
+        return self._corrected(node, [self._compute(part, self._precision(node, arrays)) for part in parts])
+
+    def _precision(self, node: Node, arrays: Mapping[str, pa.Array]) -> Any:
+        """As in pandas and Polars, float32 columns are compared in float32, where the stored 0.2 equals 0.2."""
+        types = {array.type for array in arrays.values()}
+        if not types or not types <= {pa.float32(), pa.float16()}:
+            return np.float64
+        is_from_old_fit = any(self._columns[name].single and not self._columns[name].bits for name in arrays)
+        if is_from_old_fit or any(function_name(part) in TRANSFORMS for part in node.walk()):
+            return np.float64
+        return np.float32 if pa.float32() in types else np.float16
+
+    def _corrected(self, node: Node, values: list[Any]) -> Any:
+        """An operator's result, put right where float64 had too few digits for its operands."""
+        result, arrays = _operate(node, values), self._arrays(node)
+        if arrays and len(rows := exact.doubtful_rows(node, arrays, values, result)):
+            result[rows] = exact.compute_exactly(node, arrays, rows)
+        return result
+
     def _compare_labels(self, node: Node) -> np.ndarray:
         import pyarrow.compute as pc
 
-        left, *right = (as_labels(self.labels(part), part.label, self.batch.origin) for part in operands(node))
-        if any(all_missing(side) for side in (left, *right)):
+        sides = [self._plain_labels(part) if part.columns() else constant(part) for part in node.arguments]
+        arrays = {str(index): side for index, side in enumerate(sides) if isinstance(side, pa.Array)}
+        if not arrays:
+            raise FormulaError(f"{node.text} uses no column of the data.")
+        if any(map(all_missing, arrays.values())):
             return np.full(self.batch.rows, np.nan)
-        try:
-            if right:
-                return as_numbers((pc.equal if node.head == "==" else pc.not_equal)(left, right[0]))
-            found = pc.is_in(left, pa.array(constant(node.arguments[1]), left.type))
-        except (pa.ArrowException, OverflowError):
-            raise FormulaError(f"{node.text} compares values of different types.") from None
-        return as_numbers(pc.if_else(left.is_valid(), found, None))
+        is_text = {side.type == pa.large_string() for side in arrays.values()}
+        for side in (side for side in sides if not isinstance(side, pa.Array)):
+            is_text |= {isinstance(value, str) for value in (side if isinstance(side, list) else [side])}
+        if len(is_text) > 1:
+            raise FormulaError(f"{node.text} compares values of different types: text and numbers.")
+        if is_text == {False}:  # Categories that are numbers are compared as such.
+            columns = {name: column_of(name, array.type, "") or _DOUBLES for name, array in arrays.items()}
+            renamed = (column(str(n)) if str(n) in arrays else part for n, part in enumerate(node.arguments))
+            inner = Evaluator(replace(self.batch, columns=arrays), columns, {})
+            return inner.numbers(replace(node, arguments=tuple(renamed)))
+        left, right = sides
+        if node.head != "%in%":
+            return as_numbers((pc.equal if node.head == "==" else pc.not_equal)(left, right))
+        return as_numbers(pc.if_else(left.is_valid(), pc.is_in(left, pa.array(right, left.type)), None))
+
+
+def _in_zone(name: str, array: pa.Array, zone: str, expected: str | None) -> pa.Array:
+    """The same instants in the model's time zone, whose local times name its levels."""
+    if expected is None or zone == expected:
+        return array
+    if not (zone and expected):
+        warn(
+            f"Column {name!r} has the time zone {zone or expected} in some rows or in the fit, and none in others. "
+            "Times without one are taken as UTC in arithmetic, and as they stand in levels. Give all a zone, or none."
+        )
+        return array
+    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    return array.cast(pa.timestamp(array.type.unit, expected))
 
 
 def _operate(node: Node, values: list[Any]) -> Any:
     if node.head == "%in%":
-        return np.where(np.isnan(values[0]), np.nan, np.isin(values[0], constant(node.arguments[1])))
+        listed = np.array(constant(node.arguments[1]), np.result_type(values[0], np.float16))
+        return np.where(np.isnan(values[0]), np.nan, np.isin(values[0], listed))
     if len(values) == 1:
         (value,) = values
         return (

@@ -11,6 +11,7 @@ import numpy as np
 from ooreg.design.syntax import Node
 from ooreg.errors import FormulaError, nearest
 from ooreg.sources.base import Column, Kind, Use
+from ooreg.sources.values import EXACT_IN_FLOAT
 
 MOST_DEGREE = 30
 MOST_SPLINE_COLUMNS = 1_000
@@ -92,6 +93,10 @@ def is_factor_call(node: Node) -> bool:
     return function_name(node) in _FACTORS
 
 
+def is_comparison(node: Node) -> bool:
+    return node.form == "operator" and (node.head in COMPARISONS or node.head == "%in%")
+
+
 def arguments_of(node: Node) -> dict[str, Node]:
     """A call's arguments by parameter name, in the parameters' order."""
     name = function_name(node)
@@ -164,10 +169,20 @@ def compared_text(node: Node) -> list[str] | None:
     return None
 
 
+def _compares_ids(node: Node) -> bool:
+    """Whether a column is matched with another, or compared with an integer that float64 would round."""
+    if not is_comparison(node) or any(part.form != "column" and part.columns() for part in node.arguments):
+        return False
+    written = [part.head for part in node.walk() if part.form == "literal"]
+    if not written:
+        return node.head in ("==", "!=")
+    return any(type(value) is int and value >= EXACT_IN_FLOAT for value in written)
+
+
 def add_uses(node: Node, use: Use, uses: dict[str, Use]) -> None:
     """Note what an expression wants of each column in it. The more demanding use wins."""
     if node.form == "column":
-        order = [Use.ANY, Use.LABEL, Use.TEXT, Use.NUMBER]
+        order = [Use.ANY, Use.LABEL, Use.CODE, Use.TEXT, Use.NUMBER]
         uses[node.head] = max(use, uses.get(node.head, use), key=order.index)
         return
     if compared_text(node) is not None:
@@ -175,12 +190,17 @@ def add_uses(node: Node, use: Use, uses: dict[str, Use]) -> None:
     elif is_factor_call(node):
         levels = constant(arguments["levels"]) if "levels" in (arguments := arguments_of(node)) else None
         use = Use.TEXT if isinstance(levels, list) and levels and isinstance(levels[0], str) else Use.LABEL
-    elif node.form == "operator" and node.head in ("==", "!=") and all(n.form == "column" for n in node.arguments):
+    elif _compares_ids(node):
         use = Use.LABEL
     elif function_name(node) != "I":
         use = Use.NUMBER
     for operand in operands(node):
         add_uses(operand, use, uses)
+
+
+def _are_labels(parts: tuple[Node, ...], types: list[Type]) -> bool:
+    """Whether a factor is compared with another, or with a constant: its categories may be numbers."""
+    return all(type_ is Type.FACTOR or not part.columns() for part, type_ in zip(parts, types, strict=True))
 
 
 def type_of(node: Node, columns: Mapping[str, Column]) -> Type:
@@ -197,7 +217,12 @@ def type_of(node: Node, columns: Mapping[str, Column]) -> Type:
         return types[0]
     if name in _FACTORS and types[0] is not Type.BASIS:
         return Type.FACTOR
-    if node.form == "operator" and node.head in ("==", "!=", "%in%") and set(types) == {Type.FACTOR}:
+    if (
+        node.form == "operator"
+        and node.head in ("==", "!=", "%in%")
+        and Type.FACTOR in types
+        and _are_labels(parts, types)
+    ):
         if node.head == "%in%" and node.arguments[1].form != "list":
             raise FormulaError(f"In {node.text}, a list such as ['a', 'b'] must follow %in%.")
         return Type.BOOLEAN
@@ -210,6 +235,6 @@ def type_of(node: Node, columns: Mapping[str, Column]) -> Type:
         values = constant(node.arguments[1])
         if not isinstance(values, list) or not all(isinstance(value, int | float) for value in values):
             raise FormulaError(f"In {node.text}, {parts[0].text} holds numbers, so a list of numbers must follow %in%.")
-    if node.form == "operator" and (node.head in COMPARISONS or node.head in ("&", "|", "!", "%in%")):
+    if node.form == "operator" and (is_comparison(node) or node.head in ("&", "|", "!")):
         return Type.BOOLEAN
     return Type.BASIS if name in ("poly", "bs", "ns") else Type.NUMBER

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ooreg.blocks.block import Engine
+from ooreg.design.decode import Decoder
 from ooreg.design.design import Design
 from ooreg.design.evaluate import Evaluator
 from ooreg.design.functions import TRANSFORMS, Type, add_uses, function_name, operands, type_of
@@ -17,7 +19,7 @@ from ooreg.design.spec import Role, Spec
 from ooreg.design.summaries import Quantiles, Recurrence
 from ooreg.design.syntax import Node, parse_expression
 from ooreg.design.transforms import Transform, learner_for
-from ooreg.errors import DataError, FormulaError, listing
+from ooreg.errors import DataError, FormulaError, listing, warn
 from ooreg.sources.base import Batch, Column, MatrixInfo, Use
 
 
@@ -63,6 +65,25 @@ class Survey:
                 summary.add(values[keep], None if weights is None else weights[keep])
 
 
+@dataclass(frozen=True)
+class ResponseSurvey:
+    """A pass that finds the labels of the response in the rows that the fit will use."""
+
+    design: Design
+    memory: int
+    state_bytes: int = 1 << 20
+
+    def start(self) -> Findings:
+        text = self.design.spec.formula.response
+        return Findings({text: LevelSet(text, self.memory)})
+
+    def update(self, state: Findings, batch: Batch) -> None:
+        ((text, seen),) = state.summaries.items()
+        assert isinstance(seen, LevelSet)
+        for decoded in Decoder(self.design, False, False, Engine.PLAIN)([batch]):
+            seen.add(self.design.levels[text].values.filter(decoded.tally.present[text]), batch.origin)
+
+
 def factor_expressions(spec: Spec, columns: Mapping[str, Column]) -> list[str]:
     """The expressions that have levels. This also checks the type of every expression."""
     factors = []
@@ -96,7 +117,7 @@ def learn_design(
     spec: Spec,
     columns: Mapping[str, Column],
     matrix: MatrixInfo | None,
-    run: Callable[[Survey, list[str]], Findings],
+    run: Callable[[Any, list[str]], Findings],
     memory: int,
     earlier: Design | None = None,
 ) -> Design:
@@ -138,19 +159,38 @@ def learn_design(
             if summary.weight == 0 if isinstance(summary, Recurrence) else summary.least > summary.most:
                 raise DataError(f"There are no complete rows: {text} has no value to learn from.")
             transforms[text] = learners[text].finish(summary)
-    _check_levels(spec, factors, levels)
-    return Design(spec, columns, levels, transforms, matrix)
-
-
-def _check_levels(spec: Spec, factors: Mapping[str, Node], levels: Mapping[str, Levels]) -> None:
     for text, node in factors.items():
-        baseline = factor_settings(node).baseline
-        if baseline is not None and baseline not in levels[text].labels:
-            raise FormulaError(
-                f"The baseline {baseline!r} of {text} is not among its levels: {listing(levels[text].labels)}."
-            )
-    response = levels.get(spec.formula.response) if spec.labelled_response else None
-    if response is not None and len(response) != 2:
-        raise DataError(
-            f"The response {spec.formula.response} must have two labels, but has {listing(response.labels)}."
+        _check_baseline(node, levels[text])
+    design = Design(spec, columns, levels, transforms, matrix)
+    if not spec.labelled_response or spec.formula.response not in levels:
+        return design
+    return replace(design, levels=levels | {spec.formula.response: _two_classes(design, run, memory)})
+
+
+def _check_baseline(node: Node, levels: Levels) -> None:
+    settings = factor_settings(node)
+    baseline = settings.baseline_in(levels)
+    if baseline is not None and baseline not in levels.labels:
+        raise FormulaError(
+            f"The baseline {baseline!r} of {node.text} is not among its levels: {listing(levels.labels)}."
         )
+    if (in_r := settings.level_at_position(levels)) not in (None, baseline):
+        warn(
+            f"The baseline of {node.text} is the level {baseline}. R would take the level at that position, {in_r}. "
+            f"To say which you mean, quote it: '{baseline}' or '{in_r}'."
+        )
+
+
+def _two_classes(design: Design, run: Callable[[Any, list[str]], Findings], memory: int) -> Levels:
+    """The labels of a binary response, failure first. Any others must lie in rows that are left out."""
+    text = design.spec.formula.response
+    levels = design.levels[text]
+    if len(levels) > 2:
+        seen = run(ResponseSurvey(design, memory), list(design.spec.uses())).summaries[text]
+        assert isinstance(seen, LevelSet)
+        if seen.parts:
+            levels = replace(levels, values=levels.values.take(np.sort(levels.find(seen.levels().values))))
+    if len(levels) != 2:
+        raise DataError(f"The response {text} must have two labels, but has {listing(levels.labels)}.")
+    is_reversed = factor_settings(parse_expression(text)).baseline_in(design.levels[text]) == levels.labels[1]
+    return replace(levels, values=levels.values.take([1, 0])) if is_reversed else levels

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -14,11 +16,15 @@ from ooreg.design.functions import arguments_of, constant, function_name, is_fac
 from ooreg.design.syntax import Node
 from ooreg.errors import BudgetError, DataError, FormulaError
 from ooreg.options import format_bytes
-from ooreg.sources.values import as_labels, as_numbers
+from ooreg.sources.values import EXACT_IN_FLOAT, as_labels, as_numbers, exact_number, missing_in, number_array
 
 MISSING, UNKNOWN = -1, -2
 _MOST_REHASHED = 20_000
-_TYPE_NAMES = {"bool": "true/false values", "large_string": "text", "int64": "numbers", "double": "numbers"}
+_TYPE_NAMES = {pa.bool_(): "true/false values", pa.large_string(): "text"}
+
+
+def _kind(labels: pa.Array) -> str:
+    return _TYPE_NAMES.get(labels.type, "numbers")
 
 
 @dataclass(frozen=True)
@@ -60,16 +66,28 @@ class Levels:
         index.get_indexer(index[:1])  # Builds the table now, before other threads can see the index.
         return index
 
+    @functools.cached_property
+    def _by_number(self) -> dict[Any, int]:
+        return {exact_number(value): code for code, value in enumerate(self.values.to_pylist())}
+
     def find(self, labels: pa.Array) -> np.ndarray:
         """The code of each value (as `as_labels` gives them), or MISSING or UNKNOWN."""
         if labels.null_count == len(labels):
             return np.full(len(labels), MISSING, np.int32)
+        if _kind(labels) == _kind(self.values) and labels.type != self.values.type:
+            # Levels in float64 may have been rounded on their way there, so what is looked up is rounded alike.
+            is_rounded = self.values.type == pa.float64()
+            labels = pa.array(as_numbers(labels), from_pandas=True) if is_rounded else _cast(labels, self.values.type)
         if self._table is not None and labels.type == pa.int64():
             least, table = self._table
             places = ((labels.fill_null(0) if labels.null_count else labels).to_numpy() - least).view(np.uint64)
             codes = table[np.minimum(places, len(table) - 1).view(np.int64)]
-        elif _TYPE_NAMES[str(labels.type)] != _TYPE_NAMES.get(str(self.values.type)):
+        elif _kind(labels) != _kind(self.values):
             codes = np.full(len(labels), UNKNOWN, np.int32)
+        elif labels.type != self.values.type or (pa.types.is_decimal(labels.type) and len(self) > _MOST_REHASHED):
+            coded = labels.dictionary_encode()
+            found = [self._by_number.get(exact_number(value), UNKNOWN) for value in coded.dictionary.to_pylist()]
+            codes = np.array([*found, MISSING], np.int32).take(_indices(coded))
         elif len(self) > _MOST_REHASHED:
             import pandas as pd
 
@@ -77,8 +95,8 @@ class Levels:
             codes = self._index.get_indexer(pd.Index(filled, dtype=filled.dtype)).astype(np.int32)
             codes[codes < 0] = UNKNOWN
         else:
-            codes = pc.index_in(*_alike([labels, self.values])).fill_null(UNKNOWN).to_numpy()
-        return np.where(labels.is_null().to_numpy(zero_copy_only=False), MISSING, codes) if labels.null_count else codes
+            codes = pc.index_in(labels, self.values).fill_null(UNKNOWN).to_numpy()
+        return np.where(missing_in(labels), MISSING, codes) if labels.null_count else codes
 
 
 _FALSE_TRUE = pa.Array.from_buffers(pa.bool_(), 2, [None, pa.py_buffer(b"\x02")])
@@ -86,13 +104,29 @@ BOOLEAN_LEVELS = Levels(_FALSE_TRUE, _FALSE_TRUE)
 
 
 def label_of(value: Any) -> str:
-    """A whole number has one name, whether it is stored as an integer or a float."""
+    """A number has one name, whatever type it is stored in."""
+    if isinstance(value, Decimal):
+        text = f"{value:f}"
+        return text.rstrip("0").rstrip(".") if "." in text else text
     return str(int(value)) if isinstance(value, float) and value.is_integer() and abs(value) < 2**63 else str(value)
 
 
-def _alike(arrays: list[pa.Array]) -> list[pa.Array]:
-    mixed = len({array.type for array in arrays}) > 1
-    return [array.cast(pa.float64(), safe=False) for array in arrays] if mixed else arrays
+def _cast(numbers: pa.Array, type_: pa.DataType) -> pa.Array:
+    """Numbers in another type if that changes none of them, and otherwise as they are."""
+    # Arrow checks its casts, except those between decimals and floats.
+    if pa.types.is_integer(numbers.type) or pa.types.is_integer(type_):
+        with contextlib.suppress(pa.ArrowInvalid):
+            return numbers.cast(type_)
+    return numbers
+
+
+def _joined(parts: list[pa.Array]) -> pa.Array:
+    """Labels of one kind, in a type that keeps them all apart."""
+    for type_ in dict.fromkeys(part.type for part in parts):
+        alike = [part if part.type == type_ else _cast(part, type_) for part in parts]
+        if all(part.type == type_ for part in alike):
+            return pa.concat_arrays(alike)
+    return number_array([value for part in parts for value in part.to_pylist()])
 
 
 def _indices(array: pa.DictionaryArray) -> np.ndarray:
@@ -118,16 +152,22 @@ class Coder:
     def codes(self, array: pa.Array, origin: str) -> np.ndarray:
         if pa.types.is_boolean(array.type) and self._levels is BOOLEAN_LEVELS:
             return np.nan_to_num(as_numbers(array), nan=MISSING).astype(np.int32)
-        if pa.types.is_timestamp(array.type) or pa.types.is_date(array.type) or pa.types.is_float32(array.type):
+        if pa.types.is_temporal(array.type) or pa.types.is_float32(array.type):
             array = array.dictionary_encode()  # Their labels are costly, so make each once.
         if not pa.types.is_dictionary(array.type):
-            return self._levels.find(as_labels(array, self._name, origin))
+            return self._find(array, origin)
         known = _common_start(array.dictionary, self._dictionary)
         if not known or known < len(array.dictionary):
             self._dictionary = pa.concat_arrays([array.dictionary])
-            found = self._levels.find(as_labels(self._dictionary[known:], self._name, origin))
+            found = self._find(self._dictionary[known:], origin)
             self._mapping = np.concatenate([self._mapping[:known], found, [MISSING]]).astype(np.int32)
         return self._mapping.take(_indices(array))
+
+    def _find(self, values: pa.Array, origin: str) -> np.ndarray:
+        found = self._levels.find(as_labels(values, self._name, origin))
+        if pa.types.is_time(values.type):  # Fits saved by 0.3.0 name a time of day with all the zeros of its unit.
+            return np.maximum(found, self._levels.find(values.cast(pa.large_string())))
+        return found
 
 
 @dataclass
@@ -164,8 +204,8 @@ class LevelSet:
             new = unseen & (np.bincount(_indices(array).astype(np.intp), minlength=len(unseen))[: len(unseen)] > 0)
             unseen &= ~new
             order = as_labels(dictionary, self.name, origin) if array.type.ordered else None
-            is_view = dictionary.type == pa.string_view()  # As from Polars. Arrow cannot filter it.
-            array = (dictionary.cast(pa.large_string()) if is_view else dictionary).filter(new)
+            is_view = dictionary.type in (pa.string_view(), pa.binary_view())  # As from Polars. Arrow cannot filter it.
+            array = (as_labels(dictionary, self.name, origin) if is_view else dictionary).filter(new)
         else:
             array = (
                 _distinct(array) if pa.types.is_primitive(array.type) else as_labels(array, self.name, origin).unique()
@@ -180,7 +220,7 @@ class LevelSet:
         if not self.parts:
             self.origin, self.order = other.origin, other.order
         else:
-            kinds = [_TYPE_NAMES[str(side.parts[0].type)] for side in (self, other)]
+            kinds = [_kind(side.parts[0]) for side in (self, other)]
             if kinds[0] != kinds[1]:
                 raise DataError(
                     f"{self.name!r} holds {kinds[1]} in {other.origin}, such as {other.parts[0][0].as_py()!r}, "
@@ -193,7 +233,7 @@ class LevelSet:
         return self
 
     def _join(self) -> None:
-        self.parts = [_distinct(pa.concat_arrays(_alike(self.parts)))]
+        self.parts = [_distinct(_joined(self.parts))]
         if 4 * self.parts[0].nbytes > max(self.memory, 1 << 26):
             raise BudgetError(
                 f"{self.name!r} has over {len(self.parts[0]):,} levels, "
@@ -207,7 +247,7 @@ class LevelSet:
         self._join()
         (values,) = self.parts
         if self.agreed and self.order is not None:
-            return Levels(pc.unique(self.order.filter(pc.is_in(self.order, values))), self.order)
+            return Levels(pc.unique(self.order.filter(Levels(values).find(self.order) >= 0)), self.order)
         return Levels(_narrowed(values.sort()))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -229,7 +269,7 @@ def _distinct(array: pa.Array) -> pa.Array:
 def _narrowed(values: pa.Array) -> pa.Array:
     if values.type == pa.float64():
         numbers = values.to_numpy()
-        if (np.abs(numbers) < 2**53).all() and (numbers == np.round(numbers)).all():
+        if (np.abs(numbers) < EXACT_IN_FLOAT).all() and (numbers == np.round(numbers)).all():
             return values.cast(pa.int64())
     return values
 
@@ -250,15 +290,30 @@ class FactorSettings:
 
     levels: Levels | None = None
     baseline: str | None = None
+    position: int | None = None
+    """The baseline again, where R would read it as a position among the levels, from 1."""
+    counts_unused: bool = False
+    """Whether declared levels without rows have a position, as they do until `factor()` drops them."""
+
+    def level_at_position(self, levels: Levels) -> str | None:
+        counted = Levels(levels.declared) if self.counts_unused and levels.declared is not None else levels
+        return counted.labels[self.position - 1] if self.position and 0 < self.position <= len(counted) else None
+
+    def baseline_in(self, levels: Levels) -> str | None:
+        """The level with the value that was written; or, if there is none, the one at that position."""
+        if self.baseline is None or self.baseline in levels.labels:
+            return self.baseline
+        return self.level_at_position(levels) or self.baseline
 
 
 def factor_settings(node: Node) -> FactorSettings:
     if function_name(node) == "I":
         return factor_settings(operands(node)[0])
     if not is_factor_call(node):
-        return FactorSettings()
+        return FactorSettings(counts_unused=True)
     arguments = arguments_of(node)
     inner, baseline = factor_settings(arguments["x"]), arguments.get("baseline")
+    is_as_in_r = function_name(node) == "relevel" or "base" in dict(node.keywords)
     if (contrasts := arguments.get("contrasts")) is not None:
         if contrasts.head not in ("Treatment", "contr.treatment") or contrasts.form == "literal":
             raise FormulaError(f"{node.text}: only treatment contrasts are supported, as in C(g, baseline='a').")
@@ -266,15 +321,18 @@ def factor_settings(node: Node) -> FactorSettings:
         if len(contrasts.children) + (baseline is not None) > 1 or not keys <= {"reference", "base"}:
             raise FormulaError(f"{node.text} must give one baseline, as in C(g, Treatment('a')).")
         baseline = next(iter(contrasts.children), baseline)
-    return FactorSettings(
-        _given_levels(node, constant(arguments["levels"])) if "levels" in arguments else inner.levels,
-        inner.baseline if baseline is None else label_of(constant(baseline)),
-    )
+        is_as_in_r |= contrasts.head == "contr.treatment"
+    levels = _given_levels(node, constant(arguments["levels"])) if "levels" in arguments else inner.levels
+    counts_unused = levels is not None or (inner.counts_unused and function_name(node) != "factor")
+    if baseline is None:
+        return FactorSettings(levels, inner.baseline, inner.position, counts_unused)
+    value = constant(baseline)
+    return FactorSettings(levels, label_of(value), value if is_as_in_r and type(value) is int else None, counts_unused)
 
 
 def _given_levels(node: Node, values: Any) -> Levels:
     kinds = {float if type(value) is int else type(value) for value in values} if isinstance(values, list) else {list}
     if len(kinds) != 1 or list in kinds or len(set(values)) < len(values):
         raise FormulaError(f"In {node.text}, levels must be a list of different values of one type.")
-    labels = _narrowed(as_labels(pa.array(values), node.text, "the formula"))
+    labels = number_array(values) if kinds == {float} else as_labels(pa.array(values), node.text, "the formula")
     return Levels(labels, labels)

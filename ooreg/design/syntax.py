@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from ooreg.errors import FormulaError
+from ooreg.sources.values import MOST_DIGITS
 
 MOST_CHARACTERS = 1_000_000
 MOST_NESTING = 100
@@ -199,7 +200,7 @@ class Parser:
             if float(self.value) == float("inf"):
                 self.fail("this number is too large")
             digits = self.advance()
-            return Node("literal", int(digits) if digits.isdigit() and len(digits) < 19 else float(digits))
+            return Node("literal", int(digits) if digits.isdigit() and len(digits) <= MOST_DIGITS else float(digits))
         if kind == "text":
             return Node("literal", re.sub(r"\\(.)", r"\1", self.advance()[1:-1], flags=re.DOTALL))
         if kind == "quoted":

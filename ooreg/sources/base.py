@@ -17,6 +17,7 @@ from ooreg.sources.files.listing import File
 _TEXT_TYPES = {
     make().id for make in (pa.string, pa.large_string, pa.string_view, pa.binary, pa.large_binary, pa.binary_view)
 }
+PANDAS_EXTENSIONS = ("pandas.period", "pandas.interval")
 
 
 class Kind(enum.StrEnum):
@@ -28,12 +29,13 @@ class Kind(enum.StrEnum):
 
 
 class Use(enum.Enum):
-    """What the model wants of a column. Only a text file has a choice to make."""
+    """What the model wants of a column. Only text files and folder names have a choice to make."""
 
     ANY = "as it comes"
     NUMBER = "in arithmetic"
     LABEL = "as levels, whatever its type"
     TEXT = "as text"
+    CODE = "as levels that were not text when the model was fitted"
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,10 @@ class Column:
     """Stored in single precision, so known to seven digits only."""
     unit: str = ""
     """"days" for dates, "seconds" for other times, and nothing for plain numbers."""
-    zoned: bool | None = None
-    """For timestamps, whether they have a time zone, if that is known."""
+    zone: str | None = None
+    """The time zone of timestamps, or "" if they have none. None for other columns, and in fits saved by 0.3.0."""
+    bits: int = 0
+    """32 or 16 for a `single` column; 0 in fits saved by 0.3.0, which compared such a column in float64."""
 
 
 @dataclass(frozen=True)
@@ -206,19 +210,34 @@ def column_of(name: str, type_: pa.DataType, origin: str) -> Column | None:
     if types.is_boolean(type_):
         return Column(Kind.BOOLEAN)
     if types.is_floating(type_):
-        return Column(Kind.NUMBER, single=type_.bit_width < 64)
+        return Column(Kind.NUMBER, single=True, bits=type_.bit_width) if type_.bit_width < 64 else Column(Kind.NUMBER)
     if types.is_integer(type_) or types.is_decimal(type_):
         return Column(Kind.NUMBER)
-    if types.is_temporal(type_) and not types.is_interval(type_):
+    if types.is_timestamp(type_):
+        return Column(Kind.NUMBER, unit="seconds", zone=type_.tz or "")
+    if types.is_temporal(type_):
         return Column(Kind.NUMBER, unit="days" if types.is_date(type_) else "seconds")
     if types.is_dictionary(type_):
-        column_of(name, type_.value_type, origin)
-    if types.is_dictionary(type_) or is_text(type_) or type_ == pa.uuid():
+        return as_factor(column_of(name, type_.value_type, origin))
+    if is_text(type_) or types.is_fixed_size_binary(type_) or extension_name(type_) in PANDAS_EXTENSIONS:
         return Column(Kind.FACTOR)
+    if extension_name(type_) == "arrow.bool8":
+        return Column(Kind.BOOLEAN)
+    if extension_name(type_) or types.is_run_end_encoded(type_):
+        return column_of(name, type_.storage_type if extension_name(type_) else type_.value_type, origin)
     raise DataError(
         f"Column {name!r} of {origin} has the type {type_}, which cannot be part of a model. "
         "Leave it out of the formula, or convert it to numbers or text."
     )
+
+
+def as_factor(column: Column | None) -> Column:
+    """The same values, declared to be categories."""
+    return Column(Kind.FACTOR, zone=column.zone if column else None)
+
+
+def extension_name(type_: pa.DataType) -> str:
+    return type_.extension_name if isinstance(type_, pa.BaseExtensionType) else ""
 
 
 def is_text(type_: pa.DataType) -> bool:

@@ -64,7 +64,7 @@ def _open_object(data: Any) -> Table:
     if is_a(data, "polars", "LazyFrame"):
         return PolarsLazyTable(data)
     if is_a(data, "pyarrow.dataset", "Dataset"):
-        from ooreg.sources.frames.arrow import DatasetTable
+        from ooreg.sources.frames.dataset import DatasetTable
 
         return DatasetTable(data)
     if isinstance(data, list | tuple):

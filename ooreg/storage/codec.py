@@ -26,7 +26,7 @@ from ooreg.storage.atomic import replacing
 from ooreg.storage.schema import HASHED, STORED, class_of, tag_of
 
 _DOCUMENT = "ooreg.json"
-_LABEL_TYPES = {"int64": pa.int64(), "double": pa.float64(), "bool": pa.bool_(), "large_string": pa.large_string()}
+_LABEL_TYPES = {str(type_): type_ for type_ in (pa.int64(), pa.uint64(), pa.float64(), pa.bool_(), pa.large_string())}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError, AttributeError, RuntimeError)
 
 
@@ -42,6 +42,8 @@ def _encode(value: Any, put: Callable[[np.ndarray], Any]) -> Any:
         return value
     if isinstance(value, np.ndarray):
         return {"array": put(value)}
+    if isinstance(value, pa.Decimal256Array):
+        return {"decimals": value.cast(pa.string()).to_pylist(), "digits": [value.type.precision, value.type.scale]}
     if isinstance(value, pa.Array):
         items = value.to_pylist() if value.type == pa.large_string() else {"array": put(value.to_numpy(False))}
         return {"labels": items, "type": str(value.type)}
@@ -82,6 +84,8 @@ def _decode(tree: Any, get: Callable[[str], np.ndarray]) -> Any:
             return get(name)
         case {"labels": items, "type": type_}:
             return pa.array(_decode(items, get), _LABEL_TYPES[type_])
+        case {"decimals": items, "digits": [precision, scale]}:
+            return pa.array(items, pa.string()).cast(pa.decimal256(precision, scale))
         case {"list": items}:
             return [_decode(item, get) for item in items]
         case {"dict": items}:

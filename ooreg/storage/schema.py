@@ -58,7 +58,7 @@ _DESIGNS = {
     ),
     "formula": Entry("design.formula:Formula", "response terms intercept offsets absorbed removed"),
     "kind": Entry("sources.base:Kind"),
-    "column": Entry("sources.base:Column", "kind single unit", added="zoned"),
+    "column": Entry("sources.base:Column", "kind single unit", added="zone bits"),
     "matrix": Entry("sources.base:MatrixInfo", "width names sparse single entries_per_row zero_based"),
     "levels": Entry("design.levels:Levels", "values declared"),
     "scaling": Entry("design.transforms:Scaling", "centre scale summary"),

@@ -83,21 +83,12 @@ def choose_rule(
         matches = [match for value in counts if (match := _ISO_DATE.fullmatch(value))]
         if any(match[1] for match in matches):
             type_ = "zoned time" if any(match["zone"] for match in matches) else "time"
-    if type_ == "text":
-        _check_spaces(name, counts, origin)
     if type_ != "number":
         return Rule(type_, missing_values(type_, options))
     decimal, thousands, undecided = _number_format(name, list(counts), others, sep, options, origin)
     is_guess = options.decimal is None and options.thousands is None and (decimal, thousands) != (".", "")
     type_ = "code" if use is Use.LABEL and name not in options.types else "number"
     return Rule(type_, blank, decimal, thousands, sep * is_guess, undecided)
-
-
-def _check_spaces(name: str, counts: Mapping[str, int], origin: str) -> None:
-    for value in counts:
-        if not value.isascii() and (plain := " ".join(value.split())) != value and plain in counts:
-            warn(f"Column {name!r} of {origin} holds {plain!r} and {value!r}, which look alike but are two levels.")
-            return
 
 
 def numeric_cells(rows: Sequence[Sequence[str]], options: Options) -> list[str]:

@@ -31,7 +31,8 @@ _COLUMNS = {
     "text": Column(Kind.FACTOR),
     "boolean": Column(Kind.BOOLEAN),
     "date": Column(Kind.NUMBER, unit="days"),
-    **dict.fromkeys(("time", "zoned time"), Column(Kind.NUMBER, unit="seconds")),
+    "time": Column(Kind.NUMBER, unit="seconds", zone=""),
+    "zoned time": Column(Kind.NUMBER, unit="seconds", zone="UTC"),
 }
 
 

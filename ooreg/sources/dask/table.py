@@ -5,12 +5,12 @@ from __future__ import annotations
 import functools
 import itertools
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from ooreg.sources.base import Column, Partition, Plan, Sizing, Table, Use, column_of
 from ooreg.sources.dask.deferred import Deferred
-from ooreg.sources.frames.table import Frame, first_type, is_a, row_labels, to_arrow
+from ooreg.sources.frames.table import Frame, first_type, is_a, to_arrow
 
 
 def is_dask_frame(value: Any) -> bool:
@@ -39,16 +39,22 @@ class DaskFrameTable(DaskTable):
     def __init__(self, frame: Any) -> None:
         self.collection = frame
         self._meta = Frame.of(frame._meta, "the Dask frame")
-        self.names = list(self._meta.keys)
-        self.hidden = row_labels(self.names)
+        self.names, self.hidden = self._meta.names, self._meta.hidden
+
+    def _selected(self, names: Iterable[str]) -> Any:
+        """The index comes with any column."""
+        keys = self._meta.keys
+        return self.collection[[keys[name] for name in names if name in keys] or list(keys.values())[:1]]
 
     def describe(self, uses: Mapping[str, Use]) -> dict[str, Column]:
         def types(name: str) -> Iterator[Column | None]:
             column = self._meta.column(name)
             if column.dtype != object:
                 yield column_of(name, to_arrow(column, name, self._meta.origin).type, self._meta.origin)
-            for part in self.collection[[self._meta.keys[name]]].partitions:
-                yield Frame.of(part.dropna().head(4096), self._meta.origin).describe(name)
+            for part in self._selected([name]).partitions:
+                yield Frame.of(
+                    (part.dropna() if name in self._meta.keys else part).head(4096), self._meta.origin
+                ).describe(name)
 
         return {name: first_type(types(name)) for name in uses}
 
@@ -56,7 +62,7 @@ class DaskFrameTable(DaskTable):
         return functools.partial(_frame_partition, tuple(uses), sizing.batch_rows)
 
     def frames(self, uses: Mapping[str, Use]) -> list[Any]:
-        return [self.collection[[self._meta.keys[name] for name in uses or self.names[:1]]]]
+        return [self._selected(uses)]
 
     def plan(self, uses: Mapping[str, Use], sizing: Sizing) -> Plan:
         build, blocks = self.builder(uses, sizing), self.frames(uses)[0].to_delayed()

@@ -158,7 +158,7 @@ def _files_at(store: Store | None, root: str, given: str) -> list[File]:
             store.label(path) if store else path,
             *place.size_and_stamp(entries[path]),
             store,
-            _hive_keys(_without_query(path, store)),
+            hive_keys(_without_query(path, store)),
             path not in named,
         )
         for path in sorted(entries, key=lambda path: path.replace(os.sep, "/"))
@@ -228,7 +228,7 @@ def _is_hidden(name: str) -> bool:
     return is_marked or name.endswith((".crc", "$folder$")) or name == "lost+found"
 
 
-def _hive_keys(path: str) -> dict[str, str | None]:
+def hive_keys(path: str) -> dict[str, str | None]:
     pairs = (part.split("=", 1) for part in re.split(r"[/\\]", path)[:-1] if "=" in part[1:])
     return {unquote(key): None if value in (_NULL_PARTITION, "NULL", "") else unquote(value) for key, value in pairs}
 

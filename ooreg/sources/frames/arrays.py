@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from ooreg.blocks.block import csr_parts
 from ooreg.errors import DataError, listing
@@ -29,12 +30,14 @@ def _matrix(x: Any) -> Matrix:
     if not is_frame(x):
         return array_matrix(x)
     frame = Frame.of(x, "X")
-    columns = [frame.column(name) for name in frame.keys]
+    # An Arrow table holds pandas' index among its columns.
+    keys = [name for name in frame.keys if not (isinstance(x, pa.Table | pa.RecordBatch) and name in frame.hidden)]
+    columns = [frame.column(name) for name in keys]
     unnamed = list(frame.keys.values()) == list(range(len(columns)))
-    names = tuple(f"x{name}" if unnamed else name for name in frame.keys)
+    names = tuple(f"x{name}" if unnamed else name for name in keys)
     if any(is_a(column, "pandas.arrays", "SparseArray") for column in columns):
         return _from_sparse_columns(columns, names)
-    single = any(first_type([frame.describe(name)]).single for name in frame.keys)
+    single = any(first_type([frame.describe(name)]).single for name in keys)
     return ColumnMatrix(columns, names, frame.rows, single, _numbers)
 
 

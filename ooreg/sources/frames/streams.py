@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from ooreg.errors import DataError, OptionError
 from ooreg.sources.base import Batch, Column, Partition, Plan, Sizing, Table, Use
 from ooreg.sources.files.spool import Held, Spool
-from ooreg.sources.frames.table import Frame, digest, first_type, row_labels
+from ooreg.sources.frames.table import Frame, digest, first_type
 
 _MOST_PEEKED_ROWS = 1_000_000
 _MOST_READ_AHEAD = 64 * 2**20
@@ -40,14 +40,13 @@ class StreamTable(Table):
         if first is None:
             raise DataError("The iterator gave no data. If it was read before, pass a function that makes a new one.")
         self._head = [first]
-        self.names = list(first.keys)
-        self.hidden = row_labels(self.names)
+        self.names, self.hidden = first.names, first.hidden
         self.matrix = None if first.matrix is None else first.matrix.info()
         self._columns: dict[str, Column] = {}
 
     def describe(self, uses: Mapping[str, Use]) -> dict[str, Column]:
         for name in uses.keys() - self._columns.keys():
-            self._columns[name] = first_type(frame.describe(name) for frame in self._peek())
+            self._columns[name] = first_type(frame.describe(name, uses[name]) for frame in self._peek())
         return {name: self._columns[name] for name in uses}
 
     def _peek(self) -> Iterator[Frame]:

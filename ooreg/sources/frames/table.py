@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import copy
+import functools
 import hashlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,8 @@ from ooreg.sources.base import (
     repeated_column,
 )
 from ooreg.sources.frames.matrices import Matrix, is_sparse
+from ooreg.sources.notes import Notes, is_guessed_key
+from ooreg.sources.values import MOST_DIGITS, as_texts, number_array
 
 
 def is_frame(value: Any) -> bool:
@@ -50,7 +54,7 @@ class Frame:
     origin: str
     matrix: Matrix | None = None
     repeated: frozenset[str] = frozenset()
-    _vectors: dict[str, Any] = field(default_factory=dict)
+    _vectors: dict[tuple[str, Use | None], Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, value: Any, origin: str, matrix: Matrix | None = None) -> Frame:
@@ -74,28 +78,63 @@ class Frame:
         repeated = frozenset(name for name, count in Counter(map(str, keys)).items() if count > 1)
         return cls(value, {str(key): key for key in keys}, rows, origin, matrix, repeated)
 
-    def column(self, name: str) -> Any:
-        if name not in self.keys:
-            raise absent_column(name, self.origin)
-        if name in self.repeated:
+    @functools.cached_property
+    def _notes(self) -> Notes | None:
+        return Notes(self.container.schema) if isinstance(self.container, pa.Table | pa.RecordBatch) else None
+
+    @functools.cached_property
+    def _index(self) -> list[str]:
+        """The named parts of an index that is not among the columns."""
+        if is_a(self.container, "pandas", "DataFrame"):
+            names = [str(name) for name in self.container.index.names if name is not None]
+            return [name for name in names if name not in self.keys]
+        return list(self._notes.ranges) if self._notes else []
+
+    @property
+    def names(self) -> list[str]:
+        """What a formula may use: the columns, and a named index."""
+        names = list(self.keys)
+        if self._notes and not self.repeated:
+            names = self._notes.in_order(names, {name for name in names if is_guessed_key(self.container[name])})
+        return names + self._index
+
+    @property
+    def hidden(self) -> frozenset[str]:
+        return row_labels(self.keys).union(self._index, self._notes.row_labels if self._notes else ())
+
+    def column(self, name: str, use: Use = Use.ANY) -> Any:
+        if name in self.repeated or self._index.count(name) > 1:
             raise repeated_column(name, self.origin)
-        if name not in self._vectors:
-            self._vectors[name] = _vector(self.container[self.keys[name]], name, self.origin)
-        return self._vectors[name]
+        key = name, use if self._notes else None
+        if key not in self._vectors:
+            self._vectors[key] = self._fetch(name, use)
+        return self._vectors[key]
+
+    def _fetch(self, name: str, use: Use) -> Any:
+        if name in self.keys:
+            column = _vector(self.container[self.keys[name]], name, self.origin)
+            return self._notes.restored_whole(name, column, use) if self._notes else column
+        if name not in self._index:
+            raise absent_column(name, self.origin)
+        if self._notes:
+            return self._notes.range_values(name, self.rows, self.origin)
+        index = self.container.index
+        return _vector(index.get_level_values(list(map(str, index.names)).index(name)), name, self.origin)
 
     def part(self, names: Iterable[str], start: int, stop: int, batch_rows: int) -> FramePart:
-        """The partition that yields these columns of rows `start` to `stop`."""
-        columns = {name: self.column(name)[start:stop] for name in names} if self.rows else {}
+        """The partition that yields these columns, which may come with their uses, of rows `start` to `stop`."""
+        uses = names if isinstance(names, Mapping) else dict.fromkeys(names, Use.ANY)
+        columns = {name: self.column(name, use)[start:stop] for name, use in uses.items()} if self.rows else {}
         matrix = None if self.matrix is None else self.matrix.slice(start, stop)
         return FramePart(columns, matrix, max(0, min(stop, self.rows) - start), self.origin, batch_rows)
 
-    def describe(self, name: str) -> Column | None:
+    def describe(self, name: str, use: Use = Use.ANY) -> Column | None:
         """A column's type, or None where it holds no value to tell by."""
-        column = self.column(name) if self.rows else ()
+        column = self.column(name, use) if self.rows else ()
         for start in range(0, len(column), 4096):
             array = to_arrow(column[start : start + 4096], name, self.origin)
             if not all_missing(array):
-                return column_of(name, array.type, self.origin)
+                return (self._notes.column_of if self._notes else column_of)(name, array.type, self.origin)
         return None
 
     def copy(self) -> Frame:
@@ -138,12 +177,11 @@ class FrameTable(Table):
     def __init__(self, frames: Sequence[Frame]) -> None:
         self._frames = frames
         first = next((frame for frame in frames if frame.rows), frames[0])
-        self.names = list(first.keys)
-        self.hidden = row_labels(self.names)
+        self.names, self.hidden = first.names, first.hidden
         self.matrix = None if first.matrix is None else first.matrix.info()
 
     def describe(self, uses: Mapping[str, Use]) -> dict[str, Column]:
-        return {name: first_type(frame.describe(name) for frame in self._frames) for name in uses}
+        return {name: first_type(frame.describe(name, use) for frame in self._frames) for name, use in uses.items()}
 
     def plan(self, uses: Mapping[str, Use], sizing: Sizing) -> Plan:
         step = sizing.rows_per_partition(sum(frame.rows for frame in self._frames))
@@ -205,6 +243,7 @@ def digest(batches: Iterable[Batch]) -> str:
             if pa.types.is_dictionary(array.type) and array.type.ordered:
                 orders.update(repr(array.dictionary.to_pylist()).encode())
             values = array.to_numpy(zero_copy_only=False)
+            values = values.astype(np.float32) if values.dtype == np.float16 else values  # As 0.3.0 hashed them.
             hasher.update(repr(values.tolist()).encode() if values.dtype == object else values.tobytes())
         if batch.matrix is not None:
             for part in csr_parts(batch.matrix) if hasattr(batch.matrix, "nnz") else (batch.matrix,):
@@ -237,10 +276,10 @@ def _vector(column: Any, name: Any, origin: str) -> Any:
 def to_arrow(column: Any, name: str, origin: str) -> pa.Array:
     """One Arrow array. A declared order of levels is marked by an ordered dictionary."""
     if is_a(column, "polars", "Series"):
-        column = (column.cast(float) if str(column.dtype) in ("Int128", "UInt128") else column).to_arrow()
+        column = _from_polars(column)
     if isinstance(column, np.ndarray):
-        if column.dtype.kind == "f" and column.dtype.itemsize != 4:
-            column = column.astype(np.float32 if column.dtype.itemsize < 4 else np.float64, copy=False)
+        if column.dtype.kind == "f" and column.dtype.itemsize > 8:
+            column = column.astype(np.float64)
         elif column.dtype.kind in "mM" and np.datetime_data(column.dtype)[0] in set("YMWhm"):
             is_date = column.dtype.kind == "M" and np.datetime_data(column.dtype)[0] in "YMW"
             column = column.astype(f"{column.dtype.kind}8[{'D' if is_date else 's'}]")
@@ -250,7 +289,7 @@ def to_arrow(column: Any, name: str, origin: str) -> pa.Array:
     elif is_a(column, "pandas.arrays", "SparseArray"):
         column = column.to_dense()
     elif is_a(column, "pandas.arrays", "PeriodArray", "IntervalArray"):
-        column = np.where(column.isna(), None, column.astype(str))
+        column = as_texts(column)
     elif is_a(column, "pandas", "Categorical"):
         categories = column.categories
         if is_a(categories, "pandas", "IntervalIndex", "PeriodIndex"):
@@ -263,8 +302,25 @@ def to_arrow(column: Any, name: str, origin: str) -> pa.Array:
         try:
             column = pa.array(column, from_pandas=not (isinstance(column, np.ndarray) and column.dtype.kind == "f"))
         except (pa.ArrowException, OverflowError) as error:
-            raise DataError(f"Column {name!r} of {origin} must hold values of one plain type: {error}") from None
+            if (column := _mixed_numbers(column)) is None:
+                raise DataError(f"Column {name!r} of {origin} must hold values of one plain type: {error}") from None
     return one_chunk(column)
+
+
+def _from_polars(column: Any) -> Any:
+    if str(column.dtype) in ("Int128", "UInt128"):  # Arrow has no such integers.
+        return column.cast(str).to_arrow().cast(pa.decimal256(MOST_DIGITS, 0))
+    return np.array(column.to_list(), object) if str(column.dtype) == "Object" else column.to_arrow()
+
+
+def _mixed_numbers(column: Any) -> pa.Array | None:
+    """Python's numbers that no one type of Arrow's takes as they are: integers beyond 64 bits, or a mixture."""
+    import pandas as pd
+
+    values = [value.item() if isinstance(value, np.number) else value for value in column]
+    if not all(value is None or value is pd.NA or type(value) in (int, float, Decimal) for value in values):
+        return None
+    return number_array([None if pd.isna(value) else value for value in values])
 
 
 def one_chunk(column: pa.Array | pa.ChunkedArray) -> pa.Array:

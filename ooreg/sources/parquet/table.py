@@ -10,6 +10,7 @@ from ooreg.sources.base import Column, Partition, Sizing, Use
 from ooreg.sources.files.listing import File
 from ooreg.sources.files.table import FileTable
 from ooreg.sources.frames.table import first_type
+from ooreg.sources.notes import Notes
 from ooreg.sources.parquet import pages
 from ooreg.sources.parquet.declared import Declared
 from ooreg.sources.parquet.footer import all_null, check_columns, group_rows, read_footer
@@ -33,14 +34,16 @@ class ParquetTable(FileTable):
             if any(group_rows(self._footer)):
                 break
         declared = Declared(self._footer, self._first)
-        super().__init__(files, declared.names)
-        self.hidden |= declared.row_labels
+        super().__init__(files, declared.names, declared.notes)
         self.slow = any(file.filesystem is not None for file in files)
 
     def _footer_of(self, file: File) -> pq.FileMetaData:
         footer = self._footer if file is self._first else read_footer(file, checked=file.path in self._checked)
         self._checked.add(file.path)
         return footer
+
+    def notes_in(self, file: File) -> Notes:
+        return Declared(self._footer_of(file), file).notes
 
     def describe_stored(self, uses: Mapping[str, Use]) -> dict[str, Column]:
         known: dict[str, Column | None] = dict.fromkeys(uses)
