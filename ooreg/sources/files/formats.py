@@ -128,6 +128,8 @@ def _refuse_table_formats(files: Sequence[File]) -> None:
     for file in files:
         store = file.filesystem
         for folder in () if is_web(store) else _folders_above(file.path, store, seen):
+            if store and not file.in_folder and "=" in os.path.basename(folder):
+                continue  # A partition is no table, and each look would cost several requests.
             if name := _table_format(store or Disk(), folder):
                 raise DataError(
                     f"{file.label} belongs to {name} table, {store.label(folder) if store else folder}, whose files "

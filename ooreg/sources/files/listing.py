@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import fnmatch
+import functools
 import glob
 import hashlib
 import itertools
@@ -39,7 +40,7 @@ class File:
     in_folder: bool = False
     """Whether a folder or a glob led to it, and not its own name."""
 
-    @property
+    @functools.cached_property
     def name(self) -> str:
         return os.path.basename(_without_query(self.path, self.filesystem))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import threading
 import time
 import uuid
@@ -41,8 +42,7 @@ class Disk:
         return os.path.join(folder, name)
 
     def look_up(self, path: str) -> list[Entry]:
-        with _listing(path), contextlib.suppress(FileNotFoundError, NotADirectoryError):
-            os.lstat(path or ".")
+        if os.path.lexists(path or "."):
             return [Entry(path, os.path.isdir(path or "."))]
         return []
 
@@ -54,7 +54,7 @@ class Disk:
         return entries
 
     def has_folder(self, folder: str, name: str) -> bool:
-        return os.path.isdir(os.path.join(folder, name))
+        return os.access(os.path.join(folder, name, ""), os.R_OK)
 
     def size_and_stamp(self, entry: Entry) -> tuple[int, str]:
         try:
@@ -113,8 +113,10 @@ class Store:
                 status = getattr(error, "status", None)
                 if isinstance(error, FileNotFoundError) or status in (404, 410):
                     raise FileNotFoundError(path) from error
-                is_final = isinstance(error, PermissionError | ValueError | TypeError | MemoryError) or (
-                    isinstance(status, int) and 400 <= status < 500 and status not in _PASSING_STATUSES
+                is_final = (
+                    _is_refusal(error)
+                    or isinstance(error, TypeError | MemoryError)
+                    or (isinstance(status, int) and 400 <= status < 500 and status not in _PASSING_STATUSES)
                 )
                 if is_final or attempt == _ATTEMPTS:
                     tries = f" (tried {attempt} times)" if attempt > 1 else ""
@@ -173,7 +175,7 @@ class Store:
         try:
             return any(entry.is_folder for entry in self.look_up(path))
         except StorageError as error:
-            if isinstance(error.__cause__, PermissionError | ValueError):  # A grant may cover the data alone.
+            if _is_refusal(error.__cause__):  # A grant may cover the data alone.
                 return False
             raise
 
@@ -228,6 +230,12 @@ class Store:
             if path not in self._copies:
                 self._copies[path] = self.request(path, fetch)
             return self._copies[path]
+
+
+def _is_refusal(error: BaseException | None) -> bool:
+    """Some clients say so only in words."""
+    words = r"Forbidden|Unauthori[sz]ed|not authori[sz]ed|Access ?Denied"
+    return isinstance(error, PermissionError | ValueError) or bool(re.search(words, str(error)))
 
 
 _STORES: weakref.WeakValueDictionary[str, Store] = weakref.WeakValueDictionary()

@@ -45,8 +45,7 @@ def _contradictions(footer: pq.FileMetaData, file: File) -> Iterator[str]:
         group = footer.row_group(index)
         if group.num_columns != len(facts):
             yield f"has {len(facts):,} columns, but {group.num_columns:,} in row group {index}"
-        for leaf, (name, type_, is_list) in enumerate(facts):
-            chunk = group.column(leaf)
+        for chunk, (name, type_, is_list) in zip(map(group.column, range(len(facts))), facts, strict=True):
             if chunk.path_in_schema not in (name, "") or chunk.physical_type != type_:
                 yield f"calls one column both {name!r} ({type_}) and {chunk.path_in_schema!r} ({chunk.physical_type})"
             if chunk.num_values != rows and not is_list:
@@ -66,9 +65,9 @@ def _build_chunks(footer: pq.FileMetaData, file: File) -> None:
     A reader that buffers ahead builds them all before its first read, which fails here since the file is closed.
     """
     with file.handle() as handle:
-        reader = pq.ParquetFile(handle, metadata=footer, pre_buffer=True)
+        (reader := pq.ParquetReader()).open(handle, metadata=footer, pre_buffer=True)
     try:
-        reader.reader.read_all(use_threads=False)
+        reader.read_all(use_threads=False)
     except (pa.ArrowException, OSError) as error:
         if "closed" not in str(error):
             raise
@@ -83,7 +82,8 @@ def chunk_start(chunk: Any) -> int:
 
 
 def leaf_numbers(footer: pq.FileMetaData) -> dict[str, int]:
-    return {footer.schema.column(leaf).path: leaf for leaf in range(footer.num_columns)}
+    schema = footer.schema
+    return {schema.column(leaf).path: leaf for leaf in range(footer.num_columns)}
 
 
 def check_columns(schema: pa.Schema, names: Sequence[str], file: File) -> None:

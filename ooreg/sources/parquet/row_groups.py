@@ -48,8 +48,9 @@ class RowGroups:
                 return
             declared = Declared(footer, self.file)
             check_columns(declared.schema, self.names, self.file)
-            if self.groups is None or self.groups.start == 0:
-                check_required(handle, footer, self.names, self.file)
+            required = [name for name in self.names if not declared.schema.field(name).nullable]
+            if required and (self.groups is None or self.groups.start == 0):
+                check_required(handle, footer, required, self.file)
             types = {name: declared.schema.field(name).type for name in self.names}
             text = [name for name in self.names if is_text(types[name])]
             reader = self._open(handle, metadata=footer, read_dictionary=text or None, **declared.reader_settings)
