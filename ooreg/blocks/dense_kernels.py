@@ -1,26 +1,48 @@
 """Compiled loops over dense columns, which are given as `block.addresses` gives them.
 
-An empty `root` (the square roots of the weights) means that every weight is 1.
+Where weights are needed they are the first of the columns. Without any, that is one 1 with a stride of zero.
 """
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from ooreg.blocks.jit import TILE, column_tile, inner_kernel, inner_summing_kernel, kernel, raised, summing_kernel
+from ooreg.blocks.jit import (
+    TILE,
+    bare_kernel,
+    column_tile,
+    double_at,
+    inner_kernel,
+    inner_summing_kernel,
+    kernel,
+    raised,
+    summing_kernel,
+)
 
 
-@kernel
-def pack(columns: np.ndarray, start: int, count: int, shift: np.ndarray, root: np.ndarray, panel: np.ndarray) -> None:
-    """Row 0 of `panel` becomes `root`, and row j + 1 becomes `root * (column j - shift[j])`."""
-    first = panel[0]
-    for row in range(count):
-        first[row] = root[start + row] if len(root) else 1.0
-    for index in range(len(columns)):
-        out, centre = panel[index + 1], shift[index]
-        values = column_tile(columns, index, start, count, panel[len(panel) - 1])
+@bare_kernel
+def pack(columns: np.ndarray, start: int, count: int, shift: np.ndarray, roots: bool, panel: np.ndarray) -> None:
+    """Row 0 of `panel` becomes the weights or their `roots`, and row j becomes that times (column j - shift[j - 1])."""
+    address, stride = columns[0, 0] + start * columns[0, 1], columns[0, 1]
+    if stride == 8:
         for row in range(count):
-            out[row] = (values[row] - centre) * first[row]
+            panel[0, row] = double_at(address, row)
+    else:
+        for row in range(count):
+            panel[0, row] = double_at(address + stride * row, 0)
+    if roots and (stride != 0 or panel[0, 0] != 1.0):
+        for row in range(count):
+            panel[0, row] = math.sqrt(panel[0, row])
+    for index in range(1, len(columns)):
+        address, stride, centre = columns[index, 0] + start * columns[index, 1], columns[index, 1], shift[index - 1]
+        if stride == 8:
+            for row in range(count):
+                panel[index, row] = (double_at(address, row) - centre) * panel[0, row]
+        else:
+            for row in range(count):
+                panel[index, row] = (double_at(address + stride * row, 0) - centre) * panel[0, row]
 
 
 @inner_summing_kernel
@@ -50,15 +72,13 @@ def _add_panel_gram(panel: np.ndarray, width: int, count: int, gram: np.ndarray)
             gram[i + 3, j + 1] += t3
 
 
-@kernel
-def add_gram(
-    columns: np.ndarray, rows: int, shift: np.ndarray, root: np.ndarray, panel: np.ndarray, gram: np.ndarray
-) -> None:
+@bare_kernel
+def add_gram(columns: np.ndarray, rows: int, shift: np.ndarray, panel: np.ndarray, gram: np.ndarray) -> None:
     """Add the Gram matrix of what `pack` gives. `gram` is padded to a multiple of 4, and `panel` with zeros."""
     for start in range(0, rows, TILE):
         count = min(TILE, rows - start)
-        pack(columns, start, count, shift, root, panel)
-        _add_panel_gram(panel, len(columns) + 1, count, gram)
+        pack(columns, start, count, shift, np.bool_(True), panel)
+        _add_panel_gram(panel, len(columns), count, gram)
 
 
 @kernel

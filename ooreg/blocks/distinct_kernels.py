@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import uint64, uintp
 
-from ooreg.blocks.jit import TILE, doubles_at, kernel, word_at
+from ooreg.blocks.jit import TILE, bare_kernel, double_at, kernel, word_at
 
 _MULTIPLIER = 0x9E3779B97F4A7C15
 """2^64 over the golden ratio, as in Knuth's multiplicative hashing."""
@@ -68,13 +68,13 @@ def find_cells(
     return len(cells), count
 
 
-@kernel
+@bare_kernel
 def add_to_cells(columns: np.ndarray, cells: np.ndarray, amounts: np.ndarray) -> None:
     """Add each column to `amounts[cell, column, 0]`, and what that sum rounds away to `amounts[cell, column, 1]`."""
     for row in range(len(cells)):
         cell = uintp(cells[row])
         for column in range(uintp(len(columns))):
-            value, before = doubles_at(columns[column, 0] + row * columns[column, 1], 1)[0], amounts[cell, column, 0]
+            value, before = double_at(columns[column, 0] + row * columns[column, 1], 0), amounts[cell, column, 0]
             total = before + value
             part = total - before
             amounts[cell, column, 0] = total

@@ -1,7 +1,7 @@
 """Compiled loops over the codes of factors, which are given as `Factors.parts` gives them. Empty `weights` are all 1.
 
 A sum in memory can take a new term only every dozen cycles or so, which would slow sorted rows and common levels. So
-successive rows go to different copies of a small table, or each row adds to several tables in turn.
+successive rows go to different copies of a small table.
 """
 
 from __future__ import annotations
@@ -10,8 +10,20 @@ import numpy as np
 from numpy import uintp
 
 from ooreg.blocks.bundles import MEMBERS
+from ooreg.blocks.dense_kernels import pack
 from ooreg.blocks.factors import CODES, INDICATOR, SIZE, START, VALUES
-from ooreg.blocks.jit import LANES, TILE, add_scaled, column_tile, inner_kernel, kernel, raised
+from ooreg.blocks.jit import (
+    LANES,
+    TILE,
+    add_scaled,
+    bare_kernel,
+    column_tile,
+    double_at,
+    inner_bare_kernel,
+    kernel,
+    raised,
+    transpose_square,
+)
 
 _COPIES = 4
 _MOST_COPIED_CELLS = 1024
@@ -20,7 +32,7 @@ _STRIP = 8 * TILE
 """Rows at a time, in the loops that read only two or three columns."""
 
 
-@kernel
+@bare_kernel
 def add_times(codes: np.ndarray, values: np.ndarray, entries: np.ndarray, coef: np.ndarray, out: np.ndarray) -> None:
     for start in range(0, len(out), _STRIP):
         first, stop = uintp(start), uintp(min(start + _STRIP, len(out)))
@@ -35,17 +47,17 @@ def add_times(codes: np.ndarray, values: np.ndarray, entries: np.ndarray, coef: 
                     out[row] += scale[row] * part[own[row]]
 
 
-@inner_kernel
+@inner_bare_kernel
 def _copies(cells: int, rows: int) -> int:
     return _COPIES if cells <= _MOST_COPIED_CELLS and 4 * _COPIES * cells <= rows else 1
 
 
-@inner_kernel
+@inner_bare_kernel
 def _total(sums: np.ndarray, cell: int, copies: int) -> float:
-    total = 0.0
-    for copy in range(copies):
-        total += sums[uintp(cell * copies + copy)]
-    return total
+    at = uintp(cell * copies)
+    if copies == 1:
+        return sums[at]
+    return (sums[at] + sums[at + uintp(1)]) + (sums[at + uintp(2)] + sums[at + uintp(3)])
 
 
 @kernel
@@ -72,54 +84,44 @@ def add_transposed_times(
                 part[cell] += _total(local, cell, copies)
 
 
-@kernel
+@bare_kernel
 def add_cross(
     codes: np.ndarray,
     values: np.ndarray,
     entries: np.ndarray,
     columns: np.ndarray,
     shift: np.ndarray,
-    weights: np.ndarray,
+    panel: np.ndarray,
+    tile: np.ndarray,
     cross: np.ndarray,
 ) -> None:
-    """Add S'W [1, columns - shift]. The rows of `cross` are contiguous, and quickest if padded to whole `LANES`."""
-    rows, width, stride = codes.shape[1], cross.shape[1], cross.strides[0]
-    tile, scratch, scales = np.zeros((TILE, LANES)), np.empty(TILE), np.empty(TILE)
-    places, factors = np.empty((len(entries), TILE), np.int64), np.ones((len(entries), TILE))
-    source = np.int64(tile.ctypes.data)
+    """Add S' times the columns that `pack` gives, sharing the rows out among the copies `cross[0]`, `cross[1]`, ...
+
+    Their number is a power of two. Their rows are contiguous, and quickest if padded to whole `LANES`, as `panel` is.
+    """
+    rows, width, mask = codes.shape[1], cross.shape[2], len(cross) - 1
+    apart, stride, source = cross.strides[0], cross.strides[1], np.int64(tile.ctypes.data)
     for start in range(0, rows, TILE):
-        first, count = uintp(start), uintp(min(TILE, rows - start))
-        for entry in range(len(entries)):
-            own, slot = codes[entries[entry, CODES]], entries[entry, START]
-            for row in range(count):
-                places[entry, row] = slot + np.int64(own[first + row])
-            if entries[entry, VALUES] != INDICATOR:
-                for row in range(count):
-                    factors[entry, row] = values[entries[entry, VALUES], first + row]
-        for row in range(count):
-            scales[row] = weights[first + row] if len(weights) else 1.0
-            tile[row, 0] = scales[row]
+        first, count = uintp(start), min(TILE, rows - start)
+        pack(columns, start, count, shift, np.bool_(False), panel)
         for lane in range(0, width, LANES):
-            for index in range(max(lane, 1), min(lane + LANES, len(columns) + 1)):
-                column, centre = column_tile(columns, index - 1, start, np.int64(count), scratch), shift[index - 1]
+            packed = np.int64(panel.ctypes.data) + lane * panel.strides[0]
+            for row in range(0, count, LANES):
+                transpose_square(source + 8 * LANES * row, packed + 8 * row, panel.strides[0])
+            for entry in range(len(entries)):
+                term, scaled, slot = uintp(entries[entry, CODES]), entries[entry, VALUES], entries[entry, START]
+                target = np.int64(cross.ctypes.data) + 8 * lane + slot * stride
                 for row in range(count):
-                    tile[row, uintp(index - lane)] = (column[row] - centre) * scales[row]
-            target = np.int64(cross.ctypes.data) + 8 * lane
-            if lane + LANES <= width:
-                for row in range(count):
-                    for entry in range(uintp(len(entries))):
-                        at = target + places[entry, row] * stride
-                        add_scaled(at, source + 8 * LANES * np.int64(row), factors[entry, row])
-            else:
-                for row in range(count):
-                    for entry in range(uintp(len(entries))):
+                    code = np.int64(codes[term, first + uintp(row)])
+                    factor = 1.0 if scaled == INDICATOR else values[uintp(scaled), first + uintp(row)]
+                    if lane + LANES <= width:
+                        add_scaled(target + code * stride + (row & mask) * apart, source + 8 * LANES * row, factor)
+                    else:
                         for index in range(uintp(width - lane)):
-                            cross[uintp(places[entry, row]), uintp(lane) + index] += (
-                                factors[entry, row] * tile[row, index]
-                            )
+                            cross[0, uintp(slot + code), uintp(lane) + index] += factor * tile[row, index]
 
 
-@inner_kernel
+@inner_bare_kernel
 def _amounts(
     values: np.ndarray, first: int, second: int, weights: np.ndarray, start: int, count: int, out: np.ndarray
 ) -> None:
@@ -134,77 +136,55 @@ def _amounts(
                 out[row] *= scale[begin + row]
 
 
-@kernel
+@bare_kernel
 def add_gram(
     codes: np.ndarray,
     values: np.ndarray,
     entries: np.ndarray,
     slots: np.ndarray,
-    weights: np.ndarray,
+    weights: int,
+    scratch: np.ndarray,
     table: np.ndarray,
 ) -> None:
-    """Add the upper triangle of S'WS, for the entries and slots of `Bundles`.
+    """Add the upper triangle of S'WS, for the entries and slots of `Bundles` and the address of contiguous weights.
 
     Each pair of bundles is cross-tabulated afresh, which also rounds less, and then shared out among their members.
+    A pair with more cells than that would repay goes straight to `table`. The two rows of `scratch` are at least as
+    long as the block, and as `slots`.
     """
-    rows, amounts, keys = codes.shape[1], np.empty(_STRIP), np.empty(_STRIP, np.uint32)
-    local = np.empty(max(rows, len(table), len(slots)))
+    rows = codes.shape[1]
     for a in range(len(entries)):
         for b in range(a, len(entries)):
-            left, right = codes[entries[a, CODES]], codes[entries[b, CODES]]
+            left, right, amounts = uintp(entries[a, CODES]), uintp(entries[b, CODES]), weights
+            for scaled in (entries[a, VALUES], entries[b, VALUES]):
+                if scaled != INDICATOR:
+                    for row in range(rows):
+                        scratch[1, row] = double_at(amounts, row) * values[scaled, row]
+                    amounts = np.int64(scratch.ctypes.data) + scratch.strides[0]
             height, breadth = entries[a, SIZE], entries[b, SIZE]
-            is_diagonal = entries[a, CODES] == entries[b, CODES]
-            cells = height if is_diagonal else height * breadth
-            is_local = is_diagonal or 2 * cells <= rows
-            copies = _copies(cells, rows)
+            cells = height if left == right else height * breadth
+            is_local, copies = left == right or 2 * cells <= rows, _copies(cells, rows)
             if is_local:
                 for cell in range(cells * copies):
-                    local[cell] = 0.0
-            for start in range(0, rows, _STRIP):
-                first, count = uintp(start), uintp(min(_STRIP, rows - start))
-                _amounts(values, entries[a, VALUES], entries[b, VALUES], weights, start, np.int64(count), amounts)
-                if is_local:
-                    down, across = np.uint32(0 if is_diagonal else breadth * copies), np.uint32(copies)
-                    mask = np.uint32(copies - 1)
-                    for row in range(count):
-                        keys[row] = left[first + row] * down + right[first + row] * across + (np.uint32(row) & mask)
-                    for row in range(count):
-                        local[keys[row]] += amounts[row]
-                    continue
-                for one in range(entries[a, MEMBERS]):
-                    for other in range(entries[b, MEMBERS]):
-                        ours, theirs = slots[entries[a, START] + one * height :], slots[entries[b, START] :]
-                        theirs = theirs[other * breadth :]
-                        for row in range(count):
-                            i, j = ours[left[first + row]], theirs[right[first + row]]
-                            table[min(i, j), max(i, j)] += amounts[row]
-            if is_local:
-                _share_out(local, copies, entries, a, b, slots, table)
-
-
-@inner_kernel
-def _share_out(
-    local: np.ndarray, copies: int, entries: np.ndarray, a: int, b: int, slots: np.ndarray, table: np.ndarray
-) -> None:
-    """Add the cross-tabulation of the bundles `a` and `b` to those of their members."""
-    height, breadth = entries[a, SIZE], entries[b, SIZE]
-    is_diagonal = entries[a, CODES] == entries[b, CODES]
-    cells = height if is_diagonal else height * breadth
-    if copies > 1:
-        for cell in range(cells):
-            local[cell] = _total(local, cell, copies)
-    for one in range(entries[a, MEMBERS]):
-        for other in range(one if a == b else 0, entries[b, MEMBERS]):
-            ours, theirs = entries[a, START] + one * height, entries[b, START] + other * breadth
-            for code in range(height):
-                i = slots[ours + code]
-                if is_diagonal:
-                    j = slots[theirs + code]
-                    table[min(i, j), max(i, j)] += local[code]
-                    continue
-                for second in range(breadth):
-                    j = slots[uintp(theirs + second)]
-                    table[min(i, j), max(i, j)] += local[uintp(code * breadth + second)]
+                    scratch[0, cell] = 0.0
+                down, across, mask = uintp(0 if left == right else breadth * copies), uintp(copies), uintp(copies - 1)
+                for row in range(rows):
+                    key = codes[left, row] * down + codes[right, row] * across + (uintp(row) & mask)
+                    scratch[0, key] += double_at(amounts, row)
+            for one in range(entries[a, MEMBERS]):
+                for other in range(one if a == b else 0, entries[b, MEMBERS]):
+                    ours, theirs = uintp(entries[a, START] + one * height), uintp(entries[b, START] + other * breadth)
+                    if not is_local:
+                        for row in range(rows):
+                            i, j = slots[ours + codes[left, row]], slots[theirs + codes[right, row]]
+                            table[min(i, j), max(i, j)] += double_at(amounts, row)
+                        continue
+                    cell = 0
+                    for code in range(height):
+                        for second in range(code if left == right else 0, code + 1 if left == right else breadth):
+                            i, j = slots[ours + uintp(code)], slots[theirs + uintp(second)]
+                            table[min(i, j), max(i, j)] += _total(scratch[0], cell, copies)
+                            cell += 1
 
 
 @kernel
@@ -261,7 +241,7 @@ def add_quadratic(
                     out[at] += both * amounts[row] * matrix[down + left[at], across + right[at]]
 
 
-@kernel
+@bare_kernel
 def add_by_group(
     codes: np.ndarray, values: np.ndarray, entries: np.ndarray, groups: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
@@ -273,7 +253,7 @@ def add_by_group(
             out[group, slot] += weight if scaled == INDICATOR else values[scaled, row] * weight
 
 
-@kernel
+@bare_kernel
 def scatter(
     codes: np.ndarray, values: np.ndarray, entries: np.ndarray, start: int, stop: int, root: np.ndarray, out: np.ndarray
 ) -> None:

@@ -32,9 +32,12 @@ def inner_kernel(function: Callable[..., Any], **options: Any) -> Any:
     return numba.njit(no_cpython_wrapper=True, **{**_SETTINGS, **options})(function)
 
 
+# Kernels that make no arrays, and so count no references. That saves atomic operations, and much time to compile.
+bare_kernel = functools.partial(kernel, _nrt=False)
+inner_bare_kernel = functools.partial(inner_kernel, _nrt=False)
 # Kernels whose sums may be reordered, so that they vectorise. The order is fixed once compiled.
 summing_kernel = functools.partial(kernel, fastmath={"reassoc", "contract"})
-inner_summing_kernel = functools.partial(inner_kernel, fastmath={"reassoc", "contract"})
+inner_summing_kernel = functools.partial(inner_bare_kernel, fastmath={"reassoc", "contract"})
 
 
 @intrinsic
@@ -90,11 +93,42 @@ def add_scaled(context: Any, out: Any, values: Any, factor: Any) -> Any:
     return types.void(types.int64, types.int64, types.float64), generate
 
 
+@intrinsic
+def transpose_square(context: Any, out: Any, values: Any, stride: Any) -> Any:
+    """Write LANES rows of LANES doubles, `stride` bytes apart, transposed and side by side.
+
+    A plain loop compiles to scatter instructions, which are slow on AMD's processors.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        target, source, step = arguments
+        pointer, lanes = ir.VectorType(ir.DoubleType(), LANES).as_pointer(), ir.VectorType(ir.IntType(32), LANES)
+
+        def at(start: Any, apart: Any, index: int) -> Any:
+            return builder.inttoptr(builder.add(start, builder.mul(apart, apart.type(index))), pointer)
+
+        rows, half = [builder.load(at(source, step, index), align=8) for index in range(LANES)], LANES // 2
+        masks = [lanes([first + lane // 2 + lane % 2 * LANES for lane in range(LANES)]) for first in (0, half)]
+        for _ in range(half.bit_length()):  # Each round interleaves the first half of the rows with the second.
+            rows = [builder.shuffle_vector(rows[i], rows[i + half], mask) for i in range(half) for mask in masks]
+        for index, row in enumerate(rows):
+            builder.store(row, at(target, step.type(8 * LANES), index), align=8)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, types.int64), generate
+
+
 @inner_kernel
 def raised(value: float, power: int) -> float:
     """To the power 1, 2 or 4."""
     square = value * value
     return value if power == 1 else square if power == 2 else square * square
+
+
+@inner_bare_kernel
+def double_at(address: int, index: int) -> float:
+    """A loop vectorises if it varies the `index`, but not if it varies the address."""
+    return _pointer(address)[index]
 
 
 @inner_kernel

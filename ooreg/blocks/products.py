@@ -18,6 +18,7 @@ from ooreg.blocks.bundles import bundles_of
 from ooreg.blocks.factors import Factors
 
 _NONE = np.empty(0)
+_NO_WEIGHTS = np.broadcast_to(1.0, 2)
 _PANEL_CELLS = 1 << 16
 _LEAST_PANEL_ROWS = 512
 _LEAST_ROW_COLUMNS = 12
@@ -32,6 +33,8 @@ _SORTED_ENTRIES = 1 << 18
 _MOST_FUSED_SLOTS = 1 << 15
 # BLAS adds about so many products to a Gram matrix in the time that one cross-tabulation takes a row.
 _BLAS_PRODUCTS_PER_PAIR = 24
+# Successive rows add to different copies of a small table, as a sum in memory takes a new term only now and then.
+_CROSS_COPIES, _MOST_COPIED_SUMS = 4, 1 << 12
 # With more dense columns BLAS is quicker at X M, and with more columns of M whole rows of it should be read at once.
 _MOST_KERNEL_DENSE, _MOST_KERNEL_OUTPUTS = 40, 256
 
@@ -137,6 +140,11 @@ def _weights(block: Block) -> np.ndarray:
     return _NONE if block.weights is None else block.weights
 
 
+def _weighted_columns(block: Block, weights: np.ndarray | None) -> np.ndarray:
+    """The addresses of the weights, the dense columns and y, for `dense_kernels.pack`."""
+    return addresses([_NO_WEIGHTS if weights is None else weights], block.dense, [block.y])
+
+
 def _aligned_panel(height: int, rows: int) -> np.ndarray:
     """Zeros whose rows start on cache lines, and are not a power of two apart, which would crowd the cache's sets."""
     return _aligned_zeros(height, -(-rows // 16) * 16 + 8)
@@ -161,15 +169,15 @@ def panels(
     step = max(1, min(block.rows, max(_LEAST_PANEL_ROWS, _PANEL_CELLS // height)))
     shift = np.zeros(width + 1) if shift is None else shift
     root = np.sqrt(block.weights) if weighted and block.weights is not None else _NONE
-    memory = _aligned_panel(height + 1, step)  # The kernel's scratch row comes last.
-    columns = addresses(block.dense, [block.y]) if block.compiled else _NONE
+    memory = _aligned_panel(height, step)
+    columns = _weighted_columns(block, root if len(root) else None) if block.compiled else _NONE
     for start in range(0, block.rows, step):
         rows = slice(start, min(start + step, block.rows))
         panel = memory[:height, : rows.stop - start]
         if block.compiled:
             from ooreg.blocks import dense_kernels
 
-            dense_kernels.pack(columns, start, panel.shape[1], shift, root, memory)
+            dense_kernels.pack(columns, start, panel.shape[1], shift, False, memory)
         else:
             panel[0], panel[1 + width] = 1.0, block.y[rows] - shift[width]
             np.subtract(block.dense_matrix(start, rows.stop), shift[:width, None], out=panel[1 : 1 + width])
@@ -225,9 +233,8 @@ def _add_dense_gram(block: Block, shift: np.ndarray, head: np.ndarray) -> None:
     from ooreg.blocks import dense_kernels, jit
 
     padded = -(-width // 4) * 4
-    gram, root = np.zeros((padded, padded)), np.sqrt(_weights(block))
-    columns = addresses(block.dense, [block.y])
-    dense_kernels.add_gram(columns, block.rows, shift, root, _aligned_panel(padded + 1, jit.TILE), gram)
+    gram, columns = np.zeros((padded, padded)), _weighted_columns(block, block.weights)
+    dense_kernels.add_gram(columns, block.rows, shift, _aligned_panel(padded, jit.TILE), gram)
     head += gram[:width, :width]
 
 
@@ -243,14 +250,17 @@ def add_cross(block: Block, shift: np.ndarray, cross: np.ndarray) -> None:
     # Sums that start afresh with each block round less; that is free while there are fewer columns than entries.
     width, factors = cross.shape[1], block.factors
     entries = block.sparse.nnz if factors is None else block.rows * len(factors.entries)
-    fresh = _aligned_zeros(len(cross), width + -width % jit.LANES) if len(cross) <= entries else cross
-    columns = addresses(block.dense, [block.y])
+    padded, is_fresh = width + -width % jit.LANES, len(cross) <= entries
+    copies = _CROSS_COPIES if factors and is_fresh and len(cross) * padded <= _MOST_COPIED_SUMS else 1
+    sums = _aligned_zeros(copies * len(cross), padded).reshape(copies, len(cross), padded) if is_fresh else cross[None]
     if factors is None:
-        sparse_kernels.add_cross(*csr_parts(block.sparse), columns, shift, _weights(block), fresh)
+        columns = addresses(block.dense, [block.y])
+        sparse_kernels.add_cross(*csr_parts(block.sparse), columns, shift, _weights(block), sums[0])
     else:
-        factor_kernels.add_cross(*factors.parts, columns, shift, _weights(block), fresh)
-    if fresh is not cross:
-        cross += fresh[:, :width]
+        scratch = _aligned_panel(padded, jit.TILE), _aligned_zeros(jit.TILE, jit.LANES)
+        factor_kernels.add_cross(*factors.parts, _weighted_columns(block, block.weights), shift, *scratch, sums)
+    if is_fresh:
+        cross += (sums[0] if copies == 1 else sums.sum(axis=0))[:, :width]
 
 
 def add_sparse_by_group(block: Block, groups: np.ndarray, out: np.ndarray) -> None:
@@ -286,7 +296,9 @@ def add_sparse_gram(block: Block, table: np.ndarray, method: str | None = None) 
         assert block.factors is not None
         bundles = bundles_of(block.factors)
         codes, values = bundles.codes(block.factors), block.factors.values
-        factor_kernels.add_gram(codes, values, bundles.entries, bundles.slots, _weights(block), table)
+        weights = np.ones(block.rows) if block.weights is None else np.ascontiguousarray(block.weights)
+        scratch = np.empty((2, max(block.rows, len(bundles.slots))))
+        factor_kernels.add_gram(codes, values, bundles.entries, bundles.slots, weights.ctypes.data, scratch, table)
     elif method == "blas":
         _add_by_sign(block, table, _add_gram_by_blas)
     else:

@@ -5,24 +5,23 @@ from __future__ import annotations
 import numpy as np
 from numpy import uintp
 
-from ooreg.blocks.jit import TILE, column_tile, copy_bytes, kernel
+from ooreg.blocks.jit import TILE, bare_kernel, copy_bytes, double_at
 
 
-@kernel
+@bare_kernel
 def find_odd(columns: np.ndarray, rows: int, has_nan: np.ndarray, has_infinity: np.ndarray) -> None:
-    scratch = np.empty(8 * TILE)
-    for start in range(0, rows, len(scratch)):
-        count = min(len(scratch), rows - start)
+    for start in range(0, rows, 8 * TILE):  # In strips, for columns that share their cache lines.
         for index in range(len(columns)):
-            values, nans, infinities = column_tile(columns, index, start, count, scratch), 0, 0
-            for row in range(count):
-                nans += values[row] != values[row]
-                infinities += abs(values[row]) == np.inf
+            address, stride, nans, infinities = columns[index, 0], columns[index, 1], 0, 0
+            for row in range(start, min(start + 8 * TILE, rows)):
+                value = double_at(address, row) if stride == 8 else double_at(address + stride * row, 0)
+                nans += value != value
+                infinities += abs(value) == np.inf
             has_nan[index] |= nans > 0
             has_infinity[index] |= infinities > 0
 
 
-@kernel
+@bare_kernel
 def take(sources: np.ndarray, rows: np.ndarray, targets: np.ndarray) -> None:
     """Copy these rows of each source to its target, which is contiguous and has items of four or eight bytes."""
     for index in range(len(sources)):
@@ -35,7 +34,7 @@ def take(sources: np.ndarray, rows: np.ndarray, targets: np.ndarray) -> None:
                 copy_bytes(target + 4 * row, source + rows[row] * stride, 4)
 
 
-@kernel
+@bare_kernel
 def clear(flags: np.ndarray, codes: np.ndarray) -> None:
     for row in range(len(codes)):
         flags[uintp(codes[row])] = False

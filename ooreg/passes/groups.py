@@ -16,7 +16,7 @@ def add_group_sums(
 ) -> None:
     """Add to each group's row of `out` its weighted sums of [1, dense, y], shifted, and then of the sparse slots."""
     split = len(block.dense) + 2
-    block = replace(block, weights=weights)
+    block = replace(block, weights=None if weights is None else weights.astype(np.float64, copy=False))
     add_cross(replace(block, sparse=Factors.of_groups(codes, len(out)).as_sparse()), shift, out[:, :split])
     if block.sparse is not None:
         add_sparse_by_group(block, codes, out[:, split:])
