@@ -32,11 +32,19 @@ _PLAIN_TYPES = {
 def as_numbers(array: pa.Array) -> np.ndarray:
     """Float64 values, NaN where missing. Dates count days, and times seconds, from 1970-01-01 UTC, as in R."""
     type_ = array.type
-    if (plain := _PLAIN_TYPES.get(type_.id)) is not None and len(array) and not array.null_count:
+    if len(array) and ((plain := _PLAIN_TYPES.get(type_.id)) is not None or pa.types.is_boolean(type_)):
         # Arrow's own to_numpy gives up the GIL, and winning it back costs more than the work.
-        return np.frombuffer(array.buffers()[1], plain, len(array), plain.itemsize * array.offset).astype(
-            float, copy=False
-        )
+        valid, data = array.buffers()
+        if plain is None:
+            stored = _bits(data, array)
+        else:
+            stored = np.frombuffer(data, plain, len(array), plain.itemsize * array.offset)
+        if not array.null_count:
+            return stored.astype(float, copy=False)
+        with np.errstate(invalid="ignore"):  # Any bits may lie under a null.
+            numbers = stored.astype(float)
+        numbers[np.flatnonzero(~_bits(valid, array))] = np.nan
+        return numbers
     if pa.types.is_dictionary(type_):
         return as_numbers(array.dictionary_decode())
     if is_wrapped(type_):
@@ -49,6 +57,12 @@ def as_numbers(array: pa.Array) -> np.ndarray:
     if pa.types.is_decimal(type_):
         array = array.cast(pa.string())  # Arrow's direct cast is not correctly rounded.
     return array.cast(_FLOAT64, safe=False).to_numpy(zero_copy_only=False)
+
+
+def _bits(bitmap: pa.Buffer, array: pa.Array) -> np.ndarray:
+    first, skipped = divmod(array.offset, 8)
+    packed = np.frombuffer(bitmap, np.uint8)[first:]
+    return np.unpackbits(packed, count=skipped + len(array), bitorder="little")[skipped:].view(bool)
 
 
 def is_wrapped(type_: pa.DataType) -> bool:

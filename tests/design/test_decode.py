@@ -12,6 +12,7 @@ from ooreg.design.decode import RowReader
 from ooreg.design.spec import PREDICTING
 from ooreg.errors import DataError
 from ooreg.sources.base import Batch
+from ooreg.sources.values import as_numbers
 from tests.support import B_COEF, B, close
 
 DATA = pd.DataFrame({"y": [1, 3, 9, 11, 4, 6, 5], "k": [1, 1, 2, 2, 3, 3, 0]})
@@ -56,3 +57,11 @@ def test_a_reader_can_let_infinities_through(compiled):
     assert reader.block(kept, Engine.PLAIN).dense_matrix().tolist() == [[np.inf, 1], [1, -np.inf]]
     with pytest.raises(DataError, match="infinite"):
         RowReader(design, PREDICTING).gaps(evaluator, values, compiled=compiled)
+
+
+@pytest.mark.parametrize("type_", ["bool", "int8", "uint32", "int64", "float32", "float64"])
+def test_slices_with_nulls_give_arrows_own_numbers(type_):
+    random = np.random.default_rng(0)
+    whole = pa.array(random.integers(3, size=40).astype(type_), mask=random.random(40) < 0.3)
+    for part in (whole.slice(start, count) for start in (0, 3, 8, 21) for count in (0, 1, 8, 19)):
+        np.testing.assert_array_equal(as_numbers(part), np.array(part.to_pylist(), float), strict=True)
