@@ -14,6 +14,7 @@ import numpy as np
 from ooreg.blocks.block import Block, Engine
 from ooreg.blocks.factors import INDICATOR, Factors, code_type
 from ooreg.blocks.narrow import NarrowBlock
+from ooreg.blocks.products import kernel_factors
 from ooreg.blocks.rows import all_finite, clear_flags, find_odd, take_rows
 from ooreg.design.design import Design, Placed
 from ooreg.design.evaluate import Evaluator
@@ -46,7 +47,9 @@ class Decoded:
         return copy.deepcopy(self)
 
     def unpacked(self) -> Decoded:
-        return self
+        """With a `sparse` of its own, so that a CSR array that one pass builds does not stay beside the kept codes."""
+        factors = kernel_factors(self.block)
+        return self if factors is None else replace(self, block=replace(self.block, sparse=factors.as_sparse()))
 
     def packed(self) -> Packed:
         return Packed(NarrowBlock.of(self.block, with_dense=not self.borrowed), self.tally, self.borrowed)

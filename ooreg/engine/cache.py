@@ -49,7 +49,7 @@ class BlockCache:
                     kept = None
                     self.give_up(taken)
                 del stored
-            yield item
+            yield item if kept is None else item.unpacked()
             del item
         with self._lock:
             if kept is not None and not (self._full and self.all_or_none):

@@ -40,6 +40,7 @@ SPARSE = {
     "unsorted": raw([1, 2, 3, 4], [2, 0, 1, 0], [0, 2, 4], 3),
     "duplicated": raw([1, 2, 3, 4], [1, 1, 2, 2], [0, 3, 4], 3),
     "int64": raw([1, 2, 3], [0, 2, 1], [0, 2, 3], 3, np.int64),
+    "two in each row": raw([1, 2, 3, 4, 5, 6], [0, 2, 1, 2, 0, 3], [0, 2, 4, 6], 4),
     "sparse": scipy.sparse.random_array((1500, 400), density=0.03, format="csr", rng=0),
     "few entries": scipy.sparse.random_array((1500, 40), density=0.05, format="csr", rng=0),
     "nearly dense": scipy.sparse.random_array((2500, 30), density=0.6, format="csr", rng=0),
