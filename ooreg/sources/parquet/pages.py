@@ -1,141 +1,219 @@
-"""Reading a Parquet column of doubles page by page, without PyArrow's copies and buffers.
+"""Reading Parquet columns page by page, without PyArrow's copies and buffers.
 
-Measured doubles barely compress, so reading them is all copying. This path does half as much of it, and holds a
-fraction of the memory. It is only a short cut: whatever it does not handle goes to PyArrow.
+Measured doubles barely compress, so reading them is all copying, and this path does half as much of it. Most other
+columns are indices into a dictionary, which it unpacks in half the time. It is only a short cut: whatever it does
+not handle goes to PyArrow.
 """
 
 from __future__ import annotations
 
-import math
+import functools
 import os
 import sys
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from ooreg.sources.files.buffers import arrow_rows, empty
+from ooreg.sources.base import is_text
+from ooreg.sources.files.buffers import empty
+from ooreg.sources.parquet.footer import chunk_start
 
 IS_SUPPORTED = os.name == "posix" and sys.byteorder == "little" and sys.maxsize > 2**32
 
-_ENCODINGS = {"PLAIN", "RLE", "BIT_PACKED", "PLAIN_DICTIONARY", "RLE_DICTIONARY"}
-# Snappy's own library is quicker on data that does compress.
-_LEAST_STORED_SHARE = 0.85
-_SPARE_ENTRIES = 4096
-"""A dictionary may be this much longer than whole batches: the rest of their last page is decoded with them."""
+_DICTIONARY_ENCODINGS = {"PLAIN_DICTIONARY", "RLE_DICTIONARY"}
+_ENCODINGS = {"PLAIN", "RLE", "BIT_PACKED", *_DICTIONARY_ENCODINGS}
+_CODECS = ("UNCOMPRESSED", "SNAPPY", "ZSTD", "GZIP")
+_TIME_UNITS = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+# A chunk with fewer rows and fewer bytes than these does not repay setting up its buffers.
+_LEAST_ROWS, _LEAST_BYTES = 30_000, 1 << 16
+_ENDING = bytes(range(192, 256))
+"""Follows the inflated pages, as the kernels' slack. If it is out of place, a page had another size than it said."""
+
+
+class Leaf(NamedTuple):
+    """A flat column of a file, in a type that this module reads."""
+
+    number: int
+    type: pa.DataType
+    """For text, that of the dictionary's values."""
+    item: int
+    """The bytes that the decoder writes for each row."""
+    optional: bool
+
+
+def leaf_of(name: str, type_: pa.DataType, number: int, column: Any) -> Leaf | None:
+    """None unless the stored values are the Arrow type's as they stand, or for small integers, once narrowed."""
+    physical = column.physical_type
+    if physical == "BYTE_ARRAY":
+        values = type_.value_type if pa.types.is_dictionary(type_) else type_
+        type_, fits = pa.string() if "string" in str(values) else pa.binary(), is_text(values)
+    elif pa.types.is_timestamp(type_):
+        fits = physical == "INT64" and _TIME_UNITS.get(type_.unit, "none") in str(column.logical_type)
+    elif pa.types.is_integer(type_) or pa.types.is_date32(type_):
+        fits = physical == f"INT{max(32, type_.bit_width)}"
+    else:
+        fits = (physical, type_) in (("DOUBLE", pa.float64()), ("FLOAT", pa.float32()))
+    is_flat = column.name == column.path == name and not column.max_repetition_level
+    item = 8 if physical in ("DOUBLE", "INT64") else 4
+    return Leaf(number, type_, item, column.max_definition_level > 0) if fits and is_flat else None
 
 
 def can_read(chunk: Any) -> bool:
     """Whether a column chunk's metadata is of the kind that this module reads well."""
-    return (
-        chunk.physical_type == "DOUBLE"
-        and chunk.compression in ("SNAPPY", "UNCOMPRESSED")
-        and not chunk.file_path
-        and set(chunk.encodings) <= _ENCODINGS
-        and chunk.total_compressed_size >= _LEAST_STORED_SHARE * chunk.total_uncompressed_size
-    )
+    encodings, size = set(chunk.encodings), chunk.total_uncompressed_size
+    if chunk.file_path or not encodings <= _ENCODINGS:
+        return False
+    if chunk.physical_type == "BYTE_ARRAY" and not encodings & _DICTIONARY_ENCODINGS:
+        return False
+    return chunk.compression in _CODECS and (chunk.num_values >= _LEAST_ROWS or size >= _LEAST_BYTES)
 
 
-class DoubleColumns:
+class _Column:
+    """What one column's cursor points to, and how its values become an Arrow array."""
+
+    def __init__(self, name: str, leaf: Leaf, chunk: Any) -> None:
+        self.name, self.leaf, self.codec = name, leaf, chunk.compression.lower()
+        self.start = chunk_start(chunk)
+        self.end = self.start + chunk.total_compressed_size
+        self.is_text, self.is_float = is_text(leaf.type), pa.types.is_floating(leaf.type)
+        self.is_number = self.is_float or pa.types.is_integer(leaf.type)
+        self.buffers: dict[str, Any] = {}
+        self.rest: _Rest | None = None
+        self._coded: tuple[pa.DataType, pa.Array] | None = None
+
+    def array(self, values: pa.Buffer, count: int, present: np.ndarray | None, entries: int) -> pa.Array:
+        type_, nulls = self.leaf.type, 0 if present is None else -1  # Arrow counts them itself.
+        validity = None if present is None else pa.py_buffer(np.packbits(present, bitorder="little"))
+        if self.is_text:
+            if self._coded is None:
+                buffer = self.buffers["dictionary"]
+                dictionary = pa.Array.from_buffers(type_, entries, [None, buffer, buffer[4 * (entries + 1) :]])
+                self._coded = pa.dictionary(pa.int32(), type_), dictionary
+            return pa.DictionaryArray.from_buffers(self._coded[0], count, [validity, values], self._coded[1], nulls)
+        if type_.bit_width < 32:
+            values = pa.py_buffer(np.frombuffer(values, np.int32).astype(f"i{type_.byte_width}"))
+        return pa.Array.from_buffers(type_, count, [validity, values], nulls)
+
+
+class PagedColumns:
     """Some columns of one row group. All are decoded in one call, since each call must win back the GIL."""
 
-    def __init__(self, reader: Any, descriptor: int, group: int, leaves: Mapping[str, int]) -> None:
+    def __init__(
+        self, descriptor: int, group: Any, leaves: Mapping[str, Leaf], by_pyarrow: Callable[[str], Iterator[pa.Array]]
+    ) -> None:
+        """`by_pyarrow(name)` reads one of them from the start of the `group`."""
         from ooreg.sources.parquet import page_kernels as kernels
 
-        self._kernels, self._reader, self._descriptor, self._group = kernels, reader, descriptor, group
-        self.names, row_group = list(leaves), reader.metadata.row_group(group)
-        self._rows, self._done = row_group.num_rows, 0
-        self._cursors = np.zeros((len(leaves), kernels.CURSOR_LENGTH), np.int64)
-        self._dictionary_bytes = np.zeros(len(leaves), np.int64)
-        for index, (cursor, leaf) in enumerate(zip(self._cursors, leaves.values(), strict=True)):
-            chunk = row_group.column(leaf)
-            start = min(chunk.data_page_offset, chunk.dictionary_page_offset or chunk.data_page_offset)
-            self._dictionary_bytes[index] = chunk.data_page_offset - start
-            cursor[kernels.POSITION], cursor[kernels.END] = start, start + chunk.total_compressed_size
-            cursor[kernels.SNAPPY], cursor[kernels.ROWS_LEFT] = chunk.compression == "SNAPPY", self._rows
-            cursor[kernels.OPTIONAL] = reader.schema.column(leaf).max_definition_level
-        self._scratch = np.empty(0, np.uint8)
-        self._buffers: dict[tuple[int | None, int], np.ndarray] = {}
-        self._fallbacks: dict[str, _ByPyArrow] = {}
-        self._ahead: dict[str, pa.Array] = {}
+        self._kernels, self._descriptor, self._by_pyarrow = kernels, descriptor, by_pyarrow
+        self.names, self._rows, self._done = list(leaves), group.num_rows, 0
+        columns = self._columns = [_Column(name, leaf, group.column(leaf.number)) for name, leaf in leaves.items()]
+        codecs = {"uncompressed": kernels.UNCOMPRESSED, "snappy": kernels.SNAPPY}
+        cursors = self._cursors = np.zeros(len(columns), kernels.CURSOR)
+        cursors["kind"] = [
+            kernels.TEXT if column.is_text else kernels.FLOATS if column.is_float else kernels.INTEGERS
+            for column in columns
+        ]
+        cursors["item"] = [column.leaf.item for column in columns]
+        cursors["optional"] = [column.leaf.optional for column in columns]
+        cursors["codec"] = [codecs.get(column.codec, kernels.JOINABLE) for column in columns]
+        cursors["position"], cursors["end"] = [column.start for column in columns], [column.end for column in columns]
+        cursors["rows_left"], cursors["entries"] = self._rows, -1
+        self._scratch, self._work = np.empty(0, np.uint8), kernels.new_work()
+        self._shared: dict[str, Any] = {}
 
     @property
     def finite(self) -> frozenset[str]:
-        """The columns whose every value so far is known to be present and finite."""
-        doubted = self._cursors[:, self._kernels.NOT_FINITE] | self._cursors[:, self._kernels.HANDED_OVER]
-        return frozenset(name for name, doubt in zip(self.names, doubted.tolist(), strict=True) if not doubt)
+        """The columns of plain numbers whose every value so far is known to be present and finite."""
+        doubts = zip(self._columns, self._cursors["not_finite"].tolist(), strict=True)
+        return frozenset(column.name for column, doubt in doubts if column.is_number and not doubt and not column.rest)
 
     def read(self, count: int) -> dict[str, pa.Array]:
-        """The next `count` values of each. A null may come as NaN, which means the same to a model."""
-        if not self._done:
-            self._ahead = self._first_rows(count)
-        ready = len(self._ahead[self.names[0]]) if self._ahead else 0
-        if not ready:
-            return self._decode(count)
-        columns = {name: array.slice(0, count) for name, array in self._ahead.items()}
-        self._ahead = {name: array.slice(count) for name, array in self._ahead.items()} if ready > count else {}
-        if ready < count:
-            return {name: pa.concat_arrays([columns[name], more]) for name, more in self._decode(count - ready).items()}
-        return columns
-
-    def _first_rows(self, count: int) -> dict[str, pa.Array]:
-        """Writers fill a dictionary of about 1 MB, then turn to plain pages. Those rows take no more room than it does.
-
-        So they are decoded in one go, a column at a time through one buffer. A dictionary that is needed later after
-        all is read again.
-        """
-        kernels, entries = self._kernels, self._dictionary_bytes // 8
-        rows = min(self._rows, count * max(1, math.ceil((entries.max() - _SPARE_ENTRIES) / count)))
-        if count < self._rows and 2 * entries.mean() < rows:
-            return {}
-        starts = self._cursors[:, kernels.POSITION].copy()
-        columns = self._decode(rows, share=True)
-        self._cursors[:, kernels.REREAD] = starts
-        self._cursors[:, [kernels.DICTIONARY_SIZE, kernels.ENTRIES]] = 0
-        self._buffers.pop((None, kernels.DICTIONARY), None)
-        return columns
-
-    def _decode(self, count: int, *, share: bool = False) -> dict[str, pa.Array]:
-        kernels, stride = self._kernels, count + -count % 8 + 8  # Whole cache lines, and never a power of two apart.
-        out = empty(np.float64, len(self.names), stride)
-        self._cursors[:, kernels.FILLED] = 0
-        while (stop := kernels.fill(self._descriptor, self._cursors, self._scratch, out, count))[1] != kernels.DONE:
-            self._attend(*stop, share=share)
+        """The next `count` values of each. A null float may come as NaN, which means the same to a model."""
+        kernels, cursors = self._kernels, self._cursors
+        outputs, marks = self._outputs(count), np.empty(count * len(cursors), np.uint8)
+        cursors["out"], cursors["filled"], cursors["nulls"] = [output.address for output in outputs], 0, 0
+        while True:
+            index, status = kernels.fill(self._descriptor, cursors, count, marks, self._scratch, *self._work)
+            if status == kernels.DONE:
+                break
+            self._attend(index, status, is_whole=count == self._rows)
         self._done += count
-        columns = dict(zip(self.names, arrow_rows(out, count), strict=True))
-        return columns | {name: fallback.read(count) for name, fallback in self._fallbacks.items()}
-
-    def _attend(self, index: int, status: int, *, share: bool) -> None:
-        kernels, cursor = self._kernels, self._cursors[index]
-        size = int(cursor[kernels.NEEDED])
-        if status == kernels.REFUSED:
-            cursor[kernels.HANDED_OVER] = 1
-            self._fallbacks[self.names[index]] = _ByPyArrow(self._reader, self._group, self.names[index], self._done)
-        elif status == kernels.NEEDS_SCRATCH:
-            self._scratch = empty(np.uint8, size + size // 8)
-        else:
-            field = kernels.DICTIONARY if status == kernels.NEEDS_DICTIONARY else kernels.CARRY
-            owner = None if share and field == kernels.DICTIONARY else index
-            buffer = self._buffers[owner, field] = empty(np.float64, size)
-            self._cursors[slice(None) if owner is None else owner, field : field + 2] = buffer.ctypes.data, size
-
-
-class _ByPyArrow:
-    """The rest of a column, from the row where the decoder gave up."""
-
-    def __init__(self, reader: Any, group: int, name: str, skipped: int) -> None:
-        self._arrays = (
-            batch.column(name) for batch in reader.iter_batches(1 << 16, [group], [name], use_threads=False)
+        states = zip(
+            self._columns, outputs, marks.reshape(-1, count), cursors[["nulls", "entries"]].tolist(), strict=True
         )
-        self._left = pa.nulls(0, pa.float64())
-        while skipped:
-            skipped -= len(self.read(min(skipped, 1 << 16)))
+        return {
+            column.name: column.rest.read(count)
+            if column.rest
+            else column.array(values, count, present if nulls else None, entries)
+            for column, values, present, (nulls, entries) in states
+        }
+
+    def _outputs(self, count: int) -> list[pa.Buffer]:
+        """A fit may keep its doubles as they are, so they share their memory with no other type."""
+        stride = count + -count % 16 + 16  # Whole cache lines, and never a power of two apart.
+        is_double = [column.is_float and column.leaf.item == 8 for column in self._columns]
+        doubles = iter(empty(np.float64, sum(is_double), stride))
+        return [
+            pa.py_buffer(next(doubles)[:count] if double else np.empty(count * column.leaf.item, np.uint8))
+            for column, double in zip(self._columns, is_double, strict=True)
+        ]
+
+    def _attend(self, index: int, status: int, *, is_whole: bool) -> None:
+        """Columns that are read whole are done one after another, so they take turns with their buffers."""
+        kernels, cursors, column = self._kernels, self._cursors, self._columns[index]
+        size, is_shared = int(cursors["needed"][index]), is_whole and not column.is_text
+        buffers = self._shared if is_shared else column.buffers
+        if status == kernels.NEEDS_SCRATCH:
+            self._scratch = empty(np.uint8, size + size // 8)
+        elif status in (kernels.NEEDS_PAGE, kernels.NEEDS_DICTIONARY):
+            field = "page" if status == kernels.NEEDS_PAGE else "dictionary"
+            buffer = buffers[field] = pa.py_buffer(np.empty(size + size // 8, np.uint8))
+            users = cursors["kind"] != kernels.TEXT if is_shared else index
+            cursors[field][users], cursors[f"{field}_size"][users] = buffer.address, buffer.size
+        elif status == kernels.NEEDS_INFLATING and (
+            buffer := _inflated(self._scratch[: cursors["gathered"][index]], size, column.codec)
+        ):
+            buffers["inflated"] = buffer
+            cursors["inflated_at"][index], cursors["inflated_end"][index] = buffer.address, buffer.address + size
+        else:
+            cursors["handed_over"][index] = 1
+            column.rest = _Rest(self._by_pyarrow(column.name), self._done)
+
+
+def _inflated(pages: np.ndarray, size: int, codec: str) -> pa.Buffer | None:
+    """None unless they come to exactly `size` bytes."""
+    try:
+        buffer = pa.decompress(np.concatenate([pages, _compressed_ending(codec)]), size + len(_ENDING), codec)
+    except (OSError, pa.ArrowInvalid):
+        return None
+    return buffer if buffer[size:].to_pybytes() == _ENDING else None
+
+
+@functools.cache
+def _compressed_ending(codec: str) -> np.ndarray:
+    return np.frombuffer(pa.compress(_ENDING, codec), np.uint8)
+
+
+class _Rest:
+    """The rest of a column by PyArrow, from the row where the decoder gave up."""
+
+    def __init__(self, arrays: Iterator[pa.Array], skipped: int) -> None:
+        self._arrays, self._left = arrays, pa.nulls(0)
+        for _ in self._pieces(skipped):
+            pass
 
     def read(self, count: int) -> pa.Array:
-        while len(self._left) < count:
-            if (more := next(self._arrays, None)) is None:
+        pieces = list(self._pieces(count))
+        return pieces[0] if len(pieces) == 1 else pa.concat_arrays(pieces)
+
+    def _pieces(self, count: int) -> Iterator[pa.Array]:
+        while count:
+            if not len(self._left):
+                self._left = next(self._arrays, None)
+            if self._left is None:
                 raise OSError("a column is shorter than its row group")
-            self._left = pa.concat_arrays([self._left, more])
-        array, self._left = self._left.slice(0, count), self._left.slice(count)
-        return array
+            piece, self._left = self._left[:count], self._left[count:]
+            count -= len(piece)
+            yield piece

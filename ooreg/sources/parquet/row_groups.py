@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,8 @@ _BUFFER = {True: 1 << 16, False: 1 << 22}
 OPEN_COLUMN_BYTES = 3_000_000
 _PAGED_COLUMN_BYTES = 1_700_000
 _LEAST_PAGED_ROWS = 8192
+_LEAST_BATCH_VALUES = 400_000
+"""Row groups with fewer are joined, though that rules out reading by pages: each batch has a fixed cost."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class RowGroups:
     names: tuple[str, ...]
     batch_rows: int
     paged: bool
-    """Whether columns of doubles may be read by `pages`."""
+    """Whether columns may be read by `pages`."""
     rows: int
     footer: pq.FileMetaData | None = None
 
@@ -51,36 +54,59 @@ class RowGroups:
             required = [name for name in self.names if not declared.schema.field(name).nullable]
             if required and (self.groups is None or self.groups.start == 0):
                 check_required(handle, footer, required, self.file)
-            types = {name: declared.schema.field(name).type for name in self.names}
-            text = [name for name in self.names if is_text(types[name])]
-            reader = self._open(handle, metadata=footer, read_dictionary=text or None, **declared.reader_settings)
-            may_page = self.paged and self.file.filesystem is None and footer.num_rows >= _LEAST_PAGED_ROWS
-            leaves = leaf_numbers(footer) if may_page else {}
-            doubles = {n: leaves[n] for n in self.names if may_page and types[n] == pa.float64() and "." not in n}
-            descriptor = opened.enter_context(open(self.file.path, "rb", 0)).fileno() if doubles else -1
+            # It is opened only if some column needs it.
+            reader = functools.cache(lambda: self._open(handle, footer, declared))
+            leaves = self._paged_leaves(footer, declared.schema)
+            descriptor = opened.enter_context(open(self.file.path, "rb", 0)).fileno() if leaves else -1
             for run in self._runs(footer):
-                group = footer.row_group(run[0])
-                is_long = len(run) == 1 and group.num_rows >= _LEAST_PAGED_ROWS
-                chosen = {
-                    name: leaf for name, leaf in doubles.items() if is_long and pages.can_read(group.column(leaf))
-                }
-                paged = pages.DoubleColumns(reader, descriptor, run[0], chosen) if chosen else None
-                for columns, rows in self._read(reader, run, paged):
-                    columns = declared.restored(columns)
-                    yield Batch(columns, rows, self.file.label, finite=paged.finite if paged else frozenset())
-                    del columns
+                group, paged = footer.row_group(run[0]), None
+                if len(run) == 1 and group.num_rows >= _LEAST_PAGED_ROWS:
+                    chosen = {name: leaf for name, leaf in leaves.items() if pages.can_read(group.column(leaf.number))}
+                    by_pyarrow = functools.partial(self._one_column, reader, run)
+                    paged = pages.PagedColumns(descriptor, group, chosen, by_pyarrow) if chosen else None
+                rows = sum(footer.row_group(number).num_rows for number in run)
+                for columns, count in self._read(reader, run, rows, paged):
+                    restored = declared.restored(columns)
+                    finite = frozenset(n for n in (paged.finite if paged else ()) if restored[n] is columns[n])
+                    yield Batch(restored, count, self.file.label, finite=finite)
+                    del columns, restored
 
-    def _open(self, handle: Any, **settings: Any) -> pq.ParquetFile:
-        size = _BUFFER[self.file.filesystem is None]
-        return pq.ParquetFile(handle, pre_buffer=False, buffer_size=size, page_checksum_verification=True, **settings)
+    def _open(self, handle: Any, footer: pq.FileMetaData, declared: Declared) -> pq.ParquetFile:
+        return pq.ParquetFile(
+            handle,
+            metadata=footer,
+            read_dictionary=[name for name in self.names if is_text(declared.schema.field(name).type)] or None,
+            pre_buffer=False,
+            buffer_size=_BUFFER[self.file.filesystem is None],
+            page_checksum_verification=True,
+            **declared.reader_settings,
+        )
+
+    def _paged_leaves(self, footer: pq.FileMetaData, schema: pa.Schema) -> dict[str, pages.Leaf]:
+        if not self.paged or self.file.filesystem is not None or footer.num_rows < _LEAST_PAGED_ROWS:
+            return {}
+        # Without nesting, the stored columns are the schema's, which saves asking each for its name.
+        is_flat = len(schema) == footer.num_columns
+        numbers = {name: schema.get_field_index(name) for name in self.names} if is_flat else leaf_numbers(footer)
+        leaves = {
+            name: pages.leaf_of(name, schema.field(name).type, numbers[name], footer.schema.column(numbers[name]))
+            for name in self.names
+            if name in numbers
+        }
+        return {name: leaf for name, leaf in leaves.items() if leaf}
+
+    def _one_column(self, reader: Callable[[], pq.ParquetFile], groups: list[int], name: str) -> Iterator[pa.Array]:
+        return (batch.column(name) for batch in reader().iter_batches(self.batch_rows, groups, [name], False))
 
     def _runs(self, footer: pq.FileMetaData) -> Iterator[list[int]]:
         """Row groups, with tiny ones joined until they fill a batch."""
         run: list[int] = []
-        total = 0
+        total, most = 0, self.batch_rows
+        if self.paged:
+            most = min(most, max(2 * _LEAST_PAGED_ROWS, _LEAST_BATCH_VALUES // len(self.names)))
         for group in range(footer.num_row_groups) if self.groups is None else self.groups:
             rows = footer.row_group(group).num_rows
-            if run and total + rows > min(self.batch_rows, 2 * _LEAST_PAGED_ROWS if self.paged else self.batch_rows):
+            if run and total + rows > most:
                 yield run
                 run, total = [], 0
             run.append(group)
@@ -89,22 +115,21 @@ class RowGroups:
             yield run
 
     def _read(
-        self, reader: pq.ParquetFile, groups: list[int], paged: pages.DoubleColumns | None
+        self, reader: Callable[[], pq.ParquetFile], groups: list[int], rows: int, paged: pages.PagedColumns | None
     ) -> Iterator[tuple[Any, int]]:
-        rows = sum(reader.metadata.row_group(group).num_rows for group in groups)
         others = [name for name in self.names if not paged or name not in paged.names]
         if 8 * rows <= (_PAGED_COLUMN_BYTES if paged else OPEN_COLUMN_BYTES):
             # Decoded whole, a short column takes less memory than its open reader would, so one is open at a time.
             # Tiny ones are read several together, as each call costs more than their values.
             whole, step = dict[str, pa.Array](), max(1, OPEN_COLUMN_BYTES // (8 * rows + 1))
             for names in (others[start : start + step] for start in range(0, len(others), step)):
-                table = reader.read_row_groups(groups, names, use_threads=False)
+                table = reader().read_row_groups(groups, names, use_threads=False)
                 whole |= {name: one_chunk(table[name]) for name in names}
             whole |= paged.read(rows) if paged else {}
             _check_length(min(map(len, whole.values()), default=rows), rows)
             yield from ((batch.columns, batch.rows) for batch in Batch(whole, rows, "").in_slices(self.batch_rows))
             return
-        batches = reader.iter_batches(self.batch_rows, groups, others, use_threads=False) if others else None
+        batches = reader().iter_batches(self.batch_rows, groups, others, use_threads=False) if others else None
         while rows > 0:
             batch = None if batches is None else next(batches, ())
             count = min(self.batch_rows, rows) if batch is None else len(batch)

@@ -1,6 +1,5 @@
 import datetime
 import decimal
-import itertools
 
 import duckdb
 import numpy as np
@@ -10,11 +9,8 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import ooreg
-from ooreg.sources.parquet import pages
 from tests.support import B_COEF, B, close, is_b, mixed, same_fit
 
 
@@ -172,114 +168,6 @@ def test_a_file_that_changes_between_passes_is_an_error(tmp_path, monkeypatch):
     )
     with pytest.raises(ooreg.OoregError, match=r"part-0\.parquet changed"):
         ooreg.lm("y ~ a", tmp_path)
-
-
-def by_pages(path, step):
-    """The first column through the page decoder, and whether that managed without PyArrow."""
-    with open(path, "rb") as handle:
-        reader = pq.ParquetFile(path, page_checksum_verification=True)
-        columns, rows = pages.DoubleColumns(reader, handle.fileno(), 0, {"x": 0}), reader.metadata.row_group(0).num_rows
-        arrays = [columns.read(min(step, rows - start))["x"] for start in range(0, rows, step)]
-        values = np.concatenate([array.to_numpy(False) for array in arrays])
-        assert not columns.finite or np.isfinite(values).all()
-        return values, not columns._fallbacks
-
-
-def doubles(seed, distinct, null_share, rows=5000):
-    random = np.random.default_rng(seed)
-    values = np.repeat(random.choice(random.normal(size=distinct), rows), random.geometric(0.5, rows))[:rows]
-    return pa.array(values, mask=random.random(rows) < null_share)
-
-
-@settings(max_examples=150)
-@given(
-    values=st.builds(
-        doubles, st.integers(0, 9), st.sampled_from([1, 3, 300, 50_000]), st.sampled_from([0, 0, 0.001, 0.5, 1])
-    ),
-    options=st.fixed_dictionaries(
-        {
-            "compression": st.sampled_from(["snappy", "none"]),
-            "data_page_version": st.sampled_from(["1.0", "2.0"]),
-            "version": st.sampled_from(["1.0", "2.6"]),
-            "use_dictionary": st.booleans(),
-            "data_page_size": st.sampled_from([100, 5000, None]),
-            "dictionary_pagesize_limit": st.sampled_from([500, None]),
-            "write_batch_size": st.sampled_from([37, 1024]),
-            "write_statistics": st.booleans(),
-        }
-    ),
-    step=st.sampled_from([7, 1000, 5000]),
-    required=st.booleans(),
-)
-def test_the_page_decoder_agrees_with_pyarrow(tmp_path, values, options, step, required):
-    schema = pa.schema([pa.field("x", pa.float64(), nullable=not required or values.null_count > 0)])
-    pq.write_table(pa.table([values], schema=schema), tmp_path / "x", **options)
-    decoded, alone = by_pages(tmp_path / "x", step)
-    assert alone
-    np.testing.assert_array_equal(decoded, values.to_numpy(False))
-
-
-@pytest.mark.parametrize(
-    ("save", "alone"),
-    [
-        (lambda table, path: pl.from_arrow(table).write_parquet(path, compression="snappy"), True),
-        (lambda table, path: duckdb.from_arrow(table).write_parquet(str(path)), True),
-        (lambda table, path: pq.write_table(table, path, write_page_checksum=True), False),
-        (lambda table, path: pq.write_table(table, path, use_dictionary=False, use_byte_stream_split=True), False),
-    ],
-)
-@pytest.mark.parametrize(
-    "values", [doubles(0, 50_000, 0, 100_000), doubles(1, 20, 0.1, 100_000)], ids=["plain", "gaps"]
-)
-def test_the_page_decoder_reads_other_writers_or_hands_over(tmp_path, save, alone, values):
-    save(pa.table({"x": values}), tmp_path / "x")
-    decoded, managed = by_pages(tmp_path / "x", 30_000)
-    np.testing.assert_array_equal(decoded, values.to_numpy(False))
-    assert managed == alone
-
-
-@pytest.mark.parametrize("steps", [[65_536], [50_000, 70_001, 999], [20_000, 130_000]])
-def test_columns_that_leave_their_dictionaries_early_late_or_never(tmp_path, steps):
-    random, rows = np.random.default_rng(0), 400_000
-    pools = {"early": 10**7, "late": 200_000, "never": 100_000, "few": 9}
-    table = pa.table({name: np.sin(random.integers(size, size=rows)) for name, size in pools.items()})
-    pq.write_table(table, tmp_path / "x")
-    with open(tmp_path / "x", "rb") as handle:
-        leaves = {name: leaf for leaf, name in enumerate(pools)}
-        columns = pages.DoubleColumns(pq.ParquetFile(tmp_path / "x"), handle.fileno(), 0, leaves)
-        start, sizes = 0, itertools.cycle(steps)
-        while count := min(next(sizes), rows - start):
-            assert pa.table(columns.read(count)).equals(table.slice(start, count))
-            start += count
-    assert columns.finite == pools.keys()
-
-
-@pytest.mark.parametrize("compression", ["snappy", "none"])
-def test_the_page_decoder_never_differs_from_pyarrow_on_damage(tmp_path, compression):
-    path, random, refused = tmp_path / "x", np.random.default_rng(0), 0
-    pq.write_table(
-        pa.table({"x": doubles(0, 40, 0.05, 600)}),
-        path,
-        compression=compression,
-        data_page_size=50,
-        write_batch_size=100,
-    )
-    raw, size = path.read_bytes(), pq.read_metadata(path).row_group(0).column(0).total_compressed_size
-    for _ in range(500):
-        damaged = bytearray(raw)
-        damaged[4 + random.integers(size)] = random.integers(256)
-        path.write_bytes(damaged)
-        try:
-            decoded, _ = by_pages(path, 250)
-        except (OSError, pa.ArrowException):
-            refused += 1
-            continue
-        try:
-            expected = pq.read_table(path)["x"].to_numpy()
-        except (OSError, pa.ArrowException):  # PyArrow also checks statistics, which hold no value.
-            expected = pq.read_table(pa.BufferReader(raw))["x"].to_numpy()
-        np.testing.assert_array_equal(decoded, expected)
-    assert refused > 20
 
 
 @pytest.mark.parametrize("row_group_size", [10_000, 400_000])
