@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 
 
@@ -63,8 +65,23 @@ class AccuracyWarning(OoregWarning):
     """The result may have fewer than six correct digits."""
 
 
+_SILENCED = ContextVar("silenced", default=False)
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Give no warnings on this thread. `warnings.catch_warnings` would change the filters of all threads."""
+    token = _SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
 def warn(message: str, category: type[OoregWarning] = OoregWarning) -> None:
     """Warn from the line that called into ooreg, however deep the cause lies."""
+    if _SILENCED.get():
+        return
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1

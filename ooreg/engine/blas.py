@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import os
+import sys
 import threading
 from collections.abc import Iterator
 from typing import Any
 
+_OPENMP_FLAG = "KMP_DUPLICATE_LIB_OK"
 _LOCK = threading.Lock()
 _requests: list[int] = []
 _original: list[Any] = []
@@ -16,8 +19,12 @@ _original: list[Any] = []
 @functools.cache
 def _controller() -> Any:
     import scipy.linalg  # noqa: F401 - SciPy has a BLAS of its own, which must be loaded to be found
+
+    was_set = _OPENMP_FLAG in os.environ or "threadpoolctl" in sys.modules
     from threadpoolctl import ThreadpoolController
 
+    if not was_set:  # The import sets it, and every child process would inherit it.
+        os.environ.pop(_OPENMP_FLAG, None)
     return ThreadpoolController().select(user_api="blas")
 
 

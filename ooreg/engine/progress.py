@@ -2,12 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 import threading
 import time
 from typing import Any
 
 _DELAY = 1.0
+
+
+@functools.cache
+def _bar_class() -> Any:
+    """tqdm's default lock comes from `multiprocessing`, which would fix the caller's start method for good."""
+    from tqdm import tqdm
+
+    bar: Any = type("Bar", (tqdm,), {})
+    bar.set_lock(getattr(tqdm, "_lock", None) or threading.RLock())
+    return bar
 
 
 class Progress:
@@ -39,9 +50,7 @@ class Progress:
         with self._lock:
             self._rows += rows
             if self._bar is None and time.monotonic() >= self._from:
-                from tqdm import tqdm
-
-                self._bar = tqdm(
+                self._bar = _bar_class()(
                     desc=self._label,
                     total=self._total,
                     unit=" rows",

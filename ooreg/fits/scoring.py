@@ -6,7 +6,6 @@ import contextlib
 import copy
 import functools
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -21,7 +20,7 @@ from ooreg.engine.inputs import later_input
 from ooreg.engine.job import group_tasks, items_of
 from ooreg.engine.progress import Progress
 from ooreg.engine.threads import Threads
-from ooreg.errors import DataError, OoregError, OptionError, warn
+from ooreg.errors import DataError, OoregError, OptionError, silenced, warn
 from ooreg.inference.record import Record
 from ooreg.inference.rowwise import Outputs, Request, Scorer
 from ooreg.options import Options, check_path
@@ -133,7 +132,7 @@ class Scoring:
     def _refuse_likely_input(self, path: str) -> None:
         """Dask, Polars and DuckDB do not tell which files they read, so an input is known only by its columns."""
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with silenced():
                 names = set(open_table(path, self._uses.keys(), Options()).names) if os.path.isfile(path) else set()
         except OoregError:
             return

@@ -60,17 +60,18 @@ def _contradictions(footer: pq.FileMetaData, file: File) -> Iterator[str]:
 
 
 def _build_chunks(footer: pq.FileMetaData, file: File) -> None:
-    """Have Arrow build each column chunk's metadata where a fault raises. In `RowGroupMetaData.column` it aborts.
+    """Have Arrow check each column chunk's metadata where a fault raises. In `RowGroupMetaData.column` it aborts.
 
-    A reader that buffers ahead builds them all before its first read, which fails here since the file is closed.
+    Arrow opens all the chunks of a row group before its first read, which fails here since the file is closed.
     """
     with file.handle() as handle:
-        (reader := pq.ParquetReader()).open(handle, metadata=footer, pre_buffer=True)
-    try:
-        reader.read_all(use_threads=False)
-    except (pa.ArrowException, OSError) as error:
-        if "closed" not in str(error):
-            raise
+        (reader := pq.ParquetReader()).open(handle, metadata=footer, pre_buffer=False, buffer_size=64)
+    for group in range(footer.num_row_groups):
+        try:
+            next(reader.iter_batches(1, [group], use_threads=False), None)
+        except (pa.ArrowException, OSError) as error:
+            if "closed" not in str(error):
+                raise
 
 
 def group_rows(footer: pq.FileMetaData) -> list[int]:

@@ -51,7 +51,7 @@ def _market(content: bytes, file: File) -> Any:
 def _check_entries(content: bytes) -> None:
     """SciPy stops at the end of a number and ignores the rest of its line, so it would misread `2,5` and `2.5D3`."""
     words, header = content[: content.index(b"\n")].lower().split(), _HEADER.match(content)
-    if not content.startswith(_BANNER) or len(words) != 5 or header is None:
+    if not content.startswith(_BANNER) or len(words) < 5 or header is None:
         raise ValueError("it should start as in '%%MatrixMarket matrix coordinate real general', and give its sizes.")
     if (values := _VALUES.get(words[3].removeprefix(b"unsigned-"))) is None:
         raise ValueError(f"its values are {words[3].decode(errors='replace')}, not real.")

@@ -15,6 +15,8 @@ import pytest
 from fastparquet.cencoding import from_buffer
 
 import ooreg
+from ooreg.sources.files.listing import list_files
+from ooreg.sources.parquet.footer import read_footer
 from tests.support import mixed, same_fit
 
 DATA = mixed(32)[["y", "x", "i", "a"]].set_axis(["y", "x", "k", "g"], axis=1).astype({"g": object})
@@ -69,6 +71,15 @@ def test_a_contradiction_is_an_error(tmp_path, change):
     for data in (tmp_path, tmp_path / "b.parquet"):
         with pytest.raises(ooreg.OoregError, match=r"b\.parquet is damaged: its footer"):
             ooreg.lm(FORMULA, data)
+
+
+def test_an_unknown_codec_in_a_later_row_group_is_found_before_anything_asks_for_it(tmp_path):
+    def change(footer):
+        footer.row_groups[1].columns[1].meta_data.codec = -2
+
+    (file,) = list_files([str(edited(tmp_path / "a.parquet", change, "pandas"))], {})
+    with pytest.raises(ooreg.OoregError, match=r"a\.parquet is damaged"):
+        read_footer(file)
 
 
 @pytest.mark.parametrize("writer", WRITERS)
