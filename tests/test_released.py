@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+import ooreg
+from tests.fixtures.codings import CASES
 from tests.fixtures.interface import interface
 from tests.fixtures.models import MATRIX, MODELS, PICKLED, RESUMED
 from tests.support import close, same_model
@@ -57,3 +59,9 @@ def test_a_released_pickle_opens_whole_and_pickles_again(path):
 def test_a_released_checkpoint_of_any_model_is_recognised(name, tmp_path):
     folder = shutil.copytree(FIXTURES / f"checkpoint-v3-{name}", tmp_path / "old")
     close(RESUMED[name](checkpoint=folder).coef, RESUMED[name]().coef, 1e-9, 1e-12)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_saved_fit_keeps_the_coding_that_it_was_saved_with(name, tmp_path):
+    _, make, fitted = CASES[name]
+    close(ooreg.load(FIXTURES / "v1-codings" / f"{name}.ooreg").predict(make(tmp_path)), fitted)

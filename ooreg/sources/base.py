@@ -17,6 +17,8 @@ from ooreg.sources.files.listing import File
 _TEXT_TYPES = {
     make().id for make in (pa.string, pa.large_string, pa.string_view, pa.binary, pa.large_binary, pa.binary_view)
 }
+# Arrow reads a Parquet interval as these bytes, which must not pass for a factor.
+_RAW_INTERVAL = pa.binary(12)
 PANDAS_EXTENSIONS = ("pandas.period", "pandas.interval")
 
 
@@ -219,7 +221,8 @@ def column_of(name: str, type_: pa.DataType, origin: str) -> Column | None:
         return Column(Kind.NUMBER, unit="days" if types.is_date(type_) else "seconds")
     if types.is_dictionary(type_):
         return as_factor(column_of(name, type_.value_type, origin))
-    if is_text(type_) or types.is_fixed_size_binary(type_) or extension_name(type_) in PANDAS_EXTENSIONS:
+    is_id = types.is_fixed_size_binary(type_) and type_ != _RAW_INTERVAL
+    if is_text(type_) or is_id or extension_name(type_) in PANDAS_EXTENSIONS:
         return Column(Kind.FACTOR)
     if extension_name(type_) == "arrow.bool8":
         return Column(Kind.BOOLEAN)

@@ -18,6 +18,7 @@ import pyarrow as pa
 from ooreg.errors import DataError
 from ooreg.sources.base import PANDAS_EXTENSIONS, Batch, Column, Use, as_factor, column_of
 from ooreg.sources.keys import Note, key_values, repeated
+from ooreg.sources.values import as_texts, missing_in
 
 KEY_TYPES = (pa.int32(), pa.string())
 """The types that Arrow guesses for a Hive key."""
@@ -61,18 +62,17 @@ def _note(column: dict[str, Any]) -> Note:
     return Note(next((t for name in names for pattern, t in _DECLARED_TYPES.items() if re.match(pattern, name)), None))
 
 
-def register_extensions(schema: pa.Schema) -> bool:
-    """Whether the schema must be read again, now that Arrow knows pandas' periods and intervals."""
-    names = ((field.metadata or {}).get(b"ARROW:extension:name", b"").decode(errors="replace") for field in schema)
-    is_hidden = any(
-        pa.types.is_dictionary(field.type) and pa.types.is_struct(field.type.value_type) for field in schema
-    )
-    if not is_hidden and not any(name in PANDAS_EXTENSIONS for name in names):
-        return False
+def _pandas_texts(array: pa.Array, extension: str, settings: Any) -> pa.Array:
+    """Periods or intervals as pandas prints them. Arrow knows their types only once pandas has written one."""
     import pandas as pd
 
-    pa.array(pd.array([pd.Period("2000")]))  # pandas registers both when it first converts one.
-    return True
+    if pa.types.is_dictionary(array.type):
+        return pa.DictionaryArray.from_arrays(array.indices, _pandas_texts(array.dictionary, extension, settings))
+    if extension == "pandas.period":
+        values = pd.PeriodIndex.from_ordinals(array.fill_null(0).to_numpy(), freq=settings["freq"])
+    else:
+        values = pd.IntervalIndex.from_arrays(*(part.to_pandas() for part in array.flatten()), settings["closed"])
+    return pa.array(as_texts(values), pa.large_string(), mask=missing_in(array))
 
 
 class Notes:
@@ -87,6 +87,11 @@ class Notes:
 
     def of(self, name: str) -> Note:
         return self._columns.get(name, Note())
+
+    def _marks(self, name: str) -> dict[bytes, bytes]:
+        """The metadata of a column's own field."""
+        index = self._schema.get_field_index(name)
+        return (self._schema.field(index).metadata if index >= 0 else None) or {}
 
     def in_order(self, names: Sequence[str], keys: Collection[str]) -> list[str]:
         """Readers put Hive keys last, and they go back to where the frame had them."""
@@ -108,13 +113,19 @@ class Notes:
         """Whether a dictionary of this type is that of a pandas Categorical or a Polars Enum."""
         if not pa.types.is_dictionary(type_):
             return False
-        note, fields = self.of(name), self._schema.get_all_field_indices(name)
+        note = self.of(name)
         is_key = type_.value_type == type_.index_type == pa.int32() and note.code_type != "int32"
-        is_enum = any(b"_PL_ENUM" in key for index in fields for key in self._schema.field(index).metadata or ())
+        is_enum = any(b"_PL_ENUM" in key for key in self._marks(name))
         return type_.ordered or is_enum or (note.categorical and not is_key)
 
     def restored(self, name: str, array: pa.Array) -> pa.Array:
         """A column in its declared type. An ordered dictionary marks a declared order of levels."""
+        marks = self._marks(name)
+        if (extension := marks.get(b"ARROW:extension:name", b"").decode(errors="replace")) in PANDAS_EXTENSIONS:
+            try:
+                array = _pandas_texts(array, extension, json.loads(marks[b"ARROW:extension:metadata"]))
+            except (ValueError, TypeError, LookupError, AttributeError) as error:
+                raise DataError(f"Column {name!r} is marked as {extension}, but is not one: {error}") from None
         type_ = array.type
         if pa.types.is_dictionary(type_) and not type_.ordered and self.declares_order(name, type_):
             return ordered(array)

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from ooreg.blocks.block import csr_parts
 from ooreg.errors import DataError, listing
@@ -30,8 +29,7 @@ def _matrix(x: Any) -> Matrix:
     if not is_frame(x):
         return array_matrix(x)
     frame = Frame.of(x, "X")
-    # An Arrow table holds pandas' index among its columns.
-    keys = [name for name in frame.keys if not (isinstance(x, pa.Table | pa.RecordBatch) and name in frame.hidden)]
+    keys = [name for name in frame.keys if name not in frame.index_names]
     columns = [frame.column(name) for name in keys]
     unnamed = list(frame.keys.values()) == list(range(len(columns)))
     names = tuple(f"x{name}" if unnamed else name for name in keys)

@@ -9,12 +9,13 @@ from typing import Any
 
 import pyarrow as pa
 
+from ooreg.errors import DataError
 from ooreg.sources.base import Batch, Column, Partition, Sizing, Use
 from ooreg.sources.files.ipc_footer import check_footer
 from ooreg.sources.files.listing import File
 from ooreg.sources.files.table import FileTable
 from ooreg.sources.frames.table import Frame, first_type
-from ooreg.sources.notes import Notes, register_extensions
+from ooreg.sources.notes import Notes
 
 FILE_MAGIC = b"ARROW1"
 
@@ -33,7 +34,8 @@ class IpcTable(FileTable):
         def types(name: str) -> Iterator[Column | None]:
             for index, file in enumerate(self.files):
                 for place in schema(index).get_all_field_indices(name):
-                    yield Notes(schema(index)).column_of(name, schema(index).field(place).type, file.label)
+                    notes, empty = Notes(schema(index)), pa.nulls(0, schema(index).field(place).type)
+                    yield notes.column_of(name, notes.restored(name, empty).type, file.label)
 
         return {name: first_type(types(name)) for name in uses}
 
@@ -75,16 +77,17 @@ class _IpcPart:
 def _reader(handle: Any, options: Any = None) -> Any:
     handle.seek(0)
     is_file = handle.read(len(FILE_MAGIC)) == FILE_MAGIC
-
-    def opened() -> Any:
-        handle.seek(0)
-        return (pa.ipc.open_file if is_file else pa.ipc.open_stream)(handle, options=options)
-
-    reader = opened()
-    return opened() if register_extensions(reader.schema) else reader
+    handle.seek(0)
+    return (pa.ipc.open_file if is_file else pa.ipc.open_stream)(handle, options=options)
 
 
 def _schema(file: File) -> pa.Schema:
     with file.open() as handle:
-        check_footer(handle, file)
-        return _reader(handle).schema
+        try:
+            check_footer(handle, file)
+            return _reader(handle).schema
+        except TypeError as error:  # Once pandas has registered its intervals, it fails on a Categorical of them.
+            raise DataError(
+                f"{file.label} has a column whose type pandas cannot rebuild ({error}). "
+                "If it comes from pd.cut, give its categories labels."
+            ) from error

@@ -100,7 +100,12 @@ class Frame:
 
     @property
     def hidden(self) -> frozenset[str]:
-        return row_labels(self.keys).union(self._index, self._notes.row_labels if self._notes else ())
+        return row_labels(self.keys) | self.index_names
+
+    @property
+    def index_names(self) -> frozenset[str]:
+        """An Arrow table holds pandas' index among its columns."""
+        return frozenset(self._index).union(self._notes.row_labels if self._notes else ())
 
     def column(self, name: str, use: Use = Use.ANY) -> Any:
         if name in self.repeated or self._index.count(name) > 1:

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ooreg.sources.base import Column
-from ooreg.sources.notes import Notes, ordered, register_extensions
+from ooreg.sources.notes import Notes, ordered
 from ooreg.sources.values import durations, missing_in
 
 _PHYSICAL_TYPES = {
@@ -40,8 +40,6 @@ class Readable(Protocol):
 class Declared:
     def __init__(self, footer: pq.FileMetaData, file: Readable) -> None:
         self.schema, self._footer, self._file = footer.schema.to_arrow_schema(), footer, file
-        if register_extensions(self.schema):
-            self.schema = footer.schema.to_arrow_schema()
         self.notes = Notes(self.schema)
         self.reader_settings: dict[str, Any] = {"coerce_int96_timestamp_unit": "us"} if self._may_wrap() else {}
         """For `pq.ParquetFile`."""
