@@ -109,7 +109,9 @@ class RowReader:
 
     def evaluate(self, batch: Batch) -> tuple[Evaluator, Values]:
         evaluator = Evaluator(batch, self.design.columns, self.design.transforms)
-        numbers = {text: evaluator.basis(parse_expression(text)) for text in self._numeric}
+        numbers = {
+            text: evaluator.basis(parse_expression(text), is_checked=not self._allow_infinite) for text in self._numeric
+        }
         codes = {
             t: coder.codes(evaluator.labels(parse_expression(t)), batch.origin) for t, coder in self._coders.items()
         }

@@ -58,20 +58,28 @@ class Evaluator:
             values = self._compute(node)
         return values if np.ndim(values) else np.full(self.batch.rows, values, np.float64)
 
-    def basis(self, node: Node) -> list[np.ndarray]:
-        """The columns of any numeric expression: several for a polynomial or a spline."""
+    def basis(self, node: Node, *, is_checked: bool) -> list[np.ndarray]:
+        """The columns of any numeric expression: several for a polynomial or a spline.
+
+        Those have no limit at infinity. `is_checked` says that the caller will refuse infinite values in the rows
+        that count; otherwise any are refused here.
+        """
         if node.form == "column":
             return [self._column_numbers(node.head)]
         name = function_name(node)
         if name == "I":
-            return self.basis(operands(node)[0])
+            return self.basis(operands(node)[0], is_checked=is_checked)
         if name not in ("poly", "bs", "ns"):
             return [self.numbers(node)]
         values = self.numbers(operands(node)[0])
-        if np.isinf(values).any():
+        is_infinite = np.isinf(values)
+        if (has_infinity := is_infinite.any()) and not is_checked:
             raise self.infinite(operands(node)[0], values)
         with np.errstate(all="ignore"):
-            return self._transforms[node.text].apply(values)
+            columns = self._transforms[node.text].apply(
+                np.where(is_infinite, np.nan, values) if has_infinity else values
+            )
+        return [np.where(is_infinite, values, column) for column in columns] if has_infinity else columns
 
     def labels(self, node: Node) -> pa.Array:
         """The values of an expression that is used as a factor. They may be dictionary-encoded."""

@@ -89,6 +89,8 @@ class Scorer:
             if new.any() and not self.request.unseen_as_nan:
                 numbers = [np.isnan(columns[0]) for columns in values.numbers.values()]
                 incomplete = np.logical_or.reduce([*numbers, *(other == MISSING for other in values.codes.values())])
+                if "residual" in self.request.outputs and (weights := record.design.spec.weights) in values.numbers:
+                    incomplete |= values.numbers[weights][0] == 0  # The fit left such a row out too.
                 if (new & ~incomplete).any():
                     node = parse_expression(text)
                     value = evaluator.labels(node)[int(np.argmax(new & ~incomplete))].as_py()

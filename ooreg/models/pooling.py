@@ -124,9 +124,13 @@ def _difference(first: Record, other: Record) -> str | None:
             "the types of their columns": {
                 name: (c.kind, c.unit) for name, c in record.design.columns.items() if name in shared
             },
+            # Local times name the levels. Fits saved by 0.3.0 do not know their zones.
+            "the time zones of their factors": {name: record.design.columns[name].zone for name in zoned},
         }
 
     shared = first.design.columns.keys() & other.design.columns.keys()
+    in_levels = shared & {name for text in first.design.levels for name in parse_expression(text).columns()}
+    zoned = [name for name in in_levels if first.design.columns[name].zone and other.design.columns[name].zone]
     ours, theirs = traits(first), traits(other)
     if first.design.spec.weights != other.design.spec.weights:
         return "their weights"

@@ -21,7 +21,7 @@ from ooreg.sources.files.formats import data_files
 from ooreg.sources.files.listing import File, list_files, warn_of_order
 from ooreg.sources.frames.arrays import block_frames, matrix_frame
 from ooreg.sources.frames.polars_lazy import PolarsLazyTable
-from ooreg.sources.frames.streams import StreamTable
+from ooreg.sources.frames.streams import StreamTable, arrow_stream
 from ooreg.sources.frames.table import Frame, FrameTable, is_a, is_frame
 
 _TEXT_OPTIONS = ("sep", "decimal", "thousands", "encoding", "skip_rows", "na_values")
@@ -87,7 +87,7 @@ def _frames(items: Any, container: str) -> Iterator[Frame]:
     if is_frame(items):
         items = [items]
     elif hasattr(items, "__arrow_c_stream__") and not isinstance(items, pa.RecordBatchReader):
-        items = pa.RecordBatchReader.from_stream(items)
+        items = arrow_stream(items)
     elif not isinstance(items, Iterable):
         raise DataError(f"The function must return an iterator of frames, not {type(items).__name__}.")
     if isinstance(items, pa.RecordBatchReader):  # Even without a batch, it has columns.

@@ -206,6 +206,27 @@ def test_a_label_in_a_row_that_is_left_out_does_not_count(tmp_path):
         ooreg.glm("y ~ x", data, family="binomial")
 
 
+def test_residuals_of_a_row_that_was_left_out_for_its_weight():
+    data = pd.concat([L.assign(y=L.y.map({0: "no", 1: "yes"}), w=1), L[:1].assign(y="unknown", w=0)])
+    fit = ooreg.glm("y ~ x", data, family="binomial", weights="w")
+    assert fit.residuals(data).isna().tolist() == [False] * 6 + [True]
+
+
+def test_an_infinity_under_a_basis_counts_only_in_the_fit():
+    data, formula = pd.concat([D, D[:1].assign(k=0)]), "y ~ poly(log(k), 1, raw=True)"
+    fit = ooreg.lm(formula, data, weights="k")
+    close(fit.coef, [4.931433382, 1.582911574])
+    for call in (lambda: ooreg.lm(formula, data), lambda: fit.predict(data)):
+        with pytest.raises(ooreg.OoregError, match="infinite value -inf.*k is 0"):
+            call()
+
+
+def test_levels_in_different_time_zones_are_not_pooled():
+    times = pd.to_datetime(D.k, unit="h", utc=True)
+    with pytest.raises(ooreg.OoregError, match="time zones"):
+        ooreg.merge([ooreg.lm("y ~ C(t)", D.assign(t=t)) for t in (times, times.dt.tz_convert("Europe/Paris"))])
+
+
 def test_the_baseline_of_a_response_is_its_failure():
     fit = ooreg.glm("relevel(y, ref='yes') ~ x", L.assign(y=L.y.map({0: "no", 1: "yes"})), family="binomial")
     close(-fit.coef, L_COEF, 1e-8)

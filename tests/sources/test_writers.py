@@ -187,6 +187,10 @@ def test_periods_and_intervals_in_a_process_that_has_written_none(tmp_path):
         ooreg.lm("y ~ c", tmp_path / "d.feather")
 
 
+def test_a_duckdb_enum_declares_its_order():
+    close(ooreg.lm("y ~ g", duckdb.from_df(D.assign(g=pd.Categorical(D.g, list("cab"))))).coef, [5, -3, 5])
+
+
 def test_a_named_index_is_a_column_but_no_part_of_dot():
     frame = D.set_index(["k", "g"])
     for data in (

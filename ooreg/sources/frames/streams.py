@@ -5,11 +5,15 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
+
+import pyarrow as pa
 
 from ooreg.errors import DataError, OptionError
-from ooreg.sources.base import Batch, Column, Partition, Plan, Sizing, Table, Use
+from ooreg.sources.base import Batch, Column, Partition, Plan, Sizing, Table, Use, is_a
 from ooreg.sources.files.spool import Held, Spool
 from ooreg.sources.frames.table import Frame, digest, first_type
+from ooreg.sources.notes import ordered
 
 _MOST_PEEKED_ROWS = 1_000_000
 _MOST_READ_AHEAD = 64 * 2**20
@@ -21,6 +25,22 @@ class Stream:
 
     batches: Callable[[], Iterator[Batch]]
     rows: int | None = None
+
+
+def arrow_stream(source: Any) -> pa.RecordBatchReader:
+    """The batches of anything that exports them. DuckDB's only dictionaries are its enums, which declare an order."""
+    reader = pa.RecordBatchReader.from_stream(source)
+    if not any(is_a(source, module, "DuckDBPyRelation") for module in ("duckdb", "_duckdb")):
+        return reader
+
+    def marked(batch: pa.RecordBatch) -> pa.RecordBatch:
+        columns = [ordered(column) if pa.types.is_dictionary(column.type) else column for column in batch.columns]
+        return pa.RecordBatch.from_arrays(columns, batch.schema.names)
+
+    empty = marked(
+        pa.RecordBatch.from_arrays([pa.nulls(0, field.type) for field in reader.schema], reader.schema.names)
+    )
+    return pa.RecordBatchReader.from_batches(empty.schema, map(marked, reader))
 
 
 class StreamTable(Table):
