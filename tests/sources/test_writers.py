@@ -178,10 +178,11 @@ def test_periods_and_intervals_in_a_process_that_has_written_none(tmp_path):
     frame = D.assign(p=pd.PeriodIndex.from_ordinals(D.k, freq="M"), c=pd.cut(D.k * 5, [0, 5, 10, 15]))
     frame.to_feather(tmp_path / "d.feather")
     frame[["y", "p"]].to_parquet(tmp_path / "d.parquet")
-    script = "for t, e in zip('pcp', ['feather'] * 2 + ['parquet']): print(*ooreg.lm(f'y ~ {t}', f'{sys.argv[1]}/d.{e}').coef.index)"
-    done = subprocess.run(
-        [sys.executable, "-c", f"import ooreg, sys\n{script}", tmp_path], capture_output=True, text=True
-    )
+    script = """
+import ooreg, sys
+for term, ending in (("p", "feather"), ("c", "feather"), ("p", "parquet")):
+    print(*ooreg.lm(f"y ~ {term}", f"{sys.argv[1]}/d.{ending}").coef.index)"""
+    done = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, text=True)
     assert done.stdout.splitlines() == [" ".join(ooreg.lm(f"y ~ {t}", frame).coef.index) for t in "pcp"], done.stderr
     with pytest.raises(ooreg.OoregError, match="d.feather has a column whose type pandas cannot rebuild"):
         ooreg.lm("y ~ c", tmp_path / "d.feather")

@@ -1,6 +1,7 @@
 """One small table, saved in the ways that people save it."""
 
 import bz2
+import contextlib
 import csv
 import gzip
 import io
@@ -358,9 +359,10 @@ def test_a_fit_remembers_what_its_cells_mean(saved):
 def test_dates_and_times_are_never_confused(saved, layout):
     frame = TABLE.assign(at=pd.date_range("2020-01-01", periods=9))
     fit, path = ooreg.lm("y ~ at", frame), saved(frame.to_csv(date_format=layout))
-    np.testing.assert_allclose(fit.predict(path), fit.predict(frame))
-    np.testing.assert_allclose(ooreg.lm("y ~ at", path).predict(frame), fit.predict(frame))
-    same_fit(fit.update(path), fit.update(frame))
+    with pytest.warns(ooreg.OoregWarning, match="time zone") if "%H" in layout else contextlib.nullcontext():
+        np.testing.assert_allclose(fit.predict(path), fit.predict(frame))
+        np.testing.assert_allclose(ooreg.lm("y ~ at", path).predict(frame), fit.predict(frame))
+        same_fit(fit.update(path), fit.update(frame))
     with pytest.raises(ooreg.OoregError, match="plain numbers"):
         fit.predict(frame.assign(at=1))
     with pytest.raises(ooreg.OoregError, match="mixes dates"):
