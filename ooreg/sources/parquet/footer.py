@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 from ooreg.errors import DataError
 from ooreg.sources.base import absent_column, repeated_column
 from ooreg.sources.files.listing import File
+from ooreg.sources.parquet.headers import is_compressed
 
 _MAGIC_BYTES = 4
 _NULL_CHUNK_BYTES = 1024
@@ -26,12 +27,12 @@ def read_footer(file: File, *, checked: bool = False) -> pq.FileMetaData:
 def footer_in(handle: Any, file: File, *, checked: bool = False) -> pq.FileMetaData:
     """The footer, if it agrees with itself and with the file. `checked` says that this is known already."""
     footer = pq.read_metadata(handle)
-    if not checked and (fault := next(_contradictions(footer, file), None)):
+    if not checked and (fault := next(_contradictions(handle, footer, file), None)):
         raise DataError(f"{file.label} is damaged: its footer {fault}.")
     return footer
 
 
-def _contradictions(footer: pq.FileMetaData, file: File) -> Iterator[str]:
+def _contradictions(handle: Any, footer: pq.FileMetaData, file: File) -> Iterator[str]:
     """PyArrow believes whichever copy of a fact it needs: it reads too few rows, or another column's, or aborts."""
     counts = group_rows(footer)
     # Early versions of parquet-rs left the total at zero.
@@ -51,7 +52,12 @@ def _contradictions(footer: pq.FileMetaData, file: File) -> Iterator[str]:
             if chunk.num_values != rows and not is_list:
                 yield f"counts {rows:,} rows in row group {index}, but {chunk.num_values:,} in its column {name!r}"
             if rows:
-                spans.append((start := chunk_start(chunk), start + chunk.total_compressed_size, name))
+                start, size = chunk_start(chunk), chunk.total_compressed_size
+                spans.append((start, start + size, name))
+                # Some writers count the two sizes in different ways, so the page has the last word.
+                is_odd = chunk.compression == "UNCOMPRESSED" and size != chunk.total_uncompressed_size
+                if is_odd and is_compressed(handle, start):
+                    yield f"calls column {name!r} uncompressed, which it is not"
     end = _MAGIC_BYTES
     for start, stop, name in sorted(spans):
         if not end <= start < stop <= file.size:

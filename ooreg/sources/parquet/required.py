@@ -16,14 +16,13 @@ import pyarrow.parquet as pq
 from ooreg.errors import DataError
 from ooreg.sources.files.listing import File
 from ooreg.sources.parquet.footer import chunk_start, group_rows, leaf_numbers
+from ooreg.sources.parquet.headers import DICTIONARY, FULL_SIZE, STORED_SIZE, VERSION_1, VERSION_2, page_header, varint
 
-_HEADER_BYTES = 1 << 14
 _CODECS = {"SNAPPY": "snappy", "GZIP": "gzip", "BROTLI": "brotli", "ZSTD": "zstd", "LZ4": "lz4_raw"}
 _VALUE_BITS = {"BOOLEAN": 1, "INT32": 32, "INT64": 64, "INT96": 96, "FLOAT": 32, "DOUBLE": 64}
 _MOST_PADDING = 256
 """Levels that a writer may add to fill its last run."""
-# Numbers from parquet.thrift: fields of a page's header, and of its data page header of either version.
-_FULL_SIZE, _STORED_SIZE, _VERSION_1, _DICTIONARY, _VERSION_2 = 2, 3, 5, 7, 8
+# Numbers from parquet.thrift: fields of a data page's header of either version, and encodings.
 _COUNT, _ENCODING, _LEVEL_BYTES = 1, 2, 5
 _PLAIN, _BYTE_STREAM_SPLIT = 0, 9
 
@@ -41,19 +40,19 @@ def check_required(handle: Any, footer: pq.FileMetaData, names: Sequence[str], f
 
 def _has_levels(handle: Any, chunk: Any, bits: int) -> bool:
     try:
-        header = _page_header(handle, chunk_start(chunk))
-        if _DICTIONARY in header:
-            header = _page_header(handle, handle.tell() + header[_STORED_SIZE])
-        if _VERSION_2 in header:
-            return header[_VERSION_2][_LEVEL_BYTES] > 0
-        page = handle.read(min(header[_STORED_SIZE], chunk.total_compressed_size))
+        header = page_header(handle, chunk_start(chunk))
+        if DICTIONARY in header:
+            header = page_header(handle, handle.tell() + header[STORED_SIZE])
+        if VERSION_2 in header:
+            return header[VERSION_2][_LEVEL_BYTES] > 0
+        page = handle.read(min(header[STORED_SIZE], chunk.total_compressed_size))
         if chunk.compression != "UNCOMPRESSED":
-            size = min(header[_FULL_SIZE], chunk.total_uncompressed_size)
+            size = min(header[FULL_SIZE], chunk.total_uncompressed_size)
             try:
                 page = pa.decompress(page, size, _CODECS[chunk.compression], asbytes=True)
             except OSError:  # Hadoop frames LZ4 in a way of its own.
                 return False
-        count, encoding = header[_VERSION_1][_COUNT], header[_VERSION_1][_ENCODING]
+        count, encoding = header[VERSION_1][_COUNT], header[VERSION_1][_ENCODING]
         is_plain = encoding in (_PLAIN, _BYTE_STREAM_SPLIT)
         return _starts_with_levels(page, count) and not (is_plain and _holds_only_values(page, count, bits))
     except (LookupError, TypeError, ValueError, RecursionError):
@@ -67,7 +66,7 @@ def _starts_with_levels(page: bytes, count: int) -> bool:
         return False
     runs = io.BytesIO(page[4:])
     while covered < count and runs.tell() < length:
-        size, is_packed = divmod(_varint(runs), 2)
+        size, is_packed = divmod(varint(runs), 2)
         if is_packed:
             runs.seek(size, io.SEEK_CUR)
         elif runs.read(1)[0] > 1:
@@ -82,42 +81,3 @@ def _holds_only_values(page: bytes, count: int, bits: int) -> bool:
     for _ in range(count if bits <= 0 else 0):
         end += 4 + int.from_bytes(page[end : end + 4], "little")
     return len(page) == end or page[end:] == bytes(8)  # fastparquet pads each page with eight zeros.
-
-
-def _page_header(handle: Any, start: int) -> dict[int, Any]:
-    """Leaves the file at the page's content."""
-    handle.seek(start)
-    header = _struct(stream := io.BytesIO(handle.read(_HEADER_BYTES)))
-    handle.seek(start + stream.tell())
-    return header
-
-
-def _struct(stream: io.BytesIO) -> dict[int, Any]:
-    """The integers and structs of a struct in Thrift's compact protocol, by field number. Headers have no lists."""
-    fields: dict[int, Any] = {}
-    number = 0
-    while byte := stream.read(1)[0]:
-        step, type_ = divmod(byte, 16)
-        number = number + step if step else _varint(stream) >> 1
-        match type_:
-            case 1 | 2:  # True and false.
-                pass
-            case 4 | 5 | 6:  # Integers, with the sign in the lowest bit.
-                fields[number] = _varint(stream) >> 1
-            case 8:  # Bytes.
-                stream.seek(_varint(stream), io.SEEK_CUR)
-            case 12:
-                fields[number] = _struct(stream)
-            case _:
-                raise ValueError(type_)
-    return fields
-
-
-def _varint(stream: io.BytesIO) -> int:
-    value = 0
-    for shift in range(0, 63, 7):
-        byte = stream.read(1)[0]
-        value |= (byte & 127) << shift
-        if byte < 128:
-            return value
-    raise ValueError(value)

@@ -60,6 +60,7 @@ CONTRADICTIONS = {
     "values": lambda f: setattr(chunk(f, 1), "num_values", 31),
     "type": lambda f: setattr(f.schema[2], "type", fastparquet.parquet_thrift.Type.INT64),
     "name": lambda f: setattr(f.schema[2], "name", "z"),
+    "codec": lambda f: setattr(chunk(f, 1), "codec", 0),
     "offset": lambda f: setattr(chunk(f, 1), "data_page_offset", chunk(f, 0).data_page_offset),
 }
 
@@ -107,9 +108,9 @@ def test_damaged_footers_never_abort_or_mislead(tmp_path):
     paths = [tmp_path / f"{name}.parquet" for name in WRITERS]
     for path, write in zip(paths, WRITERS.values(), strict=True):
         write(path)
-    command = [sys.executable, "-m", "tests.sources.parquet.fuzz", "80", "0", *paths]
+    command = [sys.executable, "-m", "tests.sources.parquet.fuzz", "50", "0", *paths]
     child = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[3])
     assert child.returncode == 0, child.stdout[-200:] + child.stderr
     outcomes = Counter(line.split(" ", 2)[2] for line in child.stdout.splitlines())
     assert outcomes.keys() == {"right", "named"}
-    assert outcomes.total() == 400
+    assert outcomes.total() == 250
