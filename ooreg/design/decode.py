@@ -107,8 +107,8 @@ class RowReader:
         levels = {text: own for text, own in pairs if own is not None}
         self._coders = {text: Coder(levels[text], parse_expression(text).label) for text in levels}
 
-    def evaluate(self, batch: Batch) -> tuple[Evaluator, Values]:
-        evaluator = Evaluator(batch, self.design.columns, self.design.transforms)
+    def evaluate(self, batch: Batch, *, compiled: bool = False) -> tuple[Evaluator, Values]:
+        evaluator = Evaluator(batch, self.design.columns, self.design.transforms, compiled=compiled)
         numbers = {
             text: evaluator.basis(parse_expression(text), is_checked=not self._allow_infinite) for text in self._numeric
         }
@@ -269,7 +269,7 @@ class Decoder:
     def _usable_rows(self, reader: RowReader, batch: Batch, engine: Engine) -> tuple[Values, Tally]:
         """The complete rows whose weight is not zero."""
         spec, compiled = self.design.spec, engine is not Engine.PLAIN
-        evaluator, values = reader.evaluate(batch)
+        evaluator, values = reader.evaluate(batch, compiled=compiled)
         gaps = reader.gaps(evaluator, values, compiled=compiled)
         tally, keep = Tally(read=batch.rows), np.ones(batch.rows, bool)
         for text, gap in gaps.items():

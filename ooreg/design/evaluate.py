@@ -47,7 +47,10 @@ _ARITHMETIC = {
 
 
 class Evaluator:
-    def __init__(self, batch: Batch, columns: Mapping[str, Column], transforms: Mapping[str, Any]) -> None:
+    def __init__(
+        self, batch: Batch, columns: Mapping[str, Column], transforms: Mapping[str, Any], *, compiled: bool = False
+    ) -> None:
+        self._compiled = compiled
         self.batch, self._columns, self._transforms = batch, columns, transforms
         self._numbers: dict[str, np.ndarray] = {}
 
@@ -77,7 +80,7 @@ class Evaluator:
             raise self.infinite(operands(node)[0], values)
         with np.errstate(all="ignore"):
             columns = self._transforms[node.text].apply(
-                np.where(is_infinite, np.nan, values) if has_infinity else values
+                np.where(is_infinite, np.nan, values) if has_infinity else values, compiled=self._compiled
             )
         return [np.where(is_infinite, values, column) for column in columns] if has_infinity else columns
 
@@ -177,7 +180,11 @@ class Evaluator:
             return self._compare_labels(node) if is_factor else self._compare(node)
         values = [self._compute(part, precision) for part in parts]
         if node.form == "operator":
-            return self._corrected(node, values) if node.head in exact.REMAINDERS else _operate(node, values)
+            return (
+                self._corrected(node, values)
+                if node.head in exact.REMAINDERS
+                else _operate(node, values, compiled=self._compiled)
+            )
         name = function_name(node)
         if name == "I":
             return values[0]
@@ -249,7 +256,7 @@ def _in_zone(name: str, array: pa.Array, zone: str, expected: str | None) -> pa.
     return array.cast(pa.timestamp(array.type.unit, expected))
 
 
-def _operate(node: Node, values: list[Any]) -> Any:
+def _operate(node: Node, values: list[Any], *, compiled: bool = False) -> Any:
     if node.head == "%in%":
         listed = np.array(constant(node.arguments[1]), np.result_type(values[0], np.float16))
         return np.where(np.isnan(values[0]), np.nan, np.isin(values[0], listed))
@@ -260,7 +267,7 @@ def _operate(node: Node, values: list[Any]) -> Any:
         )
     left, right = values
     if node.head in ("**", "^") and np.ndim(left) and not np.ndim(right) and right in range(3, MOST_DEGREE + 1):
-        return powers(left, int(right))[-1]
+        return powers(left, int(right), compiled=compiled)[-1]
     if node.head in _ARITHMETIC:
         return _ARITHMETIC[node.head](left, right)
     unknown = np.isnan(left) | np.isnan(right)

@@ -15,8 +15,9 @@ from ooreg.design.design import Design
 from ooreg.design.evaluate import Evaluator
 from ooreg.design.functions import TRANSFORMS, Type, add_uses, function_name, operands, type_of
 from ooreg.design.levels import BOOLEAN_LEVELS, Levels, LevelSet, factor_settings, pooled_levels
+from ooreg.design.quantiles import Brackets, Quantiles
 from ooreg.design.spec import Role, Spec
-from ooreg.design.summaries import Quantiles, Recurrence
+from ooreg.design.summaries import Recurrence
 from ooreg.design.syntax import Node, parse_expression
 from ooreg.design.transforms import Transform, learner_for
 from ooreg.errors import DataError, FormulaError, listing, warn
@@ -25,7 +26,7 @@ from ooreg.sources.base import Batch, Column, MatrixInfo, Use
 
 @dataclass
 class Findings:
-    summaries: dict[str, Recurrence | Quantiles | LevelSet]
+    summaries: dict[str, Recurrence | Quantiles | Brackets | LevelSet]
 
     def merge(self, other: Findings) -> Findings:
         for text, summary in self.summaries.items():
@@ -121,7 +122,8 @@ def learn_design(
     memory: int,
     earlier: Design | None = None,
 ) -> Design:
-    """`run(survey, names)` makes a pass over those columns. One does, unless a transform stands within another.
+    """`run(survey, names)` makes a pass over those columns. One does, unless a transform stands within another, or
+    needs the quantiles of many distinct values.
 
     What an `earlier` design learned from other rows is pooled with what these show.
     """
@@ -129,7 +131,7 @@ def learn_design(
     levels: dict[str, Levels] = {text: given for text in factors if (given := factor_settings(factors[text]).levels)}
     levels |= {text: BOOLEAN_LEVELS for text, node in factors.items() if type_of(node, columns) is Type.BOOLEAN}
     nodes = {node.text: node for text, *_ in spec.expressions() for node in transform_nodes(parse_expression(text))}
-    learners = {text: learner_for(node) for text, node in nodes.items()}
+    learners = {text: learner_for(node, memory // len(nodes)) for text, node in nodes.items()}
     transforms = {text: learner.finish(None) for text, learner in learners.items() if learner.summary is None}
 
     def is_ready(node: Node) -> bool:
@@ -158,7 +160,10 @@ def learn_design(
                 summary = copy.deepcopy(before).merge(summary)
             if summary.weight == 0 if isinstance(summary, Recurrence) else summary.least > summary.most:
                 raise DataError(f"There are no complete rows: {text} has no value to learn from.")
-            transforms[text] = learners[text].finish(summary)
+            if again := learners[text].again(summary):
+                learners[text] = again
+            else:
+                transforms[text] = learners[text].finish(summary)
     for text, node in factors.items():
         _check_baseline(node, levels[text])
     design = Design(spec, columns, levels, transforms, matrix)

@@ -1,6 +1,6 @@
-"""Mergeable summaries of one numeric column, from which transforms learn their state.
+"""A mergeable summary of one numeric column, from which scalings and polynomials learn their state.
 
-Each takes finite values with positive weights (frequencies), or with None for equal weights.
+It takes finite values with positive weights (frequencies), or with None for equal weights.
 """
 
 from __future__ import annotations
@@ -10,9 +10,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-EXACT_QUANTILES = 1_000_000
-"""Quantiles are exact up to this many distinct values."""
-_SKETCH_POINTS = 1 << 16
+from ooreg.design.quantiles import distinct_points
+
+_SAMPLE = 2048
+"""If a tenth of this many values are repeats, a batch has few enough distinct ones to be worth counting."""
 
 
 @dataclass(eq=False)
@@ -33,6 +34,9 @@ class Recurrence:
     """Up to `order` different values: a polynomial needs more of them than its degree."""
 
     def add(self, values: np.ndarray, weights: np.ndarray | None) -> None:
+        sample = values[:: len(values) // _SAMPLE + 1]
+        if self.order > 2 and len(values) > _SAMPLE and len(np.unique(sample)) < 0.9 * len(sample):
+            values, weights = distinct_points(values, weights)
         distinct = np.unique(values[: 4 * self.order])
         distinct = (distinct if len(distinct) >= self.order else np.unique(values))[: self.order]
         start = np.ones(len(values)) if weights is None else np.sqrt(weights)
@@ -61,9 +65,9 @@ def _lanczos(
     scale = max(np.abs(diagonal).max(), 0.0 if beside is None else beside.max()) or 1.0
     basis = np.empty((steps, len(start)))
     basis[0] = start / np.linalg.norm(start)
-    alphas, betas = [], []
+    alphas, betas, diagonal = [], [], diagonal / scale
     for step in range(steps):
-        vector = diagonal / scale * basis[step]
+        vector = diagonal * basis[step]
         if beside is not None:
             vector[1:] += beside / scale * basis[step, :-1]
             vector[:-1] += beside / scale * basis[step, 1:]
@@ -76,68 +80,5 @@ def _lanczos(
         if norm < 1e-15:
             break
         betas.append(norm)
-        basis[step + 1] = vector / norm
+        np.divide(vector, norm, out=basis[step + 1])
     return scale * np.array(alphas), scale * np.array(betas)
-
-
-@dataclass
-class Quantiles:
-    """Distinct values with their counts while they are few; beyond that, a sketch in bounded memory.
-
-    A sketch is thinned to 65,536 points, each time moving any rank by at most 1/65,536 of its rows, and only
-    sketches thinned equally often are joined (Manku, Rajagopalan and Lindsay's scheme). Below 10^12 rows a value is
-    thinned at most 21 times, so a quantile is within 0.04% of the rows of its true rank.
-    """
-
-    least: float = math.inf
-    most: float = -math.inf
-    exact: list[np.ndarray] = field(default_factory=list)
-    """Arrays of two rows: values, and their counts."""
-    thinned: list[np.ndarray | None] = field(default_factory=list)
-
-    def add(self, values: np.ndarray, weights: np.ndarray | None) -> None:
-        points = np.array(np.unique(values, return_counts=True)) if weights is None else np.array([values, weights])
-        self.merge(Quantiles(float(values.min()), float(values.max()), [points]))
-
-    def merge(self, other: Quantiles) -> Quantiles:
-        self.least, self.most = min(self.least, other.least), max(self.most, other.most)
-        self.exact += other.exact
-        for level, sketch in enumerate(other.thinned):
-            if sketch is not None:
-                self._carry(sketch, level)
-        if sum(points.shape[1] for points in self.exact) > 1.5 * EXACT_QUANTILES:
-            self.exact = [_joined(self.exact)]
-            if self.exact[0].shape[1] > EXACT_QUANTILES:
-                self._carry(_thin(self.exact.pop()), 0)
-        return self
-
-    def _carry(self, sketch: np.ndarray, level: int) -> None:
-        self.thinned += [None] * (level + 1 - len(self.thinned))
-        held, self.thinned[level] = self.thinned[level], None
-        if held is None:
-            self.thinned[level] = sketch
-        else:
-            self._carry(_thin(_joined([held, sketch])), level + 1)
-
-    def at(self, probabilities: np.ndarray) -> np.ndarray:
-        """R's default (type 7) quantiles."""
-        values, counts = _joined([*self.exact, *(sketch for sketch in self.thinned if sketch is not None)])
-        ends = np.cumsum(counts)
-        rank = (ends[-1] - 1) * probabilities
-        below, above = (values[np.searchsorted(ends[:-1], np.floor(rank) + step, "right")] for step in (0, 1))
-        return below + (rank - np.floor(rank)) * (above - below)
-
-
-def _joined(parts: list[np.ndarray]) -> np.ndarray:
-    values, counts = np.concatenate(parts, axis=1)
-    order = np.argsort(values)
-    values = values[order]
-    starts = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))
-    return np.array([values[starts], np.add.reduceat(counts[order], starts)])
-
-
-def _thin(points: np.ndarray) -> np.ndarray:
-    ends = np.cumsum(points[1])
-    share = ends[-1] / _SKETCH_POINTS
-    chosen = points[0, np.searchsorted(ends, (np.arange(_SKETCH_POINTS) + 0.5) * share)]
-    return np.array([chosen, np.full(_SKETCH_POINTS, share)])

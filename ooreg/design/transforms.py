@@ -5,16 +5,21 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ooreg.blocks.exact import Exact
 from ooreg.design.functions import MOST_DEGREE, MOST_SPLINE_COLUMNS, arguments_of, constant, function_name
-from ooreg.design.summaries import Quantiles, Recurrence
+from ooreg.design.quantiles import USUAL_CAPACITY, Brackets, Quantiles, capacity_within
+from ooreg.design.summaries import Recurrence
 from ooreg.design.syntax import Node
 from ooreg.errors import DataError, FormulaError
+
+_SPARE_ROWS = 8
+_SURVEY_STATES = 16
+"""About as many as are held at once: one for each thread, and for each level of the tree that merges them."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,7 @@ class Scaling:
     def suffixes(self) -> list[str]:
         return [""]
 
-    def apply(self, x: np.ndarray) -> list[np.ndarray]:
+    def apply(self, x: np.ndarray, *, compiled: bool = False) -> list[np.ndarray]:
         return [(x - self.centre) / self.scale]
 
 
@@ -40,12 +45,30 @@ class RawPolynomial:
     def suffixes(self) -> list[str]:
         return [f"[{index}]" for index in range(self.degree)]  # formulaic counts raw powers from 0.
 
-    def apply(self, x: np.ndarray) -> list[np.ndarray]:
-        return powers(x, self.degree)
+    def apply(self, x: np.ndarray, *, compiled: bool = False) -> list[np.ndarray]:
+        return powers(x, self.degree, compiled=compiled)
 
 
-def powers(x: np.ndarray, degree: int) -> list[np.ndarray]:
+def _by_kernel(name: str, columns: int, x: np.ndarray, *settings: Any) -> list[np.ndarray]:
+    from ooreg.design import basis_kernels
+
+    # Columns that lie a power of two apart would push each other out of the cache.
+    out = np.empty((columns, len(x) | _SPARE_ROWS))
+    getattr(basis_kernels, name)(_read_only(np.ascontiguousarray(x, float)), *settings, out)
+    return list(out[:, : len(x)])
+
+
+def _read_only(values: np.ndarray) -> np.ndarray:
+    """Arrow's arrays are, and a kernel would be compiled anew for any other."""
+    values = values.view()
+    values.flags.writeable = False
+    return values
+
+
+def powers(x: np.ndarray, degree: int, *, compiled: bool = False) -> list[np.ndarray]:
     """x to x**degree, correctly rounded. NumPy's `power` is not, and its last bit differs between processors."""
+    if compiled and degree > 2:
+        return _by_kernel("powers", degree, x)
     result, running = [x, x * x][:degree], Exact.of(x).times(x) if degree > 2 else None
     while running is not None and len(result) < degree:
         running = running.times(x)
@@ -63,8 +86,12 @@ class Polynomial:
     def suffixes(self) -> list[str]:
         return [f"[{index + 1}]" for index in range(len(self.summary.beside))]
 
-    def apply(self, x: np.ndarray) -> list[np.ndarray]:
-        return self.about_origin(x - self.summary.origin)
+    def apply(self, x: np.ndarray, *, compiled: bool = False) -> list[np.ndarray]:
+        summary = self.summary
+        if not compiled:
+            return self.about_origin(x - summary.origin)
+        recurrence = 1 / math.sqrt(summary.weight), _read_only(summary.diagonal), _read_only(summary.beside)
+        return _by_kernel("polynomials", len(summary.beside), x, float(summary.origin), *recurrence)
 
     def about_origin(self, x: np.ndarray) -> list[np.ndarray]:
         summary = self.summary
@@ -102,7 +129,16 @@ class Spline:
             mixture = mixture @ np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
         return BSpline(knots, mixture, self.degree)
 
-    def apply(self, x: np.ndarray) -> list[np.ndarray]:
+    @functools.cached_property
+    def _slopes(self) -> np.ndarray:
+        return self._curves([self.lower, self.upper], 1)
+
+    def apply(self, x: np.ndarray, *, compiled: bool = False) -> list[np.ndarray]:
+        if compiled:
+            curves = self._curves
+            return _by_kernel(
+                "splines", curves.c.shape[1], x, curves.t, self.degree, curves.c, self._slopes, self.natural
+            )
         inside = np.clip(x, self.lower, self.upper) if self.natural else x
         values = self._curves(inside)
         beyond = np.abs(x - inside) > 0
@@ -118,21 +154,29 @@ Transform = Scaling | RawPolynomial | Polynomial | Spline
 class Learner:
     """A summary that a transform needs filled (None if its arguments say all), and the step to its state."""
 
-    summary: Recurrence | Quantiles | None
+    summary: Recurrence | Quantiles | Brackets | None
     finish: Callable[[Any], Transform]
     bounds: tuple[float, float] = (-math.inf, math.inf)
     """Only values in this range go into the summary."""
     by_range: bool = False
     """Whether it needs only the least and greatest value."""
+    probabilities: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """Those of the quantiles that it needs."""
+
+    def again(self, filled: Recurrence | Quantiles | Brackets) -> Learner | None:
+        """The learner for another pass, if the `filled` summary is not enough."""
+        narrower = None if isinstance(filled, Recurrence) else filled.narrowed(self.probabilities)
+        return None if narrower is None else replace(self, summary=narrower)
 
 
-def learner_for(node: Node) -> Learner:
+def learner_for(node: Node, memory: int | None = None) -> Learner:
+    """`memory` bounds what its summaries hold together."""
     name, arguments = function_name(node), arguments_of(node)
     if name == "poly" and "degree" in arguments and arguments["degree"].form == "column":
         raise FormulaError(f"{node.text}: poly() takes one column and a degree. For several, multiply poly() terms.")
     settings = {key: constant(value) for key, value in arguments.items() if key != "x"}
     if name in ("bs", "ns"):
-        return _spline_learner(node, settings)
+        return _spline_learner(node, settings, memory)
     if name == "poly":
         degree = _whole(node, "degree", settings.get("degree", 1), 1, MOST_DEGREE)
         if _flag(node, "raw", settings.get("raw", False)):
@@ -187,7 +231,7 @@ def _polynomial(node: Node, summary: Recurrence, degree: int) -> Polynomial:
     return Polynomial(summary)
 
 
-def _spline_learner(node: Node, settings: dict[str, Any]) -> Learner:
+def _spline_learner(node: Node, settings: dict[str, Any], memory: int | None) -> Learner:
     natural = function_name(node) == "ns"
     degree = _whole(node, "degree", settings.get("degree", 3), 1, MOST_DEGREE)
     intercept = _flag(node, "intercept", settings.get("intercept", False))
@@ -201,10 +245,12 @@ def _spline_learner(node: Node, settings: dict[str, Any]) -> Learner:
     if len(bounds) != 2:
         raise FormulaError(f"In {node.text}, Boundary.knots must be two numbers.")
 
-    def finish(summary: Quantiles) -> Spline:
+    probabilities = np.arange(1, count + 1) / (count + 1) if given is None else np.empty(0)
+
+    def finish(summary: Quantiles | Brackets) -> Spline:
         lower = bounds[0] if math.isfinite(bounds[0]) else summary.least
         upper = bounds[1] if math.isfinite(bounds[1]) else summary.most
-        inner = given or (summary.at(np.arange(1, count + 1) / (count + 1)).tolist() if count else [])
+        inner = given or (summary.at(probabilities).tolist() if count else [])
         if not lower < min(inner, default=upper) or not max(inner, default=lower) < upper:
             raise DataError(
                 f"The knots of {node.text}, {inner}, must lie strictly between the boundary knots {lower} and {upper}. "
@@ -212,5 +258,7 @@ def _spline_learner(node: Node, settings: dict[str, Any]) -> Learner:
             )
         return Spline(tuple(inner), lower, upper, degree, intercept, natural)
 
-    known = all(map(math.isfinite, bounds)) and (given is not None or not count)
-    return Learner(None if known else Quantiles(), finish, (bounds[0], bounds[1]), given is not None or not count)
+    by_range = not len(probabilities)
+    capacity = USUAL_CAPACITY if memory is None else capacity_within(memory // _SURVEY_STATES, USUAL_CAPACITY)
+    summary = None if by_range and all(map(math.isfinite, bounds)) else Quantiles(capacity=capacity)
+    return Learner(summary, finish, (bounds[0], bounds[1]), by_range, probabilities)

@@ -11,7 +11,7 @@ import pyarrow as pa
 from scipy import special
 
 from ooreg.design.evaluate import Evaluator
-from ooreg.design.summaries import Quantiles
+from ooreg.design.quantiles import MOST_CAPACITY, Quantiles, capacity_within
 from ooreg.design.syntax import column
 from ooreg.engine.budget import sizing_for
 from ooreg.engine.inputs import later_input
@@ -59,7 +59,8 @@ class Residuals:
 
 def sample_residuals(record: Record, data: Any, vectors: Mapping[str, Any], options: Options) -> Residuals:
     request = Request(("fit", "residual", "copies"), link_scale=True, residual="deviance", weighted=True)
-    sample, summary, total = _Reservoir(), Quantiles(), 0.0
+    sample, total = _Reservoir(), 0.0
+    summary = Quantiles(capacity=capacity_within(options.memory // 2, MOST_CAPACITY))
     for piece in Scoring(record, request, data, vectors, options).pieces():
         used = (piece["copies"] > 0) & ~np.isnan(piece["residual"])
         if used.any():

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ooreg.design.summaries import Quantiles
+from ooreg.design.quantiles import MOST_CAPACITY, Brackets, Quantiles, capacity_within
 from ooreg.engine.blas import blas_threads
 from ooreg.engine.budget import Budget, sizing_for, usable_cores
 from ooreg.engine.graph import waves
@@ -167,14 +167,19 @@ class Scoring:
         return da.Array(*graph.array_layer(results, len(chunks)), chunks, meta=np.empty((0,) * len(chunks)))
 
     def quartiles(self) -> np.ndarray:
-        summary = Quantiles()
-        for piece in self.pieces():
-            used = (piece["copies"] > 0) & ~np.isnan(piece["residual"])
-            if used.any():
-                summary.add(piece["residual"][used], piece["copies"][used])
-        if summary.least > summary.most:
-            raise DataError("The data has no complete rows, so there are no residuals to summarise.")
-        return np.array([summary.least, *summary.at(np.array([0.25, 0.5, 0.75])), summary.most])
+        """Exact, unless there are many distinct residuals in rows that can be read only once."""
+        probabilities = np.array([0.25, 0.5, 0.75])
+        summary: Quantiles | Brackets = Quantiles(capacity=capacity_within(self._options.memory // 2, MOST_CAPACITY))
+        while True:
+            for piece in self.pieces():
+                used = (piece["copies"] > 0) & ~np.isnan(piece["residual"])
+                if used.any():
+                    summary.add(piece["residual"][used], piece["copies"][used])
+            if summary.least > summary.most:
+                raise DataError("The data has no complete rows, so there are no residuals to summarise.")
+            if not self._table.rereadable or (narrower := summary.narrowed(probabilities)) is None:
+                return np.array([summary.least, *summary.at(probabilities), summary.most])
+            summary = narrower
 
 
 def _joined(names: tuple[str, ...], pieces: Iterator[Outputs]) -> Outputs:

@@ -66,7 +66,7 @@ class Scorer:
         for batch in batches:
             work += batch.rows * design.shape.row_values
             engine = Engine.COMPILED if work > COMPILED_WORK else Engine.PLAIN
-            evaluator, values = reader.evaluate(batch)
+            evaluator, values = reader.evaluate(batch, compiled=engine is Engine.COMPILED)
             gaps = reader.gaps(evaluator, values, compiled=engine is Engine.COMPILED)
             keep = ~functools.reduce(np.logical_or, gaps.values(), np.zeros(batch.rows, bool))
             keep &= ~self._unseen(evaluator, values)

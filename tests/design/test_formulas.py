@@ -5,7 +5,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ooreg
-from ooreg.design.summaries import Quantiles
 from ooreg.design.syntax import parse_expression
 from tests.support import B, chunks, close, is_b, least_squares, mixed, same_fit, with_ones
 
@@ -138,16 +137,6 @@ def test_frequency_weights_count_in_transforms_too():
         ooreg.lm(formula, chunks(data, 3), weights="f", weight_type="frequency"),
         ooreg.lm(formula, data.loc[data.index.repeat(data.f)]),
     )
-
-
-def test_quantiles_beyond_the_exact_size_are_within_the_stated_error():
-    values = np.sort(np.random.default_rng(0).lognormal(size=6_000_000))
-    halves = [Quantiles(), Quantiles()]
-    for number, part in enumerate(np.array_split(values, 60)):
-        halves[number % 2].add(part, None)
-    summary, shares = halves[0].merge(halves[1]), np.linspace(0.01, 0.99, 50)
-    assert any(sketch is not None for sketch in summary.thinned)
-    assert np.abs(np.searchsorted(values, summary.at(shares)) / len(values) - shares).max() < 4e-4
 
 
 def test_levels_are_sorted_by_value_unless_all_the_data_declares_one_order():
