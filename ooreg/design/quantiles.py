@@ -13,9 +13,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ooreg.design.summaries import without_repeats
+
 MOST_CAPACITY = 1 << 20
 USUAL_CAPACITY = 1 << 17
-_GLANCE = 32
 _LEAST_CAPACITY = 1 << 10
 _POINT_BYTES = 128
 """A value and its count, with the copies that joining makes."""
@@ -43,10 +44,8 @@ class Quantiles:
     capacity: int = USUAL_CAPACITY
 
     def add(self, values: np.ndarray, weights: np.ndarray | None) -> None:
-        self.add_points(distinct_points(values, weights))
-
-    def add_points(self, points: np.ndarray) -> None:
-        if points.size:
+        if len(values):
+            points = _points(values, weights)
             self.merge(Quantiles(float(points[0, 0]), float(points[0, -1]), [points]))
 
     def merge(self, other: Quantiles) -> Quantiles:
@@ -122,11 +121,11 @@ class Brackets:
         return cls(least, most, last_rank, doubt, bounds, np.zeros(len(bounds)), within, capacity)
 
     def add(self, values: np.ndarray, weights: np.ndarray | None) -> None:
-        points = distinct_points(values, weights)
-        starts, stops = points[0].searchsorted(self.bounds[:, 0], "right"), points[0].searchsorted(self.bounds[:, 1])
-        self.below += np.append(0.0, np.cumsum(points[1]))[starts]
-        for summary, start, stop in zip(self.within, starts, stops, strict=True):
-            summary.add_points(points[:, start:stop].copy())
+        for index, (lower, upper) in enumerate(self.bounds):
+            is_below = values <= lower
+            self.below[index] += np.count_nonzero(is_below) if weights is None else weights @ is_below
+            rows = np.flatnonzero((values < upper) & ~is_below)
+            self.within[index].add(values[rows], None if weights is None else weights[rows])
 
     def merge(self, other: Brackets) -> Brackets:
         self.below = self.below + other.below
@@ -181,18 +180,9 @@ class _Ranking:
         return float(self._value(rank - self.doubt - 1)), float(self._value(rank + self.doubt + 1))
 
 
-def distinct_points(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+def _points(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     """Two rows: the distinct values in order, and their weights."""
-    if (values[:_GLANCE] == np.floor(values[:_GLANCE])).all():
-        # Whole numbers that lie close together are tallied, which is far quicker than sorting.
-        least, most = float(values.min()), float(values.max())
-        if (
-            most - least < len(values)
-            and max(most, -least) < 2**53
-            and ((whole := values.astype(np.int64)) == values).all()
-        ):
-            counts = np.bincount(whole - int(least), weights)
-            return np.array([(seen := np.flatnonzero(counts)) + least, counts[seen]])
+    values, weights = without_repeats(values, weights)
     if weights is not None and (weights != 1).any():
         order = np.argsort(values)
         return _counted(values[order], weights[order])

@@ -9,11 +9,19 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
+import pyarrow as pa
 
-from ooreg.design.quantiles import distinct_points
+_SAMPLE, _FEW_DISTINCT = 1024, 0.95
+"""A batch with more repeats in such a sample has about ten thousand distinct values at most."""
 
-_SAMPLE = 2048
-"""If a tenth of this many values are repeats, a batch has few enough distinct ones to be worth counting."""
+
+def without_repeats(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """Where a batch has few distinct values, those and their weights. Hashing them is far quicker than sorting."""
+    sample = values[:: len(values) // _SAMPLE + 1]
+    if len(values) <= _SAMPLE or len(np.unique(sample)) > _FEW_DISTINCT * len(sample):
+        return values, weights
+    coded = pa.array(values).dictionary_encode()
+    return coded.dictionary.to_numpy(), np.bincount(coded.indices.to_numpy(), weights).astype(float)
 
 
 @dataclass(eq=False)
@@ -34,9 +42,8 @@ class Recurrence:
     """Up to `order` different values: a polynomial needs more of them than its degree."""
 
     def add(self, values: np.ndarray, weights: np.ndarray | None) -> None:
-        sample = values[:: len(values) // _SAMPLE + 1]
-        if self.order > 2 and len(values) > _SAMPLE and len(np.unique(sample)) < 0.9 * len(sample):
-            values, weights = distinct_points(values, weights)
+        if self.order > 2:  # A mean and a variance take less time than counting would.
+            values, weights = without_repeats(values, weights)
         distinct = np.unique(values[: 4 * self.order])
         distinct = (distinct if len(distinct) >= self.order else np.unique(values))[: self.order]
         start = np.ones(len(values)) if weights is None else np.sqrt(weights)

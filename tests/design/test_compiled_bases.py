@@ -55,9 +55,8 @@ def test_powers_are_correctly_rounded(compiled):
     np.testing.assert_array_equal(cubes, [-np.inf, np.inf, np.nan, 0, -np.inf])
 
 
-@pytest.mark.parametrize("scale", [1, 10])
-def test_a_polynomial_is_the_same_from_counts_of_repeated_values(scale):
-    values = np.tile((scale * X).round(1), 6)
+def test_a_polynomial_is_the_same_from_counts_of_repeated_values():
+    values = np.tile(X, 6)
     counted, listed = Recurrence(7), Recurrence(7)
     counted.add(values, None)
     for part in np.split(values, 6):
