@@ -8,8 +8,8 @@ choice of a baseline can wait until the data has been read. A *shift* is a vecto
 from __future__ import annotations
 
 import enum
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,8 @@ class Shape:
     sparse: int
     entries: float = 0.0
     """Stored sparse entries in a typical row."""
+    partners: tuple[tuple[int, int, int], ...] = field(default=(), compare=False)
+    """For each number within levels whose indicators are slots too: where both start among the sparse, and how many."""
 
     @property
     def slots(self) -> int:
@@ -101,6 +103,11 @@ class Block:
             folds=tuple(codes[rows] for codes in self.folds),
             **{name: vector[rows] for name, vector in vectors.items() if vector is not None},
         )
+
+    def pieces(self, most_rows: int) -> Iterator[Block]:
+        step = max(1, most_rows)
+        for start in range(0, self.rows, step):
+            yield self if step >= self.rows else self.take(np.arange(start, min(start + step, self.rows)))
 
     def nbytes(self, *, with_regressors: bool = True) -> int:
         vectors = [self.y, self.weights, self.offset, self.trials, *self.clusters, *self.effects, *self.folds]

@@ -99,10 +99,17 @@ class Design:
         if self.matrix is not None:
             width = self.matrix.width
             return Shape(0, width, self.matrix.entries_per_row) if self.matrix.sparse else Shape(width, 0)
+        plain = {term.term: term for term in self.terms if not term.numerics}
         return Shape(
             sum(term.size for term in self.terms if not term.factors),
             sum(term.size for term in self.terms if term.factors),
             sum(term.size // term.cells for term in self.terms if term.factors),
+            tuple(
+                (start, partner.start, term.cells)
+                for term in self.terms
+                if term.factors and term.numerics and (partner := plain.get(tuple(v.node.text for v in term.factors)))
+                for start in range(term.start, term.start + term.size, term.cells)
+            ),
         )
 
     @property

@@ -44,6 +44,7 @@ class Gram:
     """The sparse slots by themselves: an upper triangle, or `PairSums` where that would be too large."""
 
     squared = True
+    method = "cholesky"
     rounding_error = 0.0
 
     @property

@@ -23,6 +23,8 @@ class Moments(Protocol):
     """Subtracted from the dense slots, then from y."""
     squared: bool
     """Whether solving from them squares the condition number."""
+    method: str
+    """The solver that they are reported under."""
     rounding_error: float
     """The share of a column's norm that an R factor's rounding may make up, with a wide margin."""
 

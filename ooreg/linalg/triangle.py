@@ -5,7 +5,7 @@ Q is never formed. The column of ones comes first, so a change of shift changes 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Triangle:
     lower: np.ndarray
     """R transposed: a row for each slot, and last for y."""
     rounding_error: float = ROUNDING
+    method: str = field(default="qr", compare=False)
 
     squared = False
 

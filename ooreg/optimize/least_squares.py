@@ -2,14 +2,16 @@
 
 1. The Gram pass and Cholesky. One pass, and all that ordinary data needs.
 2. If columns look collinear, a proof from counts, or one pass that checks them at full precision.
-3. If the condition number or the cancellation in the RSS puts digits at risk, the TSQR pass.
-4. After TSQR, or in its place, refinement passes: usually one.
+3. If the condition number or the cancellation in the RSS puts digits at risk, a pass that gives the R factor: for a
+   large design of factors a second Gram pass, which serves for step 2 as well, and otherwise TSQR.
+4. After TSQR, or where digits are still at risk, refinement passes: usually one.
 
-Small data takes every step. A large design of factors skips the third where it can, since TSQR would expand them.
+Small data takes every step. A design too wide for the third skips it where it can.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -19,9 +21,11 @@ from ooreg.blocks.columns import Columns
 from ooreg.errors import AccuracyWarning, warn
 from ooreg.linalg.cholesky import exactly_collinear, lu_coefficients
 from ooreg.linalg.factorisation import ROUNDING, SIX_DIGITS, TEN_DIGITS, UNIT_ROUNDOFF, Factorisation
-from ooreg.linalg.moments import Moments
+from ooreg.linalg.gram import Gram
 from ooreg.linalg.penalty import Penalty
+from ooreg.linalg.triangle import Triangle
 from ooreg.optimize.accuracy import error_of, rss_error, rss_of, warn_if_inaccurate
+from ooreg.optimize.rebasing import can_rebase, rebased
 from ooreg.optimize.refine import polished, refine, truly_aliased
 from ooreg.optimize.solution import Estimate, Solution
 from ooreg.passes.base import Rows
@@ -34,15 +38,24 @@ _POLISHED_CELLS, _LEAST_POLISHED_CONDITION = 50_000, 10
 _REFINED_TO = TEN_DIGITS / 1000
 
 
+def _affordable_columns(rows: Rows) -> int:
+    """How many columns may be worked on as dense ones."""
+    return math.isqrt(int(max(_CHEAP_FLOPS / max(1, rows.count), _CHEAP_GRAM_PASSES * rows.shape.gram_row_cost) / 2))
+
+
 def qr_is_affordable(rows: Rows) -> bool:
-    flops = 2.0 * rows.shape.slots**2
-    return flops * rows.count < _CHEAP_FLOPS or flops < _CHEAP_GRAM_PASSES * rows.shape.gram_row_cost
+    return rows.shape.slots <= _affordable_columns(rows)
 
 
-def sharpened(rows: Rows, gram: Moments) -> Moments:
-    """The same moments from another pass, as an R factor."""
+def sharpened(rows: Rows, gram: Gram, *, at_any_cost: bool = False) -> Triangle | None:
+    """The same moments from another pass, as an R factor; or None, if that would take very long."""
+    most_weak = rows.shape.slots // 2 if at_any_cost else min(rows.shape.slots // 2, _affordable_columns(rows))
     with np.errstate(all="ignore"):
         means = gram.means()
+        if can_rebase(rows) and (triangle := rebased(rows, gram, most_weak)) is not None:
+            return triangle
+    if not at_any_cost and not qr_is_affordable(rows):
+        return None
     return rows.run(TrianglePass(rows.shape, means if np.isfinite(means).all() else None))
 
 
@@ -52,33 +65,40 @@ def factorise(rows: Rows, solver: str, penalty: Penalty, *, rank_only: bool = Fa
         return rows.run(TrianglePass(rows.shape)).factor(rows.columns(), penalty)
     gram = rows.run(GramPass(rows.shape))
     if solver != "auto" or not rows.is_small:
-        factorisation = gram.factor(rows.columns(), penalty, weighted=rows.weighted, rows=rows.count)
-        if qr_is_affordable(rows) and not rank_only:
-            at_risk = max(factorisation.contraction, rss_error(factorisation)) > TEN_DIGITS
-        else:
-            at_risk = factorisation.contraction > SIX_DIGITS
-        if solver != "auto" or not (at_risk or _doubtful(rows, factorisation)):
-            return factorisation
-        del factorisation
-    return sharpened(rows, gram).factor(rows.columns(), penalty)
+        first = gram.factor(rows.columns(), penalty, weighted=rows.weighted, rows=rows.count)
+        if solver != "auto":
+            return first
+        if first.contraction <= SIX_DIGITS:
+            at_risk = not rank_only and max(first.contraction, rss_error(first)) > TEN_DIGITS
+            if (at_risk or (can_rebase(rows) and not _is_counted(rows, first))) and (sharp := sharpened(rows, gram)):
+                return sharp.factor(rows.columns(), penalty)
+            if not _doubtful(rows, first):
+                return first
+        del first
+    sharp = sharpened(rows, gram, at_any_cost=True)
+    assert sharp is not None
+    return sharp.factor(rows.columns(), penalty)
+
+
+def _is_counted(rows: Rows, factorisation: Factorisation) -> bool:
+    """Whether the aliasing is certain without another pass."""
+    may_count = not factorisation.penalty and not rows.weighted
+    return not factorisation.suspects.any() or (may_count and exactly_collinear(factorisation))
 
 
 def _doubtful(rows: Rows, factorisation: Factorisation) -> Sequence[str]:
     """The aliased columns that may be only nearly collinear."""
-    if not factorisation.suspects.any():
+    may_check = not factorisation.penalty and rows.rereadable
+    if _is_counted(rows, factorisation) or (may_check and truly_aliased(rows, factorisation)):
         return []
-    is_proved = not factorisation.penalty and (
-        (not rows.weighted and exactly_collinear(factorisation))
-        or (rows.rereadable and truly_aliased(rows, factorisation))
-    )
-    return [] if is_proved else factorisation.aliases.columns.take(factorisation.suspects).names()
+    return factorisation.aliases.columns.take(factorisation.suspects).names()
 
 
 def solve_direct(rows: Rows, solver: str, penalty: Penalty) -> Solution:
     factorisation = factorise(rows, solver, penalty)
     solution = _solution(factorisation, solver)
     if solver == "auto" and rows.rereadable:
-        is_exact = factorisation.squared and error_of(factorisation, solution, rows.count) <= TEN_DIGITS
+        is_exact = solution.solver != "qr" and error_of(factorisation, solution, rows.count) <= TEN_DIGITS
         return solution if is_exact else _refined(rows, factorisation, solution)
     remedy = "Use" if rows.rereadable else "Pass a function that returns the iterator, with"
     remedy += " solver='auto', which reads the data again to refine the result."
@@ -125,7 +145,7 @@ def solve_moments(factorisation: Factorisation, columns: Columns, rows: float) -
 
 
 def method_of(factorisation: Factorisation, solver: str) -> str:
-    return "lu" if solver == "lu" else "cholesky" if factorisation.squared else "qr"
+    return "lu" if solver == "lu" else factorisation.moments.method
 
 
 def shifted_coefficients(factorisation: Factorisation, solver: str) -> np.ndarray:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
 from ooreg.linalg.cg import Krylov, conjugate_gradient
 from ooreg.linalg.factorisation import TEN_DIGITS, TINY, UNIT_ROUNDOFF, Factorisation
-from ooreg.optimize.least_squares import qr_is_affordable, sharpened, shifted_coefficients
+from ooreg.linalg.gram import Gram
+from ooreg.optimize.least_squares import sharpened, shifted_coefficients
 from ooreg.optimize.objective import NO_GAIN, Evaluation, Information, Objective
 from ooreg.optimize.scales import Scales
 from ooreg.passes.gram import GramPass
@@ -87,9 +88,8 @@ class DirectStepper:
         factorisation, rows = information
         if self.solver != "auto" or not factorisation.squared or factorisation.contraction <= error:
             return information
-        if not qr_is_affordable(rows):
+        if (moments := sharpened(rows, cast(Gram, factorisation.moments))) is None:
             return information
-        moments = sharpened(rows, factorisation.moments)
         return Information(moments.factor(factorisation.columns, factorisation.penalty, reveal=False), rows)
 
     def _moved(self, factorisation: Factorisation) -> np.ndarray:
@@ -133,7 +133,7 @@ class DirectStepper:
             sizes = np.maximum(np.maximum(np.abs(here.position), errors), TINY)
             distance = float(np.max(np.abs(direction) / sizes, initial=0.0))
         error = min(factorisation.contraction, _STEP_DIGITS)
-        return Step(direction, gain, distance, noise, error=error, by_qr=not factorisation.squared)
+        return Step(direction, gain, distance, noise, error=error, by_qr=factorisation.moments.method == "qr")
 
 
 @dataclass(frozen=True)

@@ -59,6 +59,8 @@ class GramPass:
     shape: Shape
     sparse_budget: int | None = None
     """If given, the table stays sparse, within this many bytes."""
+    shift: np.ndarray | None = None
+    """The columns' means, if an earlier pass has found them."""
 
     @property
     def state_bytes(self) -> int:
@@ -74,7 +76,7 @@ class GramPass:
 
     def update(self, state: Gram, block: Block) -> None:
         if not state.weight:
-            state.shift = rough_means(block)
+            state.shift = rough_means(block) if self.shift is None else self.shift
         with np.errstate(over="ignore", invalid="ignore"):  # The solver names a column that overflowed.
             (_add_dense if block.weights is None else _add_weighted_dense)(state, block)
             if block.sparse is None:

@@ -93,6 +93,7 @@ STORED = _MODELS | _DESIGNS | _STATES
 """By tag, the only classes that reading a file can build."""
 
 HASHED = {
+    "GramPass": Entry("passes.gram:GramPass", "shape sparse_budget", added="shift"),
     "Point": Entry("passes.predictor:Predictor", "coef shift", added="effects"),
     "Scores": Entry("passes.scores:SandwichBasis", "family point=predictor shape whitener"),
     "MeatPass": Entry("passes.scores:MeatPass", "scores=basis frequency power bread bread_is_root"),
