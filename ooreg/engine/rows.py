@@ -17,7 +17,7 @@ from ooreg.design.tally import Tally
 from ooreg.engine.budget import sizing_for
 from ooreg.engine.cache import BlockCache
 from ooreg.engine.checkpoint import as_hashed
-from ooreg.engine.job import group_tasks
+from ooreg.engine.job import Task, group_tasks
 from ooreg.engine.reader import Reader
 from ooreg.engine.runner import Work
 from ooreg.errors import DataError, listing, warn
@@ -32,6 +32,7 @@ _LEAST_THREADED_SLOTS = 400
 # A sample is a tenth of the rows, from the heads of some partitions, if the data is large enough to repay it.
 _SAMPLE_SHARE, _SAMPLE_PARTS, _LEAST_SAMPLE_PARTS = 10, 16, 4
 _LEAST_SAMPLE_ROWS, _MOST_SAMPLE_ROWS = 40_000, 1_000_000
+_GLANCED_ROWS = 60_000
 
 
 @dataclass
@@ -157,11 +158,15 @@ class SourceRows:
     def columns(self) -> Columns:
         return self.coding.columns
 
-    def sample(self) -> Rows | None:
+    def sample(self, *, glance: bool = False) -> Rows | None:
         work, parts = self._work, sum(map(len, self._work.tasks))
         rows = min(self.count // _SAMPLE_SHARE, _MOST_SAMPLE_ROWS, int(work.cache.room / work.row_bytes))
         if rows < _LEAST_SAMPLE_ROWS or parts < _LEAST_SAMPLE_PARTS or self._reader.table.collection is not None:
             return None
+        if glance:
+            tasks: list[Task] = [(_Head(work.tasks[0][0], min(rows, _GLANCED_ROWS)),)]
+            cache = BlockCache(work.cache.room, copy=True)
+            return _SampledRows(self, replace(work, tasks=tasks, cache=cache, identity=(work.identity, "glance")))
         # The sample reads whole batches, so shrink them to fit its share of each partition.
         head = rows // min(parts, _SAMPLE_PARTS)
         batch_rows = math.ceil(head / math.ceil(head / self._sizing.batch_rows))

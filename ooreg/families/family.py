@@ -35,6 +35,8 @@ FAMILY_LINKS = {
 }
 """The links of each family; the first is its default."""
 _POWERS = {"gaussian": 0.0, "poisson": 1.0, "quasipoisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
+_FAR_BELOW = -0.9
+"""Nearer to -1, a relative difference has lost the digits of its ratio."""
 
 
 class RowTerms(NamedTuple):
@@ -81,6 +83,11 @@ class Family:
     @property
     def can_separate(self) -> bool:
         return self.is_binary or (self.link_name == "log" and self._allows_zero and self._power != 0)
+
+    @property
+    def rises_to_one(self) -> bool:
+        """Whether the mean nears an upper limit as the predictor grows."""
+        return self.is_binary and self.link_name != "log"
 
     @property
     def has_unitless_predictor(self) -> bool:
@@ -141,10 +148,10 @@ class Family:
             y = y + 0.1 * (min(1.0, y.mean()) or 1.0)
         return self.link.predictor(y)
 
-    def terms(self, eta: np.ndarray, y: np.ndarray, weights: Any) -> RowTerms:
+    def terms(self, eta: np.ndarray, y: np.ndarray, weights: Any, *, compiled: bool = False) -> RowTerms:
         """`eta` may be one value for all the rows."""
         with np.errstate(all="ignore"):
-            unit, score, information = self.unit_terms(eta, y)
+            unit, score, information = self.unit_terms(eta, y, compiled=compiled)
             if weights is None:
                 return RowTerms(
                     float(unit.sum()),
@@ -153,10 +160,23 @@ class Family:
                 )
             return RowTerms(float((weights * unit).sum()), weights * score, weights * information)
 
-    def unit_terms(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def bend(self, eta: np.ndarray) -> np.ndarray:
+        """The derivative of log(m' / V(m)). The observed information is Fisher's less the score times this."""
+        with np.errstate(all="ignore"):
+            if self.is_binary:
+                assert self.link.tails is not None
+                *_, rising, falling = self.link.tails(eta)
+                return self.link.bend(eta) - rising + falling
+            mean = self.link.mean(eta)
+            power = self._power if self._power is not None else 1 + mean / (mean + (self.parameter or 0.0))
+            return self.link.bend(eta) - power * (1.0 if self.link_name == "log" else self.link.slope(eta) / mean)
+
+    def unit_terms(
+        self, eta: np.ndarray, y: np.ndarray, *, compiled: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if self.is_binary:
             unit, score, information = (
-                _logit_terms(eta, y) if self.link.tails is None else _binary_terms(self.link, eta, y)
+                _logit_terms(eta, y, compiled) if self.link.tails is None else _binary_terms(self.link, eta, y)
             )
             if ((y != 0) & (y != 1)).any():
                 unit += xlogy(y, y) + xlog1py(1 - y, -y)
@@ -185,6 +205,9 @@ class Family:
             count = trials if trials is not None else 1.0 if frequency else weights
             ways = gammaln(count + 1) - gammaln(count * y + 1) - gammaln(count * (1 - y) + 1)
             return float(weights @ (ways / count + xlogy(y, y) + xlog1py(1 - y, -y)))
+        if self.name in ("poisson", "negative_binomial") and y.max() < len(y) and (y == (whole := y.astype(int))).all():
+            weights = np.bincount(whole, weights)  # Each count's logarithms are then taken once.
+            y = np.arange(len(weights), dtype=np.float64)
         if self.name == "poisson":
             return float(weights @ (xlogy(y, y) - y - gammaln(y + 1)))
         if self.name == "negative_binomial" and (theta := self.parameter):
@@ -215,8 +238,14 @@ class Family:
 GAUSSIAN = Family("gaussian", "identity")
 
 
-def _logit_terms(eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _logit_terms(eta: np.ndarray, y: np.ndarray, compiled: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """All from one exponential, of minus |eta|, and from the probability of the less likely outcome."""
+    if compiled and len(eta) == len(y):
+        from ooreg.families.kernels import logit_terms
+
+        unit, score, information = (np.empty(len(y)) for _ in range(3))
+        logit_terms(*(np.require(own, np.float64, ["C", "W"]) for own in (eta, y)), unit, score, information)
+        return unit, score, information
     odds = np.exp(-np.abs(eta))
     likely = 1 / (1 + odds)
     unlikely, gap = odds * likely, y - ~np.signbit(eta)
@@ -232,7 +261,11 @@ def _binary_terms(link: Link, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarra
 def _log_ratio(factor: Any, top: np.ndarray, bottom: np.ndarray, gap: np.ndarray | None = None) -> np.ndarray:
     """`factor * log(top / bottom)`, and 0 where top is 0; accurate where the two are close."""
     relative = (top - bottom if gap is None else gap) / bottom
-    return factor * np.where(relative > -0.5, np.log1p(relative), np.log(np.where(top > 0, top / bottom, 1.0)))
+    is_far = relative < _FAR_BELOW
+    logs = np.log1p(np.where(is_far, 0.0, relative))
+    if (is_far := is_far & (top > 0)).any():
+        logs[is_far] = np.log((top / bottom)[is_far])
+    return factor * logs
 
 
 def _power_deviance(y: np.ndarray, mean: np.ndarray, power: float) -> np.ndarray:

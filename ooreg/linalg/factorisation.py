@@ -25,6 +25,8 @@ _LEAST_NORM, _MOST_NORM = 1e-130, 1e130
 """Squares, and the rounding errors of squares, stay within the range of a double."""
 TINY = 1e-290
 """Stands in for zero in a divisor."""
+_LEAST_PART, _PART_MARGIN = 1e-11, 10
+"""A part in a dependency is rounding below this share of the whole, or this many times the error of a solve."""
 _POWER_STEPS = 5
 _EXACT_CONDITION_COLUMNS = 48
 
@@ -102,6 +104,25 @@ class Factorisation:
         noise, combinations = self.aliases.noise, self.solve(self.aliases.beside[:, chosen])
         shared = noise.shared[~self.kept][chosen] + noise.shared[self.kept] @ np.abs(combinations)
         return combinations, np.maximum(noise.floor[~self.kept][chosen], shared)
+
+    def null_space(self) -> np.ndarray:
+        """For each aliased column, the coefficients of all the columns, unshifted, that sum to zero in every row.
+
+        What rounding has left of whole numbers and of zeros is taken away.
+        """
+        combinations, shape = self.dependencies()[0], self.moments.shape
+        sizes = np.hypot(self.aliases.norms, np.linalg.norm(self.norms[:, None] * combinations, axis=0))
+        noise = max(_LEAST_PART, _PART_MARGIN * self.contraction) * sizes / self.norms[:, None]
+        combinations = np.where(
+            np.abs(combinations - combinations.round()) <= noise, combinations.round(), combinations
+        )
+        if self.columns.intercept:
+            terms = np.vstack([self.aliases.columns.centres(self.shift, shape), -self.centres[:, None] * combinations])
+            combinations[0] += terms.sum(axis=0)
+            combinations[0] *= np.abs(combinations[0]) > noise[0] + ROUNDING * np.abs(terms).sum(axis=0)
+        null = np.zeros((len(self.kept), len(sizes)))
+        null[self.kept], null[~self.kept] = -combinations, np.eye(len(sizes))
+        return null
 
     @property
     def suspects(self) -> np.ndarray:

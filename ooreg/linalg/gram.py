@@ -68,7 +68,7 @@ class Gram:
     def merge(self, other: Gram) -> Gram:
         if not self.weight or not other.weight:
             return self if self.weight else other
-        heavy, light = (self, other) if self.weight >= other.weight else (other, self)
+        heavy, light = (self, other) if abs(self.weight) >= abs(other.weight) else (other, self)
         light = light.shifted(heavy.shift)
         with np.errstate(over="ignore", invalid="ignore"):
             heavy.head += light.head

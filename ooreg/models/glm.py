@@ -14,11 +14,12 @@ from ooreg.linalg.factorisation import SIX_DIGITS, TEN_DIGITS, Factorisation
 from ooreg.linalg.penalty import Penalty
 from ooreg.models.limits import check_design, direct_bytes, fits_directly
 from ooreg.optimize.descent import METHODS, descend
+from ooreg.optimize.first_step import Setting
 from ooreg.optimize.least_squares import DIRECT, method_of
 from ooreg.optimize.newton import newton
 from ooreg.optimize.outcome import Outcome
 from ooreg.optimize.solution import Solution
-from ooreg.optimize.start import Problem, Setting, set_up
+from ooreg.optimize.start import Problem, set_up
 from ooreg.optimize.steps import DirectStepper, KrylovStepper
 from ooreg.optimize.stopping import DEFAULT_STEPS, DEFAULT_TOL
 from ooreg.options import Options
@@ -56,8 +57,7 @@ def _solve(rows: Rows, setting: Setting, options: Options) -> Solution:
         solver = method_of(factorisation, setting.solver)
     else:
         solver = setting.solver if setting.solver in METHODS else "cg"
-    totals = problem.totals["constant"], problem.totals["weight"]
-    return outcome.solution(problem.objective, solver, factorisation, problem.null.solved(), *totals)
+    return problem.solution(outcome, solver, factorisation)
 
 
 def _minimise(problem: Problem, setting: Setting, options: Options) -> Outcome:

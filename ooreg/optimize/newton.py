@@ -44,7 +44,10 @@ def newton(stepper: Stepper, here: Evaluation, tol: float, most_steps: int, enou
             return Outcome(here, False, history)
 
         start = here = replace(here, information=None)  # Its matrices would stay alive beside the next ones.
-        if (here := _lower_along(stepper, start, step)) is start:
+        here = _lower_along(stepper, start, step)
+        if here is start and step.fallback is not None:
+            here = _lower_along(stepper, start, step := step.fallback)
+        if here is start:
             return Outcome(start, has_converged(objective, step, previous, enough), history)
         previous, earlier = step, extremes
 
@@ -54,7 +57,7 @@ def _lower_along(stepper: Stepper, start: Evaluation, step: Step) -> Evaluation:
     share = stepper.objective.safe_share(step.direction)
     # Rounding in the predictor reaches the value too.
     rounding = start.noise + step.noise + math.sqrt(step.noise * start.value)
-    for _ in range(_MOST_HALVINGS):
+    for _ in range(_MOST_HALVINGS if step.fallback is None else 1):
         move, gain = share * step.direction, share * step.gain
         if np.array_equal(start.position + move, start.position):
             break

@@ -17,6 +17,7 @@ from ooreg.blocks.columns import Columns
 from ooreg.families.family import Family
 from ooreg.linalg.cg import Operator
 from ooreg.linalg.factorisation import Factorisation
+from ooreg.linalg.gram import Gram
 from ooreg.linalg.penalty import Penalty
 from ooreg.optimize.scales import Scales, check_constants
 from ooreg.passes.base import Rows
@@ -39,6 +40,8 @@ class Information(NamedTuple):
 
     factorisation: Factorisation
     rows: Reweighted
+    excess: Gram | None = None
+    """By how much it exceeds the observed information, about the positions' shift."""
 
 
 @dataclass(frozen=True)

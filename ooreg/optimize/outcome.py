@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from ooreg.errors import ConvergenceWarning, warn
 from ooreg.linalg.factorisation import Factorisation
 from ooreg.optimize.least_squares import DIRECT
 from ooreg.optimize.objective import Evaluation, Objective
-from ooreg.optimize.separation import report_separation
+from ooreg.optimize.separation import moving_columns, report_separation
 from ooreg.optimize.solution import Estimate, Solution
 
 _UNCHECKED_RANK = (
@@ -37,10 +38,13 @@ class Outcome:
         null_deviance: float,
         constant: float = 0.0,
         weight: float = math.nan,
+        separated: Sequence[np.ndarray] = (),
     ) -> Solution:
-        """This warns if the optimum was not reached."""
+        """This warns if the optimum was not reached. `separated` columns were found before the solver began."""
         columns, position = objective.columns, self.end.position
-        notes = [] if self.converged else [self._report(objective, solver)]
+        notes = [] if self.converged or self.receding is not None else [self._report(solver)]
+        if separated := [*separated, *([] if self.receding is None else [moving_columns(objective, self.receding)])]:
+            notes.append(report_separation(objective.rows.columns().take(np.logical_or.reduce(separated))))
         if factorisation is None and not objective.penalty and solver not in DIRECT:
             notes.append(_UNCHECKED_RANK)
         # The covariance is about the factorisation's means, and predictions use one shift for both.
@@ -52,7 +56,7 @@ class Outcome:
             max(0.0, self.end.value - objective.penalty.value(columns, position)),
             null_deviance,
             factorisation,
-            converged=self.converged,
+            converged=self.converged and not separated,
             history=tuple(self.history),
             condition=self.condition if factorisation is None else factorisation.condition,
             pearson=self.end.pearson,
@@ -61,9 +65,7 @@ class Outcome:
             weight=weight,
         )
 
-    def _report(self, objective: Objective, solver: str) -> str:
-        if self.receding is not None:
-            return report_separation(objective, self.receding)
+    def _report(self, solver: str) -> str:
         message = (
             f"The {solver} solver did not converge in {len(self.history) - 1:,} steps, so the coefficients are not "
             "the optimum. Raise max_iter, add a ridge, or try another solver."

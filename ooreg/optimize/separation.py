@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ooreg.blocks.columns import Columns
 from ooreg.errors import SeparationWarning, listing, warn
 from ooreg.optimize.objective import Objective
 from ooreg.optimize.steps import Step
@@ -52,12 +53,17 @@ def is_confirmed(later: Extremes | None, earlier: Extremes | None) -> bool:
     return recede and later.harms <= max(_SHRINKING_HARM * earlier.harms, _NO_HARM * later.helps)
 
 
-def report_separation(objective: Objective, direction: np.ndarray) -> str:
-    moves = np.abs(direction) * objective.scales.reach
-    moving = moves > _LEAST_MOVE * moves.max()
+def moving_columns(objective: Objective, direction: np.ndarray) -> np.ndarray:
+    """Which of the model's columns to name for a direction."""
+    moves, moving = np.abs(direction) * objective.scales.reach, objective.kept.copy()
+    moving[objective.kept] = moves > _LEAST_MOVE * moves.max()
     moving[0] &= not objective.columns.intercept or not moving[1:].any()
+    return moving
+
+
+def report_separation(columns: Columns) -> str:
     message = (
-        f"The response is separated by {listing(objective.columns.take(moving).names(), 20)}: the likelihood rises "
+        f"The response is separated by {listing(columns.names(), 20)}: the likelihood rises "
         "for ever as these coefficients grow, so they and their standard errors are meaningless. Leave them out, "
         "merge levels, or add a ridge."
     )

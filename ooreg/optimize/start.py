@@ -1,55 +1,40 @@
-"""The first pass of a GLM, which settles its columns, scales and starting point, and the sample before it."""
+"""Setting a GLM up. Large data spares its passes in three ways:
+
+- Rows that repeat are collapsed into cells.
+- Newton's slow first steps are taken on a sample: the heads of some partitions; or, where those would miss levels or
+  cannot be had, one that is drawn during the first pass.
+- Levels with only one outcome are found from counts, and set aside.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
 
 import numpy as np
 
+from ooreg.blocks.block import Engine
 from ooreg.errors import DataError
-from ooreg.families.family import Family
-from ooreg.linalg.factorisation import SIX_DIGITS, Factorisation
-from ooreg.linalg.moments import Moments
-from ooreg.linalg.penalty import NO_PENALTY, Penalty
-from ooreg.optimize.least_squares import DIRECT, factorise
+from ooreg.linalg.factorisation import Factorisation
+from ooreg.optimize.cells import Cells, cells_pass
+from ooreg.optimize.exclusion import Exclusion
+from ooreg.optimize.first_step import FirstSums, SampleFit, Setting, first_step, first_sums
 from ooreg.optimize.newton import newton
 from ooreg.optimize.null_model import WithNullModel
 from ooreg.optimize.objective import Evaluation, Objective
-from ooreg.optimize.steps import DirectStepper, Stepper
-from ooreg.passes.base import Pass, Rows, Together
-from ooreg.passes.columns import ColumnPass, ColumnSums, FourthPowersPass
-from ooreg.passes.gram import GramPass
-from ooreg.passes.likelihood import RemainderPass, Reweighted
-from ooreg.passes.predictor import Predictor
-from ooreg.passes.response import ResponsePass
-from ooreg.passes.tsqr import TrianglePass
+from ooreg.optimize.outcome import Outcome
+from ooreg.optimize.solution import Solution
+from ooreg.optimize.steps import Stepper
+from ooreg.passes.base import Held, Rows, Together
+from ooreg.passes.columns import ColumnPass
+from ooreg.passes.thinned import ThinnedPass
 
-_WORST_START = 3
-"""How many times the sample's mean deviance all the rows may have, at the sample's coefficients."""
 _WORSE_THAN_NULL = 1.001
-_SAMPLE_TOL, _SAMPLE_STEPS, _MOST_SAMPLE_CONDITION = 3e-3, 12, 1e6
+_SAMPLE_TOL, _SAMPLE_STEPS, _MOST_SAMPLE_CONDITION = 3e-3, 20, 1e6
 _FLOPS_PER_NANOSECOND = 5
-
-
-@dataclass(frozen=True)
-class Setting:
-    """What a GLM minimises, and how."""
-
-    family: Family
-    penalty: Penalty
-    solver: str
-    frequency: bool
-    factorised: bool
-    """Whether p x p matrices are made, for the steps or for standard errors."""
-
-    @property
-    def is_direct(self) -> bool:
-        return self.factorised and self.solver in ("auto", *DIRECT)
-
-    def stepper(self, objective: Objective) -> DirectStepper:
-        return DirectStepper(objective, self.solver if self.solver in DIRECT else "auto")
+_LEAST_GLANCED = 5
+"""Rows of each level in a glance, for the heads of partitions to be trusted."""
+_LEAST_THINNED_ROWS, _MOST_THINNED_ROWS, _THINNED_MEMORY_SHARE = 150_000, 600_000, 12
 
 
 @dataclass(frozen=True)
@@ -61,10 +46,21 @@ class Problem:
     totals: dict[str, float]
     guess: np.ndarray | None
     """The solution of the first weighted least-squares problem, if there was one."""
+    exclusions: tuple[tuple[Exclusion, Factorisation], ...] = ()
+    """Rows that are left out as fitted perfectly, each with the rank of those that remain; the last found first."""
+    cells: Cells | None = None
 
     @property
     def origin(self) -> np.ndarray:
         return self.objective.origin(self.null.intercept)
+
+    def solution(self, outcome: Outcome, solver: str, factorisation: Factorisation | None) -> Solution:
+        """For all the rows that were given."""
+        totals, separated = (self.totals["constant"], self.totals["weight"]), [e.separated for e, _ in self.exclusions]
+        solution = outcome.solution(self.objective, solver, factorisation, self.null.solved(), *totals, separated)
+        for exclusion, rank in self.exclusions:
+            solution = exclusion.restored(solution, rank)
+        return solution if self.cells is None else self.cells.on_rows(solution, self.objective.family)
 
     def first(self, stepper: Stepper, *, from_null: bool = False) -> Evaluation:
         """The guess, unless it is out of the family's range or worse than the null model."""
@@ -88,80 +84,69 @@ class Problem:
         )
 
 
-class _SampleFit(NamedTuple):
-    rows: Rows
-    predictor: Predictor
-    deviance: float
-    """For each unit of weight."""
-
-
 def set_up(rows: Rows, setting: Setting) -> Problem:
-    """Large data takes Newton's slow first steps on a sample."""
-    is_worth_it = rows.shape.slots**3 / _FLOPS_PER_NANOSECOND <= rows.count * rows.shape.gram_row_cost
-    sample = rows.sample() if setting.is_direct and is_worth_it else None
-    return _first_pass(rows, setting, None if sample is None else _fit_sample(sample, setting, rows.count))
+    is_long = not rows.count or rows.shape.slots**3 / _FLOPS_PER_NANOSECOND <= rows.count * rows.shape.gram_row_cost
+    if not setting.is_direct or not is_long or 0 < rows.count < _LEAST_THINNED_ROWS:
+        return _problem(rows, setting, first_sums(rows, setting, None, None))
+    if (glance := rows.sample(glance=True)) is not None:
+        if problem := _on_cells(rows, setting, glance):
+            return problem
+        if _has_every_level(glance) and (heads := rows.sample()) is not None:
+            start = _fit_sample(heads, replace(setting, penalty=setting.penalty.scaled(heads.count / rows.count)))
+            return _problem(rows, setting, first_sums(rows, setting, start, None))
+    most_rows = rows.memory // _THINNED_MEMORY_SHARE // ThinnedPass.row_bytes(rows.shape)
+    sums = first_sums(rows, setting, None, None, ThinnedPass(rows.shape, min(most_rows, _MOST_THINNED_ROWS)))
+    if rows.count < _LEAST_THINNED_ROWS or not sums.beside[0].numbers:
+        return _problem(rows, setting, sums)
+    sample = Held(rows, sums.beside.pop().block(rows.shape, Engine.COMPILED))
+    return _on_cells(rows, setting, sample) or _problem(rows, setting, sums, _fit_sample(sample, setting))
 
 
-def _first_pass(rows: Rows, setting: Setting, sampled: _SampleFit | None) -> Problem:
-    family, shape = setting.family, rows.shape
-    kind: Any = ColumnPass if not setting.factorised else TrianglePass if setting.solver == "qr" else GramPass
-    inner: list[Pass[Any]] = [kind(shape)] + ([FourthPowersPass(shape, sampled.predictor.shift)] if sampled else [])
-    weighted = Reweighted(rows, family, sampled and sampled.predictor, whole=True).step(Together(tuple(inner)))
-    response, state = rows.run(Together((ResponsePass(family, setting.frequency), weighted))).parts
-    # A row far outside the sample can get a weight that drowns all the others. Its deviance gives it away.
-    if sampled and not state.totals["deviance"] <= _WORST_START * sampled.deviance * response.totals["weight"]:
-        return _first_pass(rows, setting, None)
-    if not math.isfinite(state.totals["deviance"]):
-        raise DataError(f"The response is too large or too small for the {family} family. Rescale it.")
-
-    null, moments = WithNullModel(rows, family, response.totals), state.moments.parts[0]
-    independent = _independent_columns(rows, moments, setting) if setting.factorised else None
-    if setting.solver == "mm":  # Its bound is in the prior weights, so its scales should be too.
-        sums = rows.run(ColumnPass(shape))
-    else:
-        sums = ColumnSums.of(moments) if setting.factorised else moments
-    fourths = state.moments.parts[1].values if sampled else None
-    objective = Objective.of(null, family, setting.penalty, sums, independent, fourths)
-    if not setting.factorised:
-        return Problem(objective, null, response.totals, None)
-    factorisation = moments.factor(objective.columns, setting.penalty, reveal=False)
-    guess = setting.stepper(objective).solve(factorisation, np.zeros(len(objective.columns)))
-    if sampled and family.is_canonical:
-        guess += _second_order(setting.stepper(objective), factorisation, sampled, guess)
-    return Problem(objective, null, response.totals, guess)
+def _on_cells(rows: Rows, setting: Setting, sample: Rows) -> Problem | None:
+    if (step := cells_pass(rows, sample, setting.family)) is None:
+        return None
+    response, table = rows.run(Together((setting.response, step))).parts
+    if table.gave_up:
+        return None
+    cells = Cells(rows, step, table)
+    return replace(_problem(cells, setting, first_sums(cells, setting, None, response.totals)), cells=cells)
 
 
-def _independent_columns(rows: Rows, moments: Moments, setting: Setting) -> np.ndarray:
-    """Aliasing is decided once, and by the prior weights: uneven working ones make full rank look deficient."""
-    if setting.penalty:
-        return np.ones(len(rows.columns()), bool)
-    first = moments.factor(rows.columns(), NO_PENALTY)
-    if not (first.aliases.norms > 0).any() and (not first.squared or first.contraction <= SIX_DIGITS):
-        return first.kept
-    return factorise(rows, "auto" if first.squared else "qr", NO_PENALTY, rank_only=True).kept
-
-
-def _second_order(
-    stepper: DirectStepper, factorisation: Factorisation, sampled: _SampleFit, guess: np.ndarray
-) -> np.ndarray | float:
-    """The first step on all the rows leaves a gradient of second order in its length.
-
-    The sample shows this to within about a hundredth, and taking it out (Chebyshev's method) usually saves a pass. It
-    moves only the guess, not the answer.
-    """
-    objective = stepper.objective
-    slots, before = objective.columns.slots, sampled.predictor.shifted(objective.shift)
-    step = Predictor(objective.predictor(guess).coef - before.coef, before.shift)
-    left = sampled.rows.run(RemainderPass(objective.family, before, step)).values[slots]
-    correction = stepper.solve_for(factorisation, left * objective.rows.count / sampled.rows.count)
-    return correction if objective.scales.norm(correction) < objective.scales.norm(step.coef[slots]) / 2 else 0.0
-
-
-def _fit_sample(sample: Rows, setting: Setting, all_rows: int) -> _SampleFit | None:
-    """Any trouble with the sample just means no such start."""
-    setting = replace(setting, solver="auto", penalty=setting.penalty.scaled(sample.count / all_rows))
+def _has_every_level(glance: Rows) -> bool:
     try:
-        problem = _first_pass(sample, setting, None)
+        sums, columns = glance.run(ColumnPass(glance.shape)), glance.columns()
+    except DataError:
+        return False
+    counts = sums.sums[columns.slots[columns.indicators]] * glance.count / sums.weight
+    has_factors = columns.indicators[columns.slots > 0].any()
+    return not has_factors or bool(sums.squares[1 + glance.shape.dense : -1].all() and (counts >= _LEAST_GLANCED).all())
+
+
+def _problem(rows: Rows, setting: Setting, sums: FirstSums, better: SampleFit | None = None) -> Problem:
+    """From a `better` start than the sums had, they are made again; as they are without any separated rows."""
+    null = WithNullModel(rows, setting.family, sums.totals)
+    step, exclusions = first_step(null, setting, sums), list[tuple[Exclusion, Factorisation]]()
+    # Small data is left to Newton's method, whose many steps cost it nothing.
+    while sums.sides and step.factorisation and not rows.is_small:
+        if (exclusion := Exclusion.of(step.objective, step.factorisation, sums.sides)) is None:
+            break
+        rest = first_sums(exclusion.rows, setting, better or sums.start, sums.totals)
+        later = first_step(exclusion.rows, setting, rest) if rest.moments.weight else step
+        freed = step.objective.kept.astype(int) - later.objective.kept
+        if later.rank is None or freed.min() < 0 or not freed.any():
+            break
+        step, sums, better = later, rest, None
+        exclusions.insert(0, (exclusion, later.rank))
+    if better is not None:
+        step = first_step(null, setting, first_sums(null, setting, better, sums.totals), step.rank)
+    return Problem(step.objective, null, sums.totals, step.guess, tuple(exclusions))
+
+
+def _fit_sample(sample: Rows, setting: Setting) -> SampleFit | None:
+    """Any trouble with the sample just means no such start."""
+    setting = replace(setting, solver="auto")
+    try:
+        problem = _problem(sample, setting, first_sums(sample, setting, None, None))
         stepper = setting.stepper(problem.objective)
         outcome = newton(stepper, problem.first(stepper), _SAMPLE_TOL, _SAMPLE_STEPS)
     except DataError:
@@ -171,4 +156,4 @@ def _fit_sample(sample: Rows, setting: Setting, all_rows: int) -> _SampleFit | N
         return None
     is_sound = end.information.factorisation.condition < _MOST_SAMPLE_CONDITION
     predictor = problem.objective.predictor(end.position)
-    return _SampleFit(sample, predictor, end.value / problem.totals["weight"]) if is_sound else None
+    return SampleFit(problem.objective.rows, predictor, end.value, problem.totals["weight"]) if is_sound else None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, cast
 
 import numpy as np
@@ -22,6 +22,10 @@ _STEP_DIGITS = 1e-4
 _MOST_SQUARES = 1e200
 _MOST_CHEAP_COLUMNS, _FAR = 500, 1e-3
 _NOISE_MARGIN = 10
+# The observed information is used once Fisher's step would gain less than this share of the deviance, so that among
+# several optima the fit ends at R's; and only where it has this share of Fisher's in every direction.
+_NEAR_GAIN, _LEAST_OBSERVED = 0.05, 1e-3
+_PAUSE, _OBSERVED_MATRICES = 3, 12
 # Newton-CG solves a step to within the root of its progress so far, between these bounds; and tightly at the end.
 _LOOSEST, _LOOSE, _TIGHT, _TIGHTEST = 0.1, 1e-3, 1e-8, 1e-10
 _NEAR_THE_END, _FLAT_GRADIENT, _ROUNDED_GRADIENT = 100, 1e-9, 1e-14
@@ -51,6 +55,10 @@ class Step:
     """The relative error of the solve."""
     by_qr: bool = False
     krylov: KrylovRun | None = None
+    fallback: Step | None = None
+    """For a step by the observed information: Fisher's, to be taken if this one fails at its full length."""
+    pause: int = 0
+    """For how many more steps the observed information is left alone."""
 
 
 class Stepper(Protocol):
@@ -74,23 +82,27 @@ class DirectStepper:
     def evaluate(self, position: np.ndarray, after: Step | None = None) -> Evaluation:
         objective, shape = self.objective, self.objective.rows.shape
         weighted, by_qr = objective.reweighted(position), self.solver == "qr" or (after is not None and after.by_qr)
-        state = objective.rows.run(weighted.step(TrianglePass(shape) if by_qr else GramPass(shape)))
+        has_room = _OBSERVED_MATRICES * 8 * shape.slots**2 <= objective.rows.memory
+        observes = has_room and not objective.family.is_canonical and not (after and after.pause)
+        excess = GramPass(shape, shift=np.append(objective.shift, 0.0)) if observes else None
+        state = objective.rows.run(weighted.step(TrianglePass(shape) if by_qr else GramPass(shape), excess))
         with np.errstate(all="ignore"):
             sizes = np.append(state.moments.squares(), state.totals.get("pearson", math.inf))
         if not math.isfinite(state.totals["deviance"]) or not (sizes < _MOST_SQUARES).all():
             return Evaluation(position, math.inf, position)
-        information = Information(state.moments.factor(objective.columns, objective.penalty, reveal=False), weighted)
+        factorisation = state.moments.factor(objective.columns, objective.penalty, reveal=False)
+        information = Information(factorisation, weighted, state.excess)
         information = self.with_digits(information, TEN_DIGITS if objective.rows.is_small else _STEP_DIGITS)
         return objective.penalised(position, state.totals, self._gradient(information.factorisation), information)
 
     def with_digits(self, information: Information, error: float) -> Information:
         """The same, or one from another pass if its relative error is beyond this."""
-        factorisation, rows = information
+        factorisation, rows, excess = information
         if self.solver != "auto" or not factorisation.squared or factorisation.contraction <= error:
             return information
         if (moments := sharpened(rows, cast(Gram, factorisation.moments))) is None:
             return information
-        return Information(moments.factor(factorisation.columns, factorisation.penalty, reveal=False), rows)
+        return Information(moments.factor(factorisation.columns, factorisation.penalty, reveal=False), rows, excess)
 
     def _moved(self, factorisation: Factorisation) -> np.ndarray:
         """A factorisation is about the weighted means, and positions about fixed ones. Both need an intercept."""
@@ -120,8 +132,33 @@ class DirectStepper:
 
     def step(self, here: Evaluation, previous: Step | None) -> Step:
         assert here.information is not None
-        factorisation = here.information.factorisation
-        direction = self.solve(factorisation, here.position)
+        factorisation, _, excess = here.information
+        scoring = self._measured(here, factorisation, self.solve(factorisation, here.position))
+        if excess is not None and scoring.gain <= _NEAR_GAIN * here.value:
+            direction = self._observed(factorisation, excess, scoring.direction)
+            if direction is not None:
+                fallback = replace(scoring, pause=_PAUSE)
+                return replace(self._measured(here, factorisation, direction), fallback=fallback)
+        return replace(scoring, pause=max(0, previous.pause - 1) if previous else 0)
+
+    def _observed(self, factorisation: Factorisation, excess: Gram, scoring: np.ndarray) -> np.ndarray | None:
+        """The step by the observed information, if that is safely positive: R'(I - M)R d = R'R `scoring`."""
+        moved, root = self._moved(factorisation), factorisation.inverse
+        with np.errstate(all="ignore"):
+            excess = excess.shifted(np.append(factorisation.shift[:-1], 0.0))
+            share = np.eye(len(root)) - excess.sandwiched(factorisation.columns.slots, root)
+        if not share.size or not np.isfinite(share).all():
+            return None
+        try:
+            np.linalg.cholesky(share - _LEAST_OBSERVED * np.eye(len(root)))
+        except np.linalg.LinAlgError:
+            return None
+        z = factorisation.r @ np.append(scoring[0] + moved @ scoring, scoring[1:])
+        step = factorisation.solve(np.linalg.solve(share, z))
+        step[:1] -= moved @ step
+        return step
+
+    def _measured(self, here: Evaluation, factorisation: Factorisation, direction: np.ndarray) -> Step:
         gain, size = abs(float(here.gradient @ direction)), float(np.linalg.norm(here.position * factorisation.norms))
         noise = (_NOISE_MARGIN * UNIT_ROUNDOFF * (factorisation.condition * math.sqrt(here.pearson) + size)) ** 2
         variance = here.pearson / self.objective.rows.count

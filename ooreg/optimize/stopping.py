@@ -31,7 +31,9 @@ def has_converged(objective: Objective, step: Step, previous: Step | None, tol: 
     drift = objective.scales.drift(step.direction) if objective.family.has_unitless_predictor else math.inf
     has_rate = previous is not None and 0 < previous.distance < math.inf
     rate = min(_SLOWEST_RATE, step.distance / previous.distance) if previous and has_rate else _FIRST_RATE
-    if objective.family.is_canonical:  # The information is wrong only by what the step itself changes.
+    if (
+        objective.family.is_canonical or step.fallback is not None
+    ):  # The information is wrong only by what the step itself changes.
         rate = max(min(rate, _WORST_DRIFT * drift), step.error)
     else:
         rate = max(rate, _LEAST_SCORING_RATE)

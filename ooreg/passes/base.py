@@ -14,6 +14,7 @@ S = TypeVar("S")
 
 _SHIFT_ROWS = 512
 """A shift need only lie within the spread of its column."""
+_HELD_ROWS = 1 << 16
 
 
 class Pass(Protocol[S]):
@@ -49,8 +50,11 @@ class Rows(Protocol):
     def columns(self) -> Columns:
         """The model's columns, which depend on the levels that have rows. After any pass, they cost no other."""
 
-    def sample(self) -> Rows | None:
-        """About a tenth of the rows, or fewer, from all over the data, if that is much cheaper than a pass."""
+    def sample(self, *, glance: bool = False) -> Rows | None:
+        """About a tenth of the rows, or fewer, from all over the data, if that is much cheaper than a pass.
+
+        A `glance` is only some rows from the start.
+        """
 
 
 class Derived:
@@ -71,8 +75,26 @@ class Derived:
     def columns(self) -> Columns:
         return self.source.columns()
 
-    def sample(self) -> Rows | None:
+    def sample(self, *, glance: bool = False) -> Rows | None:
         return None
+
+
+class Held(Derived):
+    """Weighted rows in memory that stand for those of a source. Passes over them read nothing."""
+
+    def __init__(self, source: Rows, block: Block) -> None:
+        super().__init__(source)
+        self.weighted, self._blocks = True, list(block.pieces(_HELD_ROWS))
+
+    @property
+    def count(self) -> int:
+        return sum(block.rows for block in self._blocks)
+
+    def run(self, step: Pass[S]) -> S:
+        state = step.start()
+        for block in self._blocks:
+            step.update(state, block)
+        return state
 
 
 @dataclass

@@ -60,7 +60,7 @@ class GramPass:
     sparse_budget: int | None = None
     """If given, the table stays sparse, within this many bytes."""
     shift: np.ndarray | None = None
-    """The columns' means, if an earlier pass has found them."""
+    """The columns' means, if an earlier pass has found them. With these, the weights may be negative."""
 
     @property
     def state_bytes(self) -> int:
@@ -78,7 +78,7 @@ class GramPass:
         if not state.weight:
             state.shift = rough_means(block) if self.shift is None else self.shift
         with np.errstate(over="ignore", invalid="ignore"):  # The solver names a column that overflowed.
-            (_add_dense if block.weights is None else _add_weighted_dense)(state, block)
+            (_add_dense if block.weights is None or self.shift is not None else _add_weighted_dense)(state, block)
             if block.sparse is None:
                 return
             products.add_cross(block, state.shift, state.cross)

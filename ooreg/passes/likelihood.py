@@ -12,6 +12,7 @@ from ooreg.blocks.block import Block
 from ooreg.blocks.products import add_normal_times, add_transposed_times
 from ooreg.families.family import Family
 from ooreg.passes.base import Derived, Pass, Rows, S, Sums
+from ooreg.passes.gram import GramPass
 from ooreg.passes.predictor import Predictor
 
 _LEAST_INFORMATION = 1e-300
@@ -26,6 +27,8 @@ class Likelihood:
     moments: Any = None
     """The state of the inner pass."""
     totals: dict[str, float] = field(default_factory=dict)
+    excess: Any = None
+    """The Gram matrix by which Fisher's information exceeds the observed."""
 
     def add(self, **amounts: float) -> None:
         for name, amount in amounts.items():
@@ -37,6 +40,8 @@ class Likelihood:
             self.gradient += other.gradient
         if self.moments is not None:
             self.moments = self.moments.merge(other.moments)
+        if self.excess is not None:
+            self.excess = self.excess.merge(other.excess)
         return self
 
 
@@ -85,24 +90,28 @@ class ReweightedPass:
     predictor: Predictor | None
     whole: bool
     """Whether least squares should give the next coefficients themselves, and not the step to them."""
+    excess: GramPass | None = None
 
     @property
     def state_bytes(self) -> int:
-        return self.inner.state_bytes
+        return self.inner.state_bytes + (self.excess.state_bytes if self.excess else 0)
 
     def start(self) -> Likelihood:
-        return Likelihood(moments=self.inner.start())
+        return Likelihood(moments=self.inner.start(), excess=self.excess and self.excess.start())
 
     def update(self, state: Likelihood, block: Block) -> None:
         y, weights = self.family.observed(block.y, block.weights, block.trials)
         eta = self.family.start(y, weights) if self.predictor is None else self.predictor(block)
-        deviance, score, information = self.family.terms(eta, y, weights)
+        deviance, score, information = self.family.terms(eta, y, weights, compiled=block.compiled)
         state.add(deviance=deviance)
         if math.isfinite(deviance):
             response, weights = _working(state, self.family, score, information)
             if self.whole:
                 response += eta if block.offset is None else eta - block.offset
             self.inner.update(state.moments, replace(block, y=response, weights=weights))
+            if self.excess is not None:
+                with np.errstate(all="ignore"):
+                    self.excess.update(state.excess, replace(block, weights=score * self.family.bend(eta)))
 
 
 class Reweighted(Derived):
@@ -112,8 +121,8 @@ class Reweighted(Derived):
         super().__init__(source)
         self.weighted, self._settings = True, (family, predictor, whole)
 
-    def step(self, inner: Pass[Any]) -> ReweightedPass:
-        return ReweightedPass(inner, *self._settings)
+    def step(self, inner: Pass[Any], excess: GramPass | None = None) -> ReweightedPass:
+        return ReweightedPass(inner, *self._settings, excess)
 
     def run(self, step: Pass[S]) -> S:
         return self.source.run(self.step(step)).moments
@@ -160,7 +169,7 @@ class RemainderPass:
     def update(self, state: Sums, block: Block) -> None:
         eta, move = self.predictor(block), self.step.times(block)
         observed = self.family.observed(block.y, block.weights, block.trials)
-        before, after = self.family.terms(eta, *observed), self.family.terms(eta + move, *observed)
+        before, after = (self.family.terms(at, *observed, compiled=block.compiled) for at in (eta, eta + move))
         with np.errstate(all="ignore"):
             add_transposed_times(
                 block, after.score - before.score + before.information * move, self.step.shift, state.values

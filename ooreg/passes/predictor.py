@@ -36,4 +36,6 @@ class Predictor:
         return self.times(block) if block.offset is None else self.times(block) + block.offset
 
     def terms(self, block: Block, family: Family) -> RowTerms:
-        return family.terms(self(block), *family.observed(block.y, block.weights, block.trials))
+        return family.terms(
+            self(block), *family.observed(block.y, block.weights, block.trials), compiled=block.compiled
+        )

@@ -14,8 +14,25 @@ from scipy import sparse
 import ooreg.passes
 from ooreg.blocks.block import Block, Engine, Shape
 from ooreg.blocks.exact import Exact
+from ooreg.blocks.factors import Factors
 from ooreg.families.family import Family
-from ooreg.passes import base, columns, effects, extremes, folds, gram, likelihood, residual, response, scores, tsqr
+from ooreg.passes import (
+    base,
+    cells,
+    columns,
+    effects,
+    extremes,
+    folds,
+    gram,
+    likelihood,
+    one_sided,
+    rebased,
+    residual,
+    response,
+    scores,
+    thinned,
+    tsqr,
+)
 from ooreg.passes.pairs import PairSums
 from ooreg.passes.predictor import Predictor
 from ooreg.storage.schema import STORED, tag_of
@@ -52,6 +69,10 @@ PASSES = [
     likelihood.GradientPass(FAMILY, AT),
     likelihood.RemainderPass(FAMILY, AT, ALONG),
     likelihood.ReweightedPass(gram.GramPass(SHAPE), FAMILY, AT, True),
+    one_sided.DistancePass(np.array([1]), AT, ALONG, (-9.0, 9.0)),
+    one_sided.ExcludingPass(gram.GramPass(SHAPE), np.array([3])),
+    one_sided.SidesPass(FAMILY, SHAPE),
+    rebased.RebasedPass(SHAPE, np.append(SHIFT, 2.0), np.zeros(SHAPE.slots), np.array([AT.coef, ALONG.coef])),
     residual.ResidualPass(Exact.of(AT.coef)),
     residual.WhitenedPass(Exact.of(RANDOM.normal(size=(3, SHAPE.slots)))),
     response.NullPass(FAMILY, 0.5),
@@ -106,9 +127,36 @@ def test_merged_equals_sequential(step, cuts):
     close(numbers(functools.reduce(lambda a, b: a.merge(b), parts)), expected, 1e-10, 1e-10)
 
 
+def test_merged_cells_equal_sequential_ones():
+    step, block = cells.CellsPass(100, 64, False), Block(WHOLE.dense.round(), None, WHOLE.y, WHOLE.weights)
+    whole, first, second = step.start(), step.start(), step.start()
+    for state, rows in ((whole, range(ROWS)), (first, range(100)), (second, range(100, ROWS))):
+        step.update(state, block.take(np.array(rows)))
+    close(first.merge(second).sums(), whole.sums())
+    close(first.block().dense, whole.block().dense)
+
+
+def test_a_merged_sample_is_bounded_and_stands_for_every_level():
+    """Its draws depend on the blocks, so it can equal the sequential one only in what it estimates."""
+    codes = np.minimum(RANDOM.geometric(0.7, 400_000), 9) - 1
+    block = Block(RANDOM.normal(size=(1, len(codes))), Factors.of_groups(codes, 9).as_sparse(), np.ones(len(codes)))
+    step = thinned.ThinnedPass(Shape(1, 9, 1), 8000)
+    states = [step.start() for _ in range(8)]
+    for state, part in zip(states, block.pieces(50_000), strict=True):
+        step.update(state, part)
+    sample = functools.reduce(lambda a, b: a.merge(b), states).block(step.shape, Engine.PLAIN)
+    assert 2000 < sample.rows <= 8000
+    close(sample.weights @ sample.sparse, np.bincount(codes), 0.2)
+    close((sample.weights @ sample.sparse)[-2:], np.bincount(codes)[-2:], 0)
+
+
 def test_every_pass_is_among_those():
     modules = [
         importlib.import_module(own.name) for own in pkgutil.walk_packages(ooreg.passes.__path__, "ooreg.passes.")
     ]
     classes = {cls for module in modules for _, cls in inspect.getmembers(module, dataclasses.is_dataclass)}
-    assert {cls for cls in classes if hasattr(cls, "update")} == set(map(type, PASSES))
+    assert {cls for cls in classes if hasattr(cls, "update")} == {
+        *map(type, PASSES),
+        cells.CellsPass,
+        thinned.ThinnedPass,
+    }
