@@ -153,9 +153,15 @@ class RowReader:
         spec = self.design.spec
         weightless = [values.numbers[text][0] == 0 for text in (spec.weights, spec.trials) if text in values.numbers]
         counts = ~functools.reduce(np.logical_or, [*gaps.values(), *weightless], np.zeros(values.rows, bool))
-        for text, column in infinite:
+        self.refuse_infinite(evaluator, values, counts)
+        return gaps
+
+    def refuse_infinite(self, evaluator: Evaluator, values: Values, counts: np.ndarray) -> None:
+        """Name an infinite value in these rows, if there is one."""
+        for text, column in ((text, column) for text, columns in values.numbers.items() for column in columns):
             if np.isinf(column[counts]).any():
                 raise evaluator.infinite(parse_expression(text), np.where(counts, column, 0.0))
+        odd_cells = None if values.matrix is None else _odd_cells(values.matrix)
         if odd_cells is not None and counts[odd_cells[0]].any():
             at = np.argmax(counts[odd_cells[0]])
             index, names = odd_cells[1][at], self.design.matrix and self.design.matrix.names
@@ -163,7 +169,6 @@ class RowReader:
                 f"Column {names[index] if names else f'x{index}'!r} of X has the infinite value {odd_cells[2][at]} in "
                 f"{evaluator.batch.origin}. Remove those rows, or make the values missing."
             )
-        return gaps
 
     def _by_role(self, values: Values) -> dict[Role, list[np.ndarray]]:
         """The codes or numbers of every expression but the regressors."""

@@ -1,4 +1,4 @@
-"""Passes as Dask graphs, in waves; and running one on Dask's local scheduler, which shares the work in common."""
+"""Passes as Dask graphs, in waves; and running one on a local scheduler of Dask's, which shares the work in common."""
 
 from __future__ import annotations
 
@@ -48,18 +48,32 @@ def wave_size(tasks: int, threads: int, *, watched: bool, entangled: bool) -> in
 
 def run_graph(
     run: Callable[[int, Task], Any],
+    portable: Callable[[Task], Any],
     parts: Sequence[Deferred],
     wave: range,
     is_kept: Callable[[int], bool],
     workers: int,
     depth: int,
 ) -> Any:
-    from dask import threaded
+    """Schedulers that may not share this process's memory get the `portable` function, which keeps no blocks."""
+    import dask
+    from dask import local, threaded
+
+    get = dask.base.get_scheduler() if dask.config.get("scheduler", None) else threaded.get
+    workers = min(workers, dask.config.get("num_workers", None) or workers)
 
     def built(index: int, *values: Any) -> Any:
         return run(index, (parts[index].build(*values),) if values else ())
 
     graph = Graph()
-    leaves = [graph.add("fold", built, index, *(() if is_kept(index) else parts[index].values)) for index in wave]
+    if get in (threaded.get, local.get_sync):
+        leaves = [graph.add("fold", built, index, *(() if is_kept(index) else parts[index].values)) for index in wave]
+    else:
+        fold = functools.partial(_fold_built, portable)
+        leaves = [graph.add("fold", fold, parts[index].build, *parts[index].values) for index in wave]
     root = merge_tree(leaves, functools.partial(graph.add, "merge", functools.partial(merge_states, depth)))
-    return graph.run(threaded.get, [root], num_workers=workers)[0]
+    return graph.run(get, [root], num_workers=workers)[0]
+
+
+def _fold_built(fold: Callable[[Task], Any], build: Callable[..., Any], *values: Any) -> Any:
+    return fold((build(*values),))

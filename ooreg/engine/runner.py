@@ -61,6 +61,10 @@ def client_for(table: Table, options: Options) -> Any:
     return owner if hasattr(owner, "run_on_scheduler") else None
 
 
+def _fold_task(step: Step, decode: Decode | None, task: Task) -> Any:
+    return fold(step, items_of(task, decode))
+
+
 class Runner:
     def __init__(self, options: Options, client: Any, checkpoint: Checkpoint | None) -> None:
         self.threads = options.threads or usable_cores()
@@ -133,7 +137,8 @@ class Runner:
             if work.deferred and len(work.cache) < len(tasks):
                 size = wave_size(len(tasks), workers, watched=self._checkpoint is not None, entangled=work.entangled)
                 for wave in waves(first, len(tasks), size):
-                    yield len(wave), run_graph(run, work.deferred, wave, work.cache.__contains__, workers, merger.depth)
+                    is_kept, portable = work.cache.__contains__, functools.partial(_fold_task, step, work.decode)
+                    yield len(wave), run_graph(run, portable, work.deferred, wave, is_kept, workers, merger.depth)
                 return
             window = work.budget.window(step.state_bytes, work.cache.used)
             states = self._local.map(lambda i, tick: run(i, tasks[i], tick), range(first, len(tasks)), workers, window)

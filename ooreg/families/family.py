@@ -85,6 +85,13 @@ class Family:
         return self.is_binary or (self.link_name == "log" and self._allows_zero and self._power != 0)
 
     @property
+    def has_edge(self) -> bool:
+        """Whether an optimum can lie where the predictor is 0, and the mean at an end of its range."""
+        if self.is_binary:
+            return self.link_name == "log"
+        return self.link_name in ("identity", "sqrt") and self._allows_zero and self._power != 0
+
+    @property
     def rises_to_one(self) -> bool:
         """Whether the mean nears an upper limit as the predictor grows."""
         return self.is_binary and self.link_name != "log"
@@ -164,7 +171,8 @@ class Family:
         """The derivative of log(m' / V(m)). The observed information is Fisher's less the score times this."""
         with np.errstate(all="ignore"):
             if self.is_binary:
-                assert self.link.tails is not None
+                if self.link.tails is None:
+                    return np.zeros(len(eta))
                 *_, rising, falling = self.link.tails(eta)
                 return self.link.bend(eta) - rising + falling
             mean = self.link.mean(eta)

@@ -22,7 +22,7 @@ from ooreg.engine.progress import Progress
 from ooreg.engine.threads import Threads
 from ooreg.errors import DataError, OoregError, OptionError, silenced, warn
 from ooreg.inference.record import Record
-from ooreg.inference.rowwise import Outputs, Request, Scorer
+from ooreg.inference.rowwise import INESTIMABLE, Outputs, Request, Scorer, warn_of_inestimable
 from ooreg.options import Options, check_path
 from ooreg.sources.base import Partition, total_rows
 from ooreg.sources.dask.deferred import Graph, are_entangled
@@ -64,7 +64,11 @@ class Scoring:
         """The results in row order."""
         with contextlib.closing(Progress(self._options.progress)) as progress:
             progress.begin("Predicting", self._plan.rows, 1)
-            yield from self._by_threads(progress) if self._table.collection is None else self._by_dask(progress)
+            count, pieces = 0, self._by_threads if self._table.collection is None else self._by_dask
+            for piece in pieces(progress):
+                count += piece.pop(INESTIMABLE).sum()
+                yield piece
+        warn_of_inestimable(count)
 
     def by_position(self) -> Iterator[Outputs]:
         """The same, for a caller who can match them to the rows only by their order."""
@@ -195,16 +199,23 @@ def _as_pandas(outputs: Outputs, index: Any) -> Any:
 
 
 def _score_part(scorer: Scorer, build: Callable[..., Partition], *values: Any) -> Outputs:
-    return _joined(scorer.request.outputs, scorer(items_of((build(*values),), None)))
+    return _joined((*scorer.request.outputs, INESTIMABLE), scorer(items_of((build(*values),), None)))
+
+
+def _score_lazily(scorer: Scorer, build: Callable[..., Partition], *values: Any) -> Outputs:
+    """Nothing sees all of a lazy result, so each partition warns for itself."""
+    outputs = _score_part(scorer, build, *values)
+    warn_of_inestimable(outputs.pop(INESTIMABLE).sum())
+    return outputs
 
 
 def _score_array(scorer: Scorer, build: Callable[..., Partition], *values: Any) -> np.ndarray:
-    columns = list(_score_part(scorer, build, *values).values())
+    columns = list(_score_lazily(scorer, build, *values).values())
     return np.column_stack(columns) if len(columns) > 1 else columns[0]
 
 
 def _score_frame(scorer: Scorer, build: Callable[..., Partition], *values: Any) -> Any:
-    return _as_pandas(_score_part(scorer, build, *values), values[-1].index)
+    return _as_pandas(_score_lazily(scorer, build, *values), values[-1].index)
 
 
 def _score_partition(build: Callable[..., Partition], scorer: Scorer, *values: Any, partition_info: Any = None) -> Any:

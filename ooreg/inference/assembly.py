@@ -13,6 +13,7 @@ from ooreg.design.coding import Coding
 from ooreg.design.tally import Tally
 from ooreg.families.family import GAUSSIAN, Family
 from ooreg.inference.covariance import Covariance
+from ooreg.inference.estimable import null_direction
 from ooreg.inference.record import Effects, Record, Sample, Trace
 from ooreg.inference.ridge import ridge_covariance
 from ooreg.inference.sandwich import cluster_meat, robust_meat
@@ -117,4 +118,5 @@ class Fitted:
             moments=solution.factorisation.moments if solution.factorisation and is_poolable else None,
             effects=effects,
             trace=trace,
+            null_direction=None if absorbed else null_direction(solution.rank or solution.factorisation),
         )

@@ -64,6 +64,8 @@ class Record:
     moments: Moments | None = None
     effects: Effects | None = None
     trace: Trace = ()
+    null_direction: Predictor | None = None
+    """With aliased columns: a predictor that exceeds 1 in size in the rows whose prediction is not estimable."""
 
     @property
     def distrusts_classical(self) -> bool:

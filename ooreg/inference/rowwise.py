@@ -16,13 +16,23 @@ from ooreg.design.evaluate import Evaluator
 from ooreg.design.levels import MISSING, UNKNOWN
 from ooreg.design.spec import PREDICTING, Role
 from ooreg.design.syntax import parse_expression
-from ooreg.errors import DataError
+from ooreg.errors import DataError, warn
 from ooreg.families.family import GAUSSIAN
 from ooreg.inference.record import Record
 from ooreg.inference.statistics import critical_value
 from ooreg.sources.base import Batch, Use
 
 Outputs = dict[str, np.ndarray]
+INESTIMABLE = "inestimable"
+"""Beside the outputs, and with no value for each row: counts of the rows whose prediction is not estimable."""
+
+
+def warn_of_inestimable(count: float) -> None:
+    if count:
+        warn(
+            f"The prediction is not estimable in {int(count):,} rows: the fit's own rows had no such combination of "
+            "values, so it depends on which columns were aliased."
+        )
 
 
 @dataclass(frozen=True)
@@ -62,7 +72,7 @@ class Scorer:
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[Outputs]:
         design, work = self.record.design, 0.0
-        reader = RowReader(design, self._roles)
+        reader = RowReader(design, self._roles, allow_infinite=True)
         for batch in batches:
             work += batch.rows * design.shape.row_values
             engine = Engine.COMPILED if work > COMPILED_WORK else Engine.PLAIN
@@ -70,14 +80,23 @@ class Scorer:
             gaps = reader.gaps(evaluator, values, compiled=engine is Engine.COMPILED)
             keep = ~functools.reduce(np.logical_or, gaps.values(), np.zeros(batch.rows, bool))
             keep &= ~self._unseen(evaluator, values)
-            values = values if keep.all() else values.take(keep)
             outputs = {name: np.full(batch.rows, math.nan) for name in self.request.outputs}
-            if values.rows:
+            count = 0
+            if keep.any():
+                block = reader.block(values if keep.all() else values.take(keep), engine)
                 with np.errstate(all="ignore"):
-                    computed = self._compute(reader.block(values, engine))
+                    computed, count = self._compute(block), self._inestimable(block)
                 for name in outputs:
                     outputs[name][keep] = computed[name]
-            yield outputs
+                if not all(np.isfinite(computed[name]).all() for name in outputs):
+                    odd = keep & ~np.isfinite(list(outputs.values())).all(axis=0)
+                    reader.refuse_infinite(evaluator, values, odd)
+            yield outputs | {INESTIMABLE: np.array([count])}
+
+    def _inestimable(self, block: Block) -> int:
+        null = self.record.null_direction
+        is_asked = null is not None and "fit" in self.request.outputs
+        return int(np.count_nonzero(np.abs(null.times(block)) > 1)) if null and is_asked else 0
 
     def _unseen(self, evaluator: Evaluator, values: Values) -> np.ndarray:
         """Rows with a level for which the fit had no rows. Such a row is an error unless it is incomplete anyway."""

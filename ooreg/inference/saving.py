@@ -81,6 +81,8 @@ def _check(record: Record) -> None:
         arrays += [(covariance.root, (rank, rank)), (covariance.centres, (rank,))]
         arrays += [] if covariance.meat is None else [(covariance.meat, (rank, rank))]
     arrays += [] if record.moments is None else record.moments.sizes(shape)
+    if (null := record.null_direction) is not None:
+        arrays += [(null.coef, (shape.slots,)), (null.shift, (shape.dense,))]
     effects = record.effects.values if record.effects else ()
     arrays += [(v, (len(design.levels[text]),)) for v, text in zip(effects, design.spec.formula.absorbed, strict=True)]
     _require(all(array.dtype == np.float64 and array.shape == size for array, size in arrays), "sizes of its arrays")

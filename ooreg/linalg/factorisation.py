@@ -105,23 +105,25 @@ class Factorisation:
         shared = noise.shared[~self.kept][chosen] + noise.shared[self.kept] @ np.abs(combinations)
         return combinations, np.maximum(noise.floor[~self.kept][chosen], shared)
 
-    def null_space(self) -> np.ndarray:
-        """For each aliased column, the coefficients of all the columns, unshifted, that sum to zero in every row.
+    def null_space(self, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """For these aliased columns, the coefficients of all the columns, unshifted, that sum to zero in every row.
 
         What rounding has left of whole numbers and of zeros is taken away.
         """
-        combinations, shape = self.dependencies()[0], self.moments.shape
-        sizes = np.hypot(self.aliases.norms, np.linalg.norm(self.norms[:, None] * combinations, axis=0))
+        combinations, shape = self.dependencies(chosen)[0], self.moments.shape
+        sizes = np.hypot(self.aliases.norms[chosen], np.linalg.norm(self.norms[:, None] * combinations, axis=0))
         noise = max(_LEAST_PART, _PART_MARGIN * self.contraction) * sizes / self.norms[:, None]
         combinations = np.where(
             np.abs(combinations - combinations.round()) <= noise, combinations.round(), combinations
         )
         if self.columns.intercept:
-            terms = np.vstack([self.aliases.columns.centres(self.shift, shape), -self.centres[:, None] * combinations])
+            terms = np.vstack(
+                [self.aliases.columns.centres(self.shift, shape)[chosen], -self.centres[:, None] * combinations]
+            )
             combinations[0] += terms.sum(axis=0)
             combinations[0] *= np.abs(combinations[0]) > noise[0] + ROUNDING * np.abs(terms).sum(axis=0)
         null = np.zeros((len(self.kept), len(sizes)))
-        null[self.kept], null[~self.kept] = -combinations, np.eye(len(sizes))
+        null[self.kept], null[np.flatnonzero(~self.kept)[chosen], np.arange(len(sizes))] = -combinations, 1.0
         return null
 
     @property

@@ -80,7 +80,6 @@ class Gram:
         return np.concatenate([self.head[0, :-1], self.cross[:, 0], self.head[0, -1:]])
 
     def with_response(self) -> np.ndarray:
-        """Each slot's product with y."""
         return np.concatenate([self.head[:-1, -1], self.cross[:, -1]])
 
     def squares(self) -> np.ndarray:

@@ -41,6 +41,9 @@ class Moments(Protocol):
 
     def squares(self) -> np.ndarray: ...
 
+    def with_response(self) -> np.ndarray:
+        """Each slot's product with y."""
+
     def symmetric(self, slots: np.ndarray) -> np.ndarray:
         """X'WX for these slots."""
 

@@ -64,6 +64,9 @@ class Triangle:
     def squares(self) -> np.ndarray:
         return np.einsum("ij,ij->i", self.lower, self.lower)
 
+    def with_response(self) -> np.ndarray:
+        return self.lower[:-1] @ self.lower[-1]
+
     def reduced(self, slots: np.ndarray, penalty_root: np.ndarray | None = None) -> np.ndarray:
         """The R factor of these slots and y, together with the rows of a penalty's root."""
         if np.array_equal(slots, np.arange(len(self.lower) - 1)) and penalty_root is None:

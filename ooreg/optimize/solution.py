@@ -62,3 +62,5 @@ class Solution:
     weight: float = math.nan
     """For `Family.loglik`, with `constant`."""
     notes: tuple[str, ...] = ()
+    rank: Factorisation | None = None
+    """The factorisation that decided which columns are aliased, if that was another."""

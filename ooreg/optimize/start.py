@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ooreg.blocks.block import Engine
-from ooreg.errors import DataError
+from ooreg.errors import AccuracyWarning, DataError, warn
 from ooreg.linalg.factorisation import Factorisation
 from ooreg.optimize.cells import Cells, cells_pass
 from ooreg.optimize.exclusion import Exclusion
@@ -27,11 +27,14 @@ from ooreg.optimize.solution import Solution
 from ooreg.optimize.steps import Stepper
 from ooreg.passes.base import Held, Rows, Together
 from ooreg.passes.columns import ColumnPass
+from ooreg.passes.extremes import SpanPass
 from ooreg.passes.thinned import ThinnedPass
 
 _WORSE_THAN_NULL = 1.001
 _SAMPLE_TOL, _SAMPLE_STEPS, _MOST_SAMPLE_CONDITION = 3e-3, 20, 1e6
 _FLOPS_PER_NANOSECOND = 5
+_NEAR_EDGE = 1e-6
+"""Of the predictor that is farthest from it."""
 _LEAST_GLANCED = 5
 """Rows of each level in a glance, for the heads of partitions to be trusted."""
 _LEAST_THINNED_ROWS, _MOST_THINNED_ROWS, _THINNED_MEMORY_SHARE = 150_000, 600_000, 12
@@ -46,6 +49,7 @@ class Problem:
     totals: dict[str, float]
     guess: np.ndarray | None
     """The solution of the first weighted least-squares problem, if there was one."""
+    rank: Factorisation | None
     exclusions: tuple[tuple[Exclusion, Factorisation], ...] = ()
     """Rows that are left out as fitted perfectly, each with the rank of those that remain; the last found first."""
     cells: Cells | None = None
@@ -58,9 +62,25 @@ class Problem:
         """For all the rows that were given."""
         totals, separated = (self.totals["constant"], self.totals["weight"]), [e.separated for e, _ in self.exclusions]
         solution = outcome.solution(self.objective, solver, factorisation, self.null.solved(), *totals, separated)
+        solution = replace(solution, rank=self.rank, notes=solution.notes + self._edge_notes(outcome))
         for exclusion, rank in self.exclusions:
             solution = exclusion.restored(solution, rank)
         return solution if self.cells is None else self.cells.on_rows(solution, self.objective.family)
+
+    def _edge_notes(self, outcome: Outcome) -> tuple[str, ...]:
+        objective, family = self.objective, self.objective.family
+        if not family.has_edge:
+            return ()
+        span = objective.rows.run(SpanPass(objective.predictor(outcome.end.position)))
+        near, far = sorted((abs(span.helps), abs(span.harms)))
+        if near > _NEAR_EDGE * far:
+            return ()
+        message = (
+            f"Some fitted means lie at the edge of the {family} family's range, so the standard "
+            "errors are not valid. Use another link."
+        )
+        warn(message, AccuracyWarning)
+        return (message,)
 
     def first(self, stepper: Stepper, *, from_null: bool = False) -> Evaluation:
         """The guess, unless it is out of the family's range or worse than the null model."""
@@ -126,6 +146,7 @@ def _problem(rows: Rows, setting: Setting, sums: FirstSums, better: SampleFit | 
     """From a `better` start than the sums had, they are made again; as they are without any separated rows."""
     null = WithNullModel(rows, setting.family, sums.totals)
     step, exclusions = first_step(null, setting, sums), list[tuple[Exclusion, Factorisation]]()
+    rank = step.rank
     # Small data is left to Newton's method, whose many steps cost it nothing.
     while sums.sides and step.factorisation and not rows.is_small:
         if (exclusion := Exclusion.of(step.objective, step.factorisation, sums.sides)) is None:
@@ -139,7 +160,7 @@ def _problem(rows: Rows, setting: Setting, sums: FirstSums, better: SampleFit | 
         exclusions.insert(0, (exclusion, later.rank))
     if better is not None:
         step = first_step(null, setting, first_sums(null, setting, better, sums.totals), step.rank)
-    return Problem(step.objective, null, sums.totals, step.guess, tuple(exclusions))
+    return Problem(step.objective, null, sums.totals, step.guess, rank, tuple(exclusions))
 
 
 def _fit_sample(sample: Rows, setting: Setting) -> SampleFit | None:

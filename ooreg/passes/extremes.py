@@ -42,6 +42,21 @@ class RecessionPass:
 
 
 @dataclass(frozen=True)
+class SpanPass:
+    """The greatest predictor, as `helps`, and minus the least, as `harms`."""
+
+    predictor: Predictor
+    state_bytes: int = 16
+
+    def start(self) -> Extremes:
+        return Extremes(-np.inf, -np.inf)
+
+    def update(self, state: Extremes, block: Block) -> None:
+        eta = self.predictor(block)
+        state.helps, state.harms = max(state.helps, float(eta.max())), max(state.harms, float(-eta.min()))
+
+
+@dataclass(frozen=True)
 class RisePass:
     """The most that a direction raises any row's predictor, as `helps`."""
 

@@ -29,6 +29,7 @@ _MODELS = {
         "inference.record:Record",
         "coding estimate sample solver deviance null_deviance explained parameters dispersion loglik family ridge vcov "
         "covariance clusters test_df condition converged history notes moments effects trace",
+        added="null_direction",
         pickled="results.record:Record",
     ),
     "path": Entry(
@@ -48,6 +49,7 @@ _MODELS = {
     "triangle": Entry(
         "linalg.triangle:Triangle", "shift lower blur=rounding_error", pickled="passes.triangle:Triangle"
     ),
+    "Point": Entry("passes.predictor:Predictor", "coef shift", added="effects"),
     "family": Entry("families.family:Family", "name link_name parameter"),
 }
 _DESIGNS = {
@@ -96,7 +98,6 @@ STORED = _MODELS | _DESIGNS | _STATES
 
 HASHED = {
     "GramPass": Entry("passes.gram:GramPass", "shape sparse_budget", added="shift"),
-    "Point": Entry("passes.predictor:Predictor", "coef shift", added="effects"),
     "Scores": Entry("passes.scores:SandwichBasis", "family point=predictor shape whitener"),
     "MeatPass": Entry("passes.scores:MeatPass", "scores=basis frequency power bread bread_is_root"),
     "ClusterPass": Entry("passes.scores:ClusterPass", "scores=basis sizes budget"),

@@ -132,10 +132,10 @@ def test_a_column_of_a_matrix_with_one_outcome_is_set_aside_unless_it_has_both_s
 def against_copies(r, fit, table, formula, family, covariance="vcov(m)"):
     """R fits one copy of the rows, with frequencies as prior weights, and so counts fewer degrees of freedom."""
     coef, variances, deviance, null, pearson = r(
-        f"m <- glm({formula}, {family}, d, weights = w, epsilon = 1e-14)\n"
-        f"m <- update(m, weights = w * {COPIES}, start = coef(m)); list(unname(coef(m)), unname(diag({covariance})), deviance(m), "
-        f"update(m, . ~ . - hour - origin - air_time - distance - dest, start = NULL, weights = w)$deviance * {COPIES}, "
-        "sum(residuals(m, 'pearson')^2))",
+        f"""m <- glm({formula}, {family}, d, weights = w, epsilon = 1e-14)
+        null <- deviance(update(m, . ~ . - hour - origin - air_time - distance - dest)) * {COPIES}
+        m <- update(m, weights = w * {COPIES}, start = coef(m))
+        list(unname(coef(m)), unname(diag({covariance})), deviance(m), null, sum(residuals(m, 'pearson')^2))""",
         d=table,
     )
     close(fit.coef, coef, 1e-6, 1e-8)

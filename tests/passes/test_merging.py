@@ -62,6 +62,7 @@ PASSES = [
     ),
     extremes.RecessionPass(FAMILY, ALONG),
     extremes.RisePass(ALONG),
+    extremes.SpanPass(AT),
     folds.FoldPass(SHAPE, 3, 1),
     gram.GramPass(SHAPE),
     gram.GramPass(SHAPE, 1 << 20),

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numpy as np
-
 from ooreg.errors import OptionError, warn
 from ooreg.inference.record import Record
 from ooreg.inference.statistics import Test, f_test, ratio
+from ooreg.models.selection.nesting import is_nested
 from ooreg.models.selection.submodels import FitTerms, check_unpenalised
 from ooreg.models.selection.workspace import Workspace
 
@@ -86,21 +85,14 @@ def nested_test(first: Record, second: Record) -> Test:
             f"An F test needs fits to the same response, weights and rows; these have {small.sample.nobs:,} and "
             f"{large.sample.nobs:,}. The larger fit's submodel() gives the smaller on its rows."
         )
-    if not _is_within(small, large) or small.deviance < large.deviance * (1 - 1e-9):
+    nested = is_nested(small, large)
+    if nested is False or small.deviance < large.deviance * (1 - 1e-9):
         raise OptionError(
             "An F test needs nested fits: every term of the smaller must lie within a term of the larger."
         )
+    if nested is None:
+        warn(
+            "The F test holds only if the larger fit's columns span the smaller's, which their formulas and sums do "
+            "not show. The larger fit's submodel() gives a fit that is certainly nested."
+        )
     return _test(large, large.parameters - small.parameters, max(0.0, small.deviance - large.deviance))
-
-
-def _is_within(small: Record, large: Record) -> bool:
-    """By the columns of the data that each term uses, so that x lies within poly(x, 2) and within C(x)."""
-    if small.design.matrix is not None or large.design.matrix is not None:
-        return bool(np.isin(small.coding.names, large.coding.names).all())
-
-    def used(record: Record) -> list[set[str]]:
-        return [
-            {name for variable in term.variables for name in variable.node.columns()} for term in record.design.terms
-        ]
-
-    return all(any(term <= other for other in used(large)) for term in used(small))
