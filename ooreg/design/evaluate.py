@@ -180,11 +180,9 @@ class Evaluator:
             return self._compare_labels(node) if is_factor else self._compare(node)
         values = [self._compute(part, precision) for part in parts]
         if node.form == "operator":
-            return (
-                self._corrected(node, values)
-                if node.head in exact.REMAINDERS
-                else _operate(node, values, compiled=self._compiled)
-            )
+            if node.head in exact.REMAINDERS:
+                return self._corrected(node, values, self._arrays(node))
+            return _operate(node, values, compiled=self._compiled)
         name = function_name(node)
         if name == "I":
             return values[0]
@@ -198,7 +196,8 @@ class Evaluator:
             result = exact.compare_natively(node.head, *(arrays[part.head] for part in parts))
             if result is not None:
                 return result
-        return self._corrected(node, [self._compute(part, self._precision(node, arrays)) for part in parts])
+        precision = self._precision(node, arrays)
+        return self._corrected(node, [self._compute(part, precision) for part in parts], arrays)
 
     def _precision(self, node: Node, arrays: Mapping[str, pa.Array]) -> Any:
         """As in pandas and Polars, float32 columns are compared in float32, where the stored 0.2 equals 0.2."""
@@ -210,9 +209,9 @@ class Evaluator:
             return np.float64
         return np.float32 if pa.float32() in types else np.float16
 
-    def _corrected(self, node: Node, values: list[Any]) -> Any:
+    def _corrected(self, node: Node, values: list[Any], arrays: Mapping[str, pa.Array]) -> Any:
         """An operator's result, put right where float64 had too few digits for its operands."""
-        result, arrays = _operate(node, values), self._arrays(node)
+        result = _operate(node, values)
         if arrays and len(rows := exact.doubtful_rows(node, arrays, values, result)):
             result[rows] = exact.compute_exactly(node, arrays, rows)
         return result

@@ -7,6 +7,7 @@ with Python's integers and fractions.
 from __future__ import annotations
 
 import contextlib
+import math
 import operator
 from collections.abc import Mapping, Sequence
 from decimal import Context, Decimal
@@ -72,11 +73,27 @@ def doubtful_rows(node: Node, arrays: Mapping[str, pa.Array], values: Sequence[A
         is_comparison(node) or _is_whole_arithmetic(node)
     ):
         return _NO_ROWS
-    large = np.zeros(len(result), bool)
-    # A difference of large columns can be small, so the columns count too.
-    for numbers in (result, *values, *(as_numbers(array) for array in arrays.values() if array.type.bit_width > 32)):
-        large |= np.abs(numbers) >= EXACT_IN_FLOAT
-    return np.flatnonzero(large & np.isfinite(result)) if large.any() else _NO_ROWS
+    sizes = {name: _largest(array) for name, array in arrays.items()}
+    if _bound(node, sizes) < EXACT_IN_FLOAT:
+        return _NO_ROWS
+    return np.flatnonzero(np.isfinite(sum(values, result)))  # Not where a value is missing, or a divisor is zero.
+
+
+def _largest(array: pa.Array) -> float:
+    if pa.types.is_decimal(array.type) or array.null_count:
+        return float(np.nanmax(np.abs(as_numbers(array)), initial=0))
+    values = array.to_numpy()
+    return max(-float(values.min(initial=0)), float(values.max(initial=0)))
+
+
+def _bound(node: Node, sizes: Mapping[str, float]) -> float:
+    """No value on the way to an expression's result is larger than this."""
+    if node.form in ("column", "literal"):
+        return max(1.0, sizes[node.head] if node.form == "column" else float(node.head))
+    bounds = [_bound(part, sizes) for part in operands(node)]
+    if node.head in ("**", "^"):
+        return min(int(bounds[0]) ** int(bounds[1]), EXACT_IN_FLOAT)
+    return math.prod(bounds) if node.head == "*" else sum(bounds) if node.head in ("+", "-") else max(bounds)
 
 
 def _doubtful_ties(node: Node, types: Sequence[pa.DataType], values: Sequence[Any], result: np.ndarray) -> np.ndarray:

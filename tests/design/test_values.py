@@ -145,12 +145,14 @@ def test_long_integers_are_compared_exactly(kind):
             close(marked(f"id {sign} {right}", rows), compare(ids, ids[2]), atol=1e-12)
     close(marked(f"id %in% [{ids[2]}, 0.5]", rows), ids == ids[2], atol=1e-12)
     close(marked("id % 10**3", rows), ids % 1000, atol=1e-9)
+    close(marked("id // x > 0", rows), ids > 0, atol=1e-12)
     close(marked("id - other == 0", rows), ids == ids[2], atol=1e-12)
     close(ooreg.lm("y ~ C(id + 1)", rows).coef, BY_K)
 
 
 def test_an_id_that_is_made_of_small_columns_stays_apart():
     close(ooreg.lm("y ~ x | I(a * 10**9 + k)", D.assign(a=10**9)).coef, SLOPE)
+    close(marked("a * a + k - a * a == 2", table(a=[10**9] * 6, k=D.k)), D.k == 2, atol=1e-12)
 
 
 def test_an_id_in_a_text_file_is_compared_exactly(tmp_path):

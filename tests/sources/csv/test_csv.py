@@ -291,6 +291,7 @@ LABELS = st.text('ab,;|" \n\té', min_size=1, max_size=5).map(lambda label: f"g{
         }
     ),
 )
+@pytest.mark.filterwarnings("ignore:.*look alike but are separate levels")
 def test_any_dialect_is_read_rightly_or_refused(saved, labels, values, options):
     frame = pd.DataFrame({"g": labels * 3, "y": values})
     try:
