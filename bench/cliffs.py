@@ -66,7 +66,8 @@ def suite(run: Run) -> list[Table]:
             print(Table("", "", rows[-1:]).markdown().splitlines()[-1], file=sys.stderr, flush=True)
     rows.sort(key=lambda row: -row.get("floors", np.inf))
     linear, general = ([row for row in rows if ("family=" in row["fit"]) == wanted] for wanted in (False, True))
-    return [
+    tables = [
         Table("cliffs-linear", f"Linear fits of seed {run.seed}: at most {MOST_FLOORS} floors", linear),
         Table("cliffs-glm", f"GLMs of seed {run.seed}: no slower than glum", general),
     ]
+    return [table for table in tables if table.rows]

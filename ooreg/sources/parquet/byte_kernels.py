@@ -49,8 +49,8 @@ def _void_pointer(context: Any, address: Any) -> Any:
 
 
 @inner_kernel
-def array_at(address: int, count: int, dtype: Any) -> np.ndarray:
-    return numba.carray(_void_pointer(address), count, dtype)
+def array_at(address: int, shape: int | tuple[int, int], dtype: Any) -> np.ndarray:
+    return numba.carray(_void_pointer(address), shape, dtype)
 
 
 @inner_kernel

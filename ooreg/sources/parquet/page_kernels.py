@@ -63,7 +63,7 @@ _pread = types.ExternalFunction("pread", types.int64(types.int32, types.int64, t
 @inner_kernel
 def _read_header(file: int, cursor: Any, position: int, header: Any, work: int) -> bool:
     """False unless the page is of a kind that is handled, and lies within its column."""
-    fields = array_at(work, HEADER_FIELDS**2, np.int64).reshape(HEADER_FIELDS, HEADER_FIELDS)
+    fields = array_at(work, (HEADER_FIELDS, HEADER_FIELDS), np.int64)
     start = work + fields.nbytes
     got = _pread(file, start, max(0, min(_HEADER_BYTES, cursor.end - position)), position)
     length = thrift_fields(start, start + got, fields, np.int64(_ABSENT)) - start
@@ -268,7 +268,7 @@ def _next_rows(cursor: Any, total: int, work: int) -> int:
     flags_at, values_at = work + 4 * _TILE, work + 8 * _TILE
     if not unpack(levels, flags_at, count):
         return 0
-    flags, present = array_at(flags_at, count, np.uint32), 0
+    flags, present = array_at(flags_at, count, np.uint32), np.int64(0)  # A literal would compile the callees twice.
     for place in range(count):
         present += flags[place]
     if not _next_values(cursor, values_at, present, work):
