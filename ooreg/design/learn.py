@@ -114,6 +114,13 @@ def needs_survey(spec: Spec, columns: Mapping[str, Column]) -> bool:
     )
 
 
+def given_levels(spec: Spec, columns: Mapping[str, Column]) -> dict[str, Levels]:
+    """Those that need no data."""
+    factors = {text: parse_expression(text) for text in factor_expressions(spec, columns)}
+    levels = {text: given for text in factors if (given := factor_settings(factors[text]).levels)}
+    return levels | {text: BOOLEAN_LEVELS for text, node in factors.items() if type_of(node, columns) is Type.BOOLEAN}
+
+
 def learn_design(
     spec: Spec,
     columns: Mapping[str, Column],
@@ -128,8 +135,7 @@ def learn_design(
     What an `earlier` design learned from other rows is pooled with what these show.
     """
     factors = {text: parse_expression(text) for text in factor_expressions(spec, columns)}
-    levels: dict[str, Levels] = {text: given for text in factors if (given := factor_settings(factors[text]).levels)}
-    levels |= {text: BOOLEAN_LEVELS for text, node in factors.items() if type_of(node, columns) is Type.BOOLEAN}
+    levels = given_levels(spec, columns)
     nodes = {node.text: node for text, *_ in spec.expressions() for node in transform_nodes(parse_expression(text))}
     learners = {text: learner_for(node, memory // len(nodes)) for text, node in nodes.items()}
     transforms = {text: learner.finish(None) for text, learner in learners.items() if learner.summary is None}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import traceback
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,9 +16,11 @@ from ooreg.engine.budget import sizing_for
 from ooreg.engine.cache import BlockCache
 from ooreg.engine.checkpoint import checkpoint_for
 from ooreg.engine.job import group_tasks
+from ooreg.engine.learning import Learned, survey_with_gram
 from ooreg.engine.reader import Reader
-from ooreg.engine.rows import SourceRows
+from ooreg.engine.rows import Counted, SourceRows
 from ooreg.engine.runner import Runner, Work, client_for
+from ooreg.linalg.gram import Gram
 from ooreg.options import Options
 from ooreg.sources.base import Table
 from ooreg.sources.frames.table import FrameTable
@@ -34,10 +35,15 @@ class Dataset:
     design: Design
     _reader: Reader
     _is_linear: bool
+    _summed: list[Counted[Gram]]
+    """The Gram pass, if it went along with the survey, until some rows have taken it."""
 
     def rows(self, state_bytes: int, *, keep: bool = False) -> SourceRows:
         """Rows for passes whose largest state has this size. `keep` holds their blocks for many passes."""
-        return SourceRows(self._reader, self.design, state_bytes, keep=keep, subtract_offset=self._is_linear)
+        summed = self._summed.pop() if self._summed else None
+        return SourceRows(
+            self._reader, self.design, state_bytes, keep=keep, subtract_offset=self._is_linear, summed=summed
+        )
 
     @property
     def passes(self) -> int:
@@ -51,11 +57,19 @@ class Dataset:
 
 @contextlib.contextmanager
 def open_dataset(
-    table: Table, spec: Spec, options: Options, *, again: bool, family: Any = None, earlier: Design | None = None
+    table: Table,
+    spec: Spec,
+    options: Options,
+    *,
+    again: bool,
+    family: Any = None,
+    earlier: Design | None = None,
+    gram_slots: int = 0,
 ) -> Iterator[Dataset]:
     """`again` says that the solver will need several passes. Without a `family`, the offset is taken from the response.
 
-    An `earlier` design lends the types of its columns, and what it has learned.
+    An `earlier` design lends the types of its columns, and what it has learned. `gram_slots` says that the first
+    pass will be a `GramPass`, if the design has at most so many slots.
     """
     uses = spec.uses() if earlier is None else earlier.settled_uses(spec.uses())
     types, matrix = table.describe(uses) if earlier is None else earlier.columns, (earlier or table).matrix
@@ -69,8 +83,16 @@ def open_dataset(
     with contextlib.closing(Runner(options, client, checkpoint)) as runner:
         reader = Reader(table, uses, options, runner)
         try:
-            design = learn_design(spec, types, matrix, functools.partial(_survey, reader), options.memory, earlier)
-            yield Dataset(design, reader, family is None)
+            learned: list[Learned] = []
+
+            def run(survey: Survey, names: list[str]) -> Findings:
+                if gram_slots and (state := survey_with_gram(reader, survey, spec, gram_slots)) is not None:
+                    learned.append(state)
+                    return state.findings
+                return _survey(reader, survey, names)
+
+            design = learn_design(spec, types, matrix, run, options.memory, earlier)
+            yield Dataset(design, reader, family is None, learned.pop().summed(design) if learned else [])
         except KeyboardInterrupt as interrupt:
             # A notebook keeps the last traceback, and with it the states and any futures that were half made.
             traceback.clear_frames(interrupt.__traceback__)

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Generic
+from typing import Any, Generic
 
 from ooreg.blocks.block import Engine
 from ooreg.blocks.columns import Columns
@@ -22,6 +22,7 @@ from ooreg.engine.reader import Reader
 from ooreg.engine.runner import Work
 from ooreg.errors import DataError, listing, warn
 from ooreg.passes.base import Pass, Rows, S, Together
+from ooreg.passes.gram import GramPass
 from ooreg.sources.base import Batch, Partition, total_rows
 
 # Data within these sizes is held whole after one read, and always gets the most accurate route.
@@ -68,7 +69,7 @@ class _Counting(Generic[S]):
 
 
 @dataclass(frozen=True)
-class _Head:
+class Head:
     """The first rows of a partition."""
 
     partition: Partition
@@ -83,7 +84,18 @@ class _Head:
 
 
 class SourceRows:
-    def __init__(self, reader: Reader, design: Design, state_bytes: int, *, keep: bool, subtract_offset: bool) -> None:
+    def __init__(
+        self,
+        reader: Reader,
+        design: Design,
+        state_bytes: int,
+        *,
+        keep: bool,
+        subtract_offset: bool,
+        summed: Counted[Any] | None = None,
+    ) -> None:
+        """`summed` is the state of a `GramPass`, if that has gone along with an earlier pass."""
+        self._summed = summed
         self._reader, self._design, self._state_bytes = reader, design, state_bytes
         self._keep, self._subtract_offset = keep, subtract_offset
         self.shape, self.weighted = design.shape, design.spec.weights is not None
@@ -93,9 +105,9 @@ class SourceRows:
         # Merging two R factors of p columns takes as long as p / 3 rows do, or more.
         self._sizing = replace(sizing, partition_rows=max(sizing.partition_rows, math.isqrt(state_bytes // 8)))
         self._tally: Tally | None = None
-        self._plan()
+        self.plan()
 
-    def _plan(self) -> Work:
+    def plan(self) -> Work:
         options, table, plan = self._reader.options, self._reader.table, self._reader.plan(self._sizing)
         budget = self._reader.budget(plan, self._sizing, self._row_bytes)
         is_large = (plan.rows or 0) * self.shape.gram_row_cost > COMPILED_WORK
@@ -116,9 +128,11 @@ class SourceRows:
             only_vectors = self._keep and self.shape.slots * 8 >= self._state_bytes
             is_narrow = len(work.tasks) > 1 and self.shape.slots < _LEAST_THREADED_SLOTS
             reader.runner.hold_blas(to_one=only_vectors or is_narrow)
-        if self._keep or len(work.cache) < len(work.tasks):
-            reader.passes += 1
-        counted = reader.run(_Counting(step), work, self._plan, f"Pass {reader.passes}")
+        counted, self._summed = self._summed, None
+        if counted is None or not isinstance(step, GramPass) or step.shift is not None or step.sparse_budget:
+            if self._keep or len(work.cache) < len(work.tasks):
+                reader.passes += 1
+            counted = reader.run(_Counting(step), work, self.plan, f"Pass {reader.passes}")
         if self._tally is None:
             self._tally = _with_rows(counted.tally)
             for name, count in self._tally.undefined.items():
@@ -164,7 +178,7 @@ class SourceRows:
         if rows < _LEAST_SAMPLE_ROWS or parts < _LEAST_SAMPLE_PARTS or self._reader.table.collection is not None:
             return None
         if glance:
-            tasks: list[Task] = [(_Head(work.tasks[0][0], min(rows, _GLANCED_ROWS)),)]
+            tasks: list[Task] = [(Head(work.tasks[0][0], min(rows, _GLANCED_ROWS)),)]
             cache = BlockCache(work.cache.room, copy=True)
             return _SampledRows(self, replace(work, tasks=tasks, cache=cache, identity=(work.identity, "glance")))
         # The sample reads whole batches, so shrink them to fit its share of each partition.
@@ -172,7 +186,7 @@ class SourceRows:
         batch_rows = math.ceil(head / math.ceil(head / self._sizing.batch_rows))
         every = self._reader.plan(replace(self._sizing, batch_rows=batch_rows)).partitions
         count = min(len(every), _SAMPLE_PARTS)
-        heads = [_Head(every[(2 * index + 1) * len(every) // (2 * count)], rows // count) for index in range(count)]
+        heads = [Head(every[(2 * index + 1) * len(every) // (2 * count)], rows // count) for index in range(count)]
         # Its blocks are copied, as a view would hold on to the whole of its row group.
         tasks, cache = group_tasks(heads, rows // _LEAST_SAMPLE_PARTS), BlockCache(work.cache.room, copy=True)
         work.cache.room -= min(work.cache.room, int(rows * work.row_bytes))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from ooreg.blocks.block import Shape
 from ooreg.design.design import Design
 from ooreg.design.formula import term_label
@@ -19,6 +21,10 @@ _ALWAYS_ALLOWED = 1 << 20
 
 def direct_bytes(shape: Shape) -> int:
     return 8 * (shape.slots + 1) ** 2
+
+
+def most_direct_slots(options: Options) -> int:
+    return math.isqrt(options.memory // (8 * _MATRICES)) - 1
 
 
 def check_design(design: Design, options: Options) -> None:

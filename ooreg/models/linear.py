@@ -11,7 +11,7 @@ from ooreg.errors import DataError
 from ooreg.inference.assembly import Fitted, sample_of
 from ooreg.inference.record import Record
 from ooreg.linalg.penalty import Penalty
-from ooreg.models.limits import check_design, direct_bytes, fits_directly
+from ooreg.models.limits import check_design, direct_bytes, fits_directly, most_direct_slots
 from ooreg.optimize.iterative import solve_iteratively
 from ooreg.optimize.least_squares import DIRECT, solve_direct
 from ooreg.optimize.solution import Solution
@@ -27,7 +27,8 @@ _LEAST_WORTH_SAVING = 2e8
 
 def fit_linear(table: Table, spec: Spec, options: Options) -> Record:
     penalty = Penalty(options.ridge)
-    with open_dataset(table, spec, options, again=_needs_more_passes(table, spec, options)) as data:
+    slots = most_direct_slots(options) if options.solver in ("auto", "cholesky", "lu") else 0
+    with open_dataset(table, spec, options, again=_needs_more_passes(table, spec, options), gram_slots=slots) as data:
         check_design(data.design, options)
         rows, solution = _solve(data, penalty, options)
         fitted = Fitted(rows.coding, solution, sample_of(rows.tally), None, penalty)

@@ -86,6 +86,7 @@ _STATES = {
     "likelihood": Entry("passes.likelihood:Likelihood", "gradient moments totals", added="excess"),
     "sides": Entry("passes.one_sided:Sides", "flags"),
     "thinned": Entry("passes.thinned:Thinned", "most_rows scale numbers codes entries has_trials"),
+    "learned": Entry("engine.learning:Learned", "findings design gram tally most_slots"),
     "states": Entry("passes.base:States", "parts"),
     "extremes": Entry("passes.extremes:Extremes", "helps harms"),
     "meat": Entry("passes.scores:Meat", "gram saturated"),

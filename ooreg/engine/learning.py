@@ -1,0 +1,187 @@
+"""Learning levels in the pass that sums the Gram matrix, so that files with factors are read once.
+
+Each task starts from the levels of the data's first rows. When it meets another, its design grows, and its sums move to
+the new slots. Where that happens too often, or the design outgrows the budget, the pass goes on for the levels alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from ooreg.design.decode import Decoded, Decoder
+from ooreg.design.design import Design
+from ooreg.design.learn import Findings, Survey, given_levels, transform_nodes
+from ooreg.design.levels import Levels, LevelSet, pooled_levels
+from ooreg.design.moving import slot_map
+from ooreg.design.spec import Role, Spec
+from ooreg.design.syntax import parse_expression
+from ooreg.design.tally import Tally
+from ooreg.engine.budget import sizing_for
+from ooreg.engine.cache import BlockCache
+from ooreg.engine.reader import Reader
+from ooreg.engine.rows import Counted, Head, SourceRows
+from ooreg.engine.runner import Work
+from ooreg.errors import DataError
+from ooreg.linalg.gram import Gram
+from ooreg.passes.gram import GramPass
+from ooreg.sources.base import Batch, ReplanError, total_rows
+from ooreg.sources.frames.table import FrameTable
+
+_FREE_MOVES, _MOVED_CELLS_PER_ROW = 2, 20
+"""A task may move its matrix so many times, and beyond that this many of its cells for each row that it has read."""
+_LEAST_ROWS = 20_000
+_FIRST_SHARE, _MOST_FIRST_ROWS = 25, 500_000
+
+
+@dataclass
+class Learned:
+    findings: Findings
+    design: Design
+    gram: Gram | None
+    """None once the pass has given up."""
+    tally: Tally
+    most_slots: int
+
+    def move_to(self, design: Design | None) -> None:
+        """`design` has all the present levels, in any order."""
+        if design is None or design.shape.slots > self.most_slots:
+            self.gram = None
+        if design is None or self.gram is None or _has_same_levels(design, self.design):
+            return
+        self.gram = self.gram.rearranged(*slot_map(self.design, design))
+        for text, flags in self.tally.present.items():
+            self.tally.present[text] = np.zeros(len(design.levels[text]), bool)
+            self.tally.present[text][design.levels[text].find(self.design.levels[text].values)] = flags
+        self.design = design
+
+    def summed(self, design: Design) -> list[Counted[Gram]]:
+        """The Gram pass in the slots of the final design; nothing if it gave up."""
+        self.move_to(design)
+        return [] if self.gram is None else [Counted(self.gram, self.tally)]
+
+    def merge(self, other: Learned) -> Learned:
+        self.findings.merge(other.findings)
+        design = None if self.gram is None or other.gram is None else _grown(self.design, other.design.levels)
+        self.move_to(design)
+        other.move_to(design)
+        if self.gram is not None and other.gram is not None:
+            self.gram, self.tally = self.gram.merge(other.gram), self.tally.merge(other.tally)
+        return self
+
+
+def _has_same_levels(first: Design, second: Design) -> bool:
+    return first is second or all(own.values.equals(second.levels[text].values) for text, own in first.levels.items())
+
+
+def _grown(design: Design, seen: Mapping[str, Levels]) -> Design:
+    """With these levels too. It is the same object if none is new."""
+    grown: dict[str, Levels] = {}
+    for text, levels in seen.items():
+        own = design.levels[text]
+        if levels.values.type != own.values.type or (own.find(levels.values) < 0).any():
+            both = pooled_levels(text, [Levels(own.values), Levels(levels.values)])
+            grown |= {text: both} if len(both) > len(own) else {}
+    return replace(design, levels={**design.levels, **grown}) if grown else design
+
+
+class _Item(NamedTuple):
+    rows: int
+    findings: Findings
+    """The task's own, which grow as it goes on."""
+    design: Design | None
+    decoded: Decoded | None
+
+
+@dataclass(frozen=True)
+class _Learning:
+    """Both the decoder of a task's batches, and the pass over what it yields."""
+
+    survey: Survey
+    decoder: Decoder
+    most_slots: int
+
+    @property
+    def state_bytes(self) -> int:
+        return GramPass(self.decoder.design.shape).state_bytes
+
+    def __call__(self, batches: Iterable[Batch]) -> Iterator[_Item]:
+        findings, waiting, rows, moves = self.survey.start(), list[Batch](), 0, -_FREE_MOVES
+        design: Design | None = self.decoder.design
+        blocks = self.decoder(iter(waiting.pop, None))
+        summaries: dict[str, Any] = findings.summaries
+        for batch in batches:
+            before = {text: seen.parts[-1] for text, seen in summaries.items() if seen.parts}
+            self.survey.update(findings, batch)
+            new = {text: seen.parts[-1] for text, seen in summaries.items() if seen.parts}
+            new = {text: Levels(part) for text, part in new.items() if part is not before.get(text)}
+            rows += batch.rows
+            if design is not None and (grown := _grown(design, new)) is not design:
+                moves, slots = moves + 1, grown.shape.slots
+                design = grown if slots <= self.most_slots and moves * slots**2 <= _MOVED_CELLS_PER_ROW * rows else None
+                blocks = replace(self.decoder, design=grown)(iter(waiting.pop, None))
+            waiting[:] = [batch]
+            yield _Item(batch.rows, findings, design, None if design is None else next(blocks))
+            del batch
+
+    def start(self) -> Learned:
+        design = self.decoder.design
+        return Learned(self.survey.start(), design, GramPass(design.shape).start(), Tally(), self.most_slots)
+
+    def update(self, state: Learned, item: _Item) -> None:
+        state.findings = item.findings
+        state.move_to(item.design)
+        if state.gram is not None and item.decoded is not None:
+            state.tally.merge(item.decoded.tally)
+            if item.decoded.block.rows:
+                GramPass(state.design.shape).update(state.gram, item.decoded.block)
+
+
+def survey_with_gram(reader: Reader, survey: Survey, spec: Spec, most_slots: int) -> Learned | None:
+    """None, with at most the first rows read, unless the survey is only for the regressors' levels, in large files."""
+    table, regressors = reader.table, {text for text, *_ in spec.expressions([Role.REGRESSOR])}
+    nodes = [node for text, *_ in spec.expressions() for node in transform_nodes(parse_expression(text))]
+    is_for_levels = (
+        all(node.text in survey.transforms for node in nodes) and survey.empty.summaries.keys() <= regressors
+    )
+    if not is_for_levels or not table.steady or isinstance(table, FrameTable) or table.collection is not None:
+        return None
+    first = _first_design(reader, survey, spec)
+    if first is None or first.shape.slots > most_slots:
+        return None
+    rows = SourceRows(reader, first, GramPass(first.shape).state_bytes, keep=False, subtract_offset=True)
+
+    def work() -> Work:
+        plain, nothing = rows.plan(), BlockCache(0, all_or_none=True)
+        nothing.give_up()
+        return replace(plain, decode=_Learning(survey, cast(Decoder, plain.decode), most_slots), cache=nothing)
+
+    reader.passes += 1
+    reader.runner.hold_blas(to_one=True)
+    planned = work()
+    state = reader.run(cast(_Learning, planned.decode), planned, work, f"Pass {reader.passes}")
+    reader.runner.hold_blas(to_one=False)
+    return state
+
+
+def _first_design(reader: Reader, survey: Survey, spec: Spec) -> Design | None:
+    """With the levels of the first rows. A fault in those is left for the survey proper to report."""
+    row_bytes = 16 * len(reader.uses)
+    sizing = sizing_for(reader.options.memory, row_bytes)
+    names = [name for text in survey.empty.summaries for name in parse_expression(text).columns()]
+    plan = reader.plan(sizing, list(dict.fromkeys(names)))
+    if (count := total_rows(plan.partitions) or 0) < _LEAST_ROWS:
+        return None
+    head = Head(plan.partitions[0], min(count // _FIRST_SHARE, _MOST_FIRST_ROWS))
+    work = Work(
+        [(head,)], None, reader.budget(plan, sizing, row_bytes), BlockCache(0, all_or_none=True), row_bytes, "first"
+    )
+    try:
+        found = reader.runner.run(survey, work, "Sample").summaries
+        levels = {text: cast(LevelSet, seen).levels() for text, seen in found.items()}
+    except (DataError, ReplanError):
+        return None
+    return Design(spec, survey.columns, given_levels(spec, survey.columns) | levels, survey.transforms)
