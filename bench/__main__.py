@@ -6,7 +6,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from bench import accuracy, cliffs, cluster, flights, peers, report, scale, selection, solvers, sparsity
+from bench import accuracy, cliffs, cluster, flights, panels, peers, report, scale, selection, solvers, sparsity
 
 _RACES = (
     peers.linear,
@@ -17,6 +17,7 @@ _RACES = (
     peers.sparse_logistic,
     peers.widest,
     peers.absorb,
+    panels.effects,
     peers.lasso,
 )
 SUITES = {

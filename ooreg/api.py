@@ -21,7 +21,9 @@ from ooreg.inference.path import PathRecord
 from ooreg.inference.record import Record
 from ooreg.inference.saving import content_of, load_model
 from ooreg.models.absorbed import fit_absorbed
+from ooreg.models.absorbed_glm import fit_absorbed_glm
 from ooreg.models.glm import fit_glm
+from ooreg.models.instrumented import fit_instrumented
 from ooreg.models.linear import fit_linear
 from ooreg.models.path import PathSettings, fit_path
 from ooreg.models.pooling import merge_records
@@ -40,16 +42,17 @@ from ooreg.options import (
 def lm(formula: str, data: Any, **options: Unpack[FitKeywords]) -> LinearFit:
     """Fit a linear model, with R's numbers, in bounded memory.
 
-    `formula` is R's, as in `"y ~ x + C(month) + log(z):g"`; factors after `|` are absorbed. `data` is a file, folder,
-    glob or URL (Parquet, CSV or Arrow) or a list of them; a pandas, Polars, Dask or Arrow frame; a dict of columns; a
-    list or iterator of frames; or a function that returns such an iterator.
+    `formula` is R's, as in `"y ~ x + C(month) + log(z):g"`; factors after `|` are absorbed, and `| d ~ z` gives d the
+    instrument z. `data` is a file, folder, glob or URL (Parquet, CSV or Arrow) or a list of them; a pandas, Polars,
+    Dask or Arrow frame; a dict of columns; a list or iterator of frames; or a function that returns such an iterator.
 
     The main options are `weights`, `offset` and `cluster` (column names), `weight_type`, `ridge`, `vcov`, `solver`,
     `missing`, `memory`, `threads`, `client`, `checkpoint` and `progress`.
     """
     checked = check_options(options)
     table, spec = formula_input(formula, data, checked)
-    return LinearFit((fit_absorbed if spec.formula.absorbed else fit_linear)(table, spec, checked))
+    model = fit_instrumented if spec.formula.instruments else fit_absorbed if spec.formula.absorbed else fit_linear
+    return LinearFit(model(table, spec, checked))
 
 
 def lm_fit(X: Any, y: Any = None, *, intercept: bool = True, **options: Unpack[FitKeywords]) -> LinearFit:
@@ -79,7 +82,8 @@ def glm(
     and makes the response a count of successes.
     """
     checked, chosen = check_options(options, solvers=GLM_SOLVERS), family_named(family, link)
-    return GLMFit(fit_glm(*formula_input(formula, data, checked, trials), chosen, checked))
+    table, spec = formula_input(formula, data, checked, trials)
+    return GLMFit((fit_absorbed_glm if spec.formula.absorbed else fit_glm)(table, spec, chosen, checked))
 
 
 def glm_fit(

@@ -15,7 +15,7 @@ from ooreg.errors import OptionError, listing, nearest
 
 LINEAR_SOLVERS = ("auto", "cholesky", "lu", "qr", "cg", "mm")
 GLM_SOLVERS = (*LINEAR_SOLVERS, "lbfgs", "gd")
-VCOVS = ("classical", "HC0", "HC1", "HC2", "HC3", None)
+VCOVS = ("classical", "HC0", "HC1", "HC2", "HC3", "DK", None)
 FORMATS = ("parquet", "csv", "arrow", "svmlight", "npz", "mtx")
 COLUMN_TYPES = ("number", "text", "boolean", "date")
 
@@ -90,10 +90,16 @@ class FitKeywords(RowKeywords, total=False):
     """Iterative solvers: the most steps to take."""
     ridge: float
     """Adds `ridge * sum(b**2)` to the RSS or deviance. The intercept is never penalised."""
-    vcov: Literal["classical", "HC0", "HC1", "HC2", "HC3"] | None
-    """The covariance to report; None for coefficients alone."""
+    vcov: Literal["classical", "HC0", "HC1", "HC2", "HC3", "DK"] | None
+    """The covariance to report ("DK" is Driscoll and Kraay's); None for coefficients alone."""
     cluster: Any
     """One column or two, for clustered standard errors."""
+    time: Any
+    """For `vcov="DK"`: the column whose sorted values are the periods."""
+    lags: int | None
+    """For `vcov="DK"`: how many periods apart errors may be correlated. Default: the fourth root of their number."""
+    singletons: Literal["keep", "drop"]
+    """"drop" leaves out the rows that are alone in a level of an absorbed factor, until none is. Default: "keep"."""
 
 
 @dataclass(frozen=True)
@@ -125,6 +131,9 @@ class Options:
     ridge: float = 0.0
     vcov: str | None = "classical"
     cluster: Any = None
+    """With `vcov="DK"`, the caller's `time`."""
+    lags: int | None = None
+    singletons: str = "keep"
     missing: str = "drop"
     checkpoint: str | None = None
     folds: Any = None
@@ -148,6 +157,7 @@ def check_options(
         "solver": solvers,
         "vcov": VCOVS,
         "missing": ("drop", "raise"),
+        "singletons": ("keep", "drop"),
         "format": FORMATS,
         "decimal": (".", ","),
         "thousands": ("", ",", ".", " ", "'", "_"),
@@ -157,7 +167,7 @@ def check_options(
     }
     for name in choices.keys() & values.keys():
         check_choice(name, values[name], choices[name])
-    for name, least in (("threads", 1), ("max_iter", 1), ("skip_rows", 0), ("n_features", 1)):
+    for name, least in (("threads", 1), ("max_iter", 1), ("skip_rows", 0), ("n_features", 1), ("lags", 0)):
         if name in values:
             values[name] = check_integer(name, values[name], least)
     if "ridge" in values:
@@ -169,12 +179,24 @@ def check_options(
     if "checkpoint" in values:
         values["checkpoint"] = check_path("checkpoint", values["checkpoint"])
     _check_text_options(values)
+    _check_periods(values)
     options = Options(**values)
     if options.cluster is not None and options.vcov in ("HC2", "HC3", None):
         raise OptionError(f"cluster= does not go with vcov={options.vcov!r}. Leave vcov out, or use 'HC0' or 'HC1'.")
     if options.client is not None and not hasattr(options.client, "submit"):
         raise OptionError("client must be a dask.distributed.Client.")
     return options
+
+
+def _check_periods(values: dict[str, Any]) -> None:
+    """Scores are summed within periods as within clusters, so `time` takes the place of `cluster`."""
+    if values.get("vcov") != "DK":
+        if values.keys() & {"time", "lags"}:
+            raise OptionError("time= and lags= need vcov='DK'.")
+    elif "time" not in values or "cluster" in values:
+        raise OptionError("vcov='DK' needs time=, and does not go with cluster=.")
+    else:
+        values["cluster"] = [values.pop("time")]
 
 
 def _check_text_options(values: dict[str, Any]) -> None:

@@ -62,10 +62,17 @@ class Block:
     """Level codes of the absorbed factors."""
     folds: tuple[np.ndarray, ...] = ()
     engine: Engine = Engine.PLAIN
+    slopes: tuple[np.ndarray, ...] = ()
+    """The variables of the last effects, which are varying slopes."""
 
     @property
     def rows(self) -> int:
         return len(self.y)
+
+    @property
+    def effect_values(self) -> tuple[np.ndarray | None, ...]:
+        """What multiplies each effect; None for ones."""
+        return (None,) * (len(self.effects) - len(self.slopes)) + self.slopes
 
     @property
     def compiled(self) -> bool:
@@ -101,6 +108,7 @@ class Block:
             clusters=tuple(codes[rows] for codes in self.clusters),
             effects=tuple(codes[rows] for codes in self.effects),
             folds=tuple(codes[rows] for codes in self.folds),
+            slopes=tuple(values[rows] for values in self.slopes),
             **{name: vector[rows] for name, vector in vectors.items() if vector is not None},
         )
 
@@ -111,7 +119,7 @@ class Block:
 
     def nbytes(self, *, with_regressors: bool = True) -> int:
         vectors = [self.y, self.weights, self.offset, self.trials, *self.clusters, *self.effects, *self.folds]
-        size = sum(vector.nbytes for vector in vectors if vector is not None)
+        size = sum(vector.nbytes for vector in (*vectors, *self.slopes) if vector is not None)
         if self.factors is not None:
             size += self.factors.nbytes
         elif self.sparse is not None:

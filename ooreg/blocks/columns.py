@@ -28,12 +28,13 @@ class Columns:
         return len(self.slots)
 
     def take(self, keep: np.ndarray) -> Columns:
+        """By flags, or by positions."""
         return replace(
             self,
             slots=self.slots[keep],
             single=self.single[keep],
             indicators=self.indicators[keep],
-            names=lambda: [name for name, kept in zip(self.names(), keep, strict=True) if kept],
+            names=lambda: np.array(self.names(), object)[keep].tolist(),
             floor=None if self.floor is None else self.floor[keep],
         )
 

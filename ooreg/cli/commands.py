@@ -35,6 +35,8 @@ _SCALARS = (
         "link",
         "nobs",
         "n_dropped",
+        "n_perfect",
+        "n_singletons",
         "df_resid",
         "rank",
         "aliased",
@@ -59,7 +61,14 @@ def fit(arguments: Namespace, cleanup: ExitStack) -> None:
     )
     for output in filter(None, (arguments.save, arguments.plot)):
         inputs = [file.path for file in list_files(paths, checked.storage_options)]
-        vectors = [arguments.y, arguments.weights, arguments.offset, arguments.trials, *(arguments.cluster or ())]
+        vectors = [
+            arguments.y,
+            arguments.weights,
+            arguments.offset,
+            arguments.trials,
+            arguments.time,
+            *(arguments.cluster or ()),
+        ]
         _check_output(output, [*inputs, *filter(None, vectors)])
     if arguments.plot:
         from ooreg import plot
@@ -73,7 +82,7 @@ def fit(arguments: Namespace, cleanup: ExitStack) -> None:
     if holds_matrix(paths, checked):
         formula = parse_formula(arguments.formula, lambda _: [("X",)])
         is_bare = parse_expression(formula.response).form == "column"
-        if not is_bare or formula.terms != (("X",),) or formula.offsets or formula.absorbed:
+        if not is_bare or formula.terms != (("X",),) or formula.offsets or formula.other_expressions:
             raise FormulaError("A matrix has no column names. Write 'y ~ .', or 'y ~ . - 1' for no intercept.")
         if len(options.get("cluster", ())) > 1:
             raise OptionError("Two-way clustering of a matrix needs Python's lm_fit or glm_fit.")
@@ -204,8 +213,13 @@ def _deliver(model: Any, arguments: Namespace, **more: Any) -> None:
     record = _record_of(model)
     columns = {"coef": record.padded(record.estimate.coef), "se": statistics.errors(record)}
     columns["pvalues"] = statistics.pvalues(statistics.ratios(record), record.test_df)
-    content = {name: dict(zip(record.coding.names, values.tolist(), strict=True)) for name, values in columns.items()}
+    content: dict[str, Any] = {
+        name: dict(zip(record.coding.names, values.tolist(), strict=True)) for name, values in columns.items()
+    }
     content |= {name: getattr(model, name) for name in _SCALARS if hasattr(model, name)}
+    if record.stages:
+        tests = record.stages.tests.items()
+        content["iv_tests"] = {name: statistics.Test(*test)._asdict() for name, test in tests}
     print(json.dumps(_finite(content | more), allow_nan=False))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from ooreg.blocks.columns import Columns
 from ooreg.design.design import Design, Placed, Variable
 from ooreg.design.formula import Term
+from ooreg.design.indicators import indicator_label, indicator_levels, is_indicator, references
 from ooreg.design.levels import BOOLEAN_LEVELS, factor_settings
 from ooreg.design.lookalikes import warn_of_lookalikes
 from ooreg.design.syntax import parse_expression
@@ -29,12 +30,26 @@ class CodedTerm:
     def names(self) -> list[str]:
         pieces = []
         for variable, chosen, contrasted in zip(self.placed.variables, self.chosen, self.contrasted, strict=True):
+            label = indicator_label(variable.node)
             if variable.levels is None:
                 suffixes = variable.suffixes
+            elif _has_indicator(self.placed):
+                is_flag = variable.levels is BOOLEAN_LEVELS
+                suffixes = [""] if is_flag else [f"::{variable.levels.labels[index]}" for index in chosen.tolist()]
             else:
                 suffixes = [f"[{'T.' * contrasted}{variable.levels.labels[index]}]" for index in chosen.tolist()]
-            pieces.append([variable.node.label + suffix for suffix in suffixes])
+            pieces.append([label + suffix for suffix in suffixes])
         return [":".join(reversed(parts)) for parts in itertools.product(*reversed(pieces))]
+
+    def at_baseline(self) -> np.ndarray:
+        """Which columns are of a stated baseline, as some are where a factor keeps all its levels."""
+        flags = np.zeros(1, bool)
+        for variable, chosen in zip(self.placed.variables, self.chosen, strict=True):
+            levels = variable.levels
+            baseline = None if levels is None else factor_settings(variable.node).baseline_in(levels)
+            index = -1 if levels is None or baseline is None else levels.labels.index(baseline)
+            flags = ((chosen == index)[:, None] | flags).ravel()
+        return flags
 
 
 @dataclass(frozen=True)
@@ -50,21 +65,25 @@ class Coding:
 
     @property
     def intercept(self) -> bool:
-        formula = self.design.spec.formula
-        return formula.intercept and not formula.absorbed
+        return self.design.spec.formula.has_intercept_column
 
     @functools.cached_property
     def terms(self) -> list[CodedTerm]:
         design, coded = self.design, []
         for term, contrasted in zip(design.terms, _contrasts(design), strict=True):
-            chosen = [self._chosen(*pair) for pair in zip(term.variables, contrasted, strict=True)]
+            chosen = [self._chosen(term, *pair) for pair in zip(term.variables, contrasted, strict=True)]
             coded.append(CodedTerm(term, chosen, contrasted, design.first_slot(term) + term_offsets(term, chosen)))
         return coded
 
-    def _chosen(self, variable: Variable, contrasted: bool) -> np.ndarray:
+    def _chosen(self, term: Placed, variable: Variable, contrasted: bool) -> np.ndarray:
         if variable.levels is None:
             return np.arange(variable.size)
         chosen = np.arange(2) if variable.levels is BOOLEAN_LEVELS else np.flatnonzero(self.present[variable.node.text])
+        if is_indicator(variable.node):
+            drops_first = contrasted and len(term.variables) == 1
+            return indicator_levels(variable.node, variable.levels, chosen, drops_first=drops_first)
+        if variable.levels is BOOLEAN_LEVELS and _has_indicator(term):  # As in fixest, it counts as 0 or 1.
+            return chosen[1:]
         baseline = factor_settings(variable.node).baseline_in(variable.levels)
         if not contrasted or baseline is None:
             return chosen[int(contrasted) :]
@@ -120,6 +139,11 @@ class Coding:
             lambda: self.names,
         )
 
+    def baselines_last(self) -> np.ndarray:
+        """The columns' positions, with those of a stated baseline last: in that order, they are the ones aliased."""
+        is_baseline = [np.zeros(int(self.intercept), bool), *(term.at_baseline() for term in self.terms)]
+        return np.argsort(self._select(np.concatenate(is_baseline)), kind="stable")
+
     def lone_levels(self) -> list[str]:
         """Factors that add no column, as only one of their levels has rows."""
         lone = (text for text, flags in self.present.items() if flags.sum() == 1)
@@ -136,6 +160,10 @@ class Coding:
             twice = next(a for a, b in itertools.pairwise(sorted(self.names)) if a == b)
             remedy = " Rename it, or leave out the intercept." if twice == "Intercept" else " Rename one."
             raise FormulaError(f"Two columns of the model would be named {twice!r}.{remedy}")
+
+
+def _has_indicator(term: Placed) -> bool:
+    return any(is_indicator(variable.node) for variable in term.variables)
 
 
 def term_offsets(term: Placed, chosen: list[np.ndarray]) -> np.ndarray:
@@ -171,6 +199,8 @@ def _contrasts(design: Design) -> list[list[bool]]:
     if not design.spec.formula.intercept:
         order = list(design.variables)
         for term, flags in zip(design.terms, result, strict=True):
+            if _has_indicator(term) and (len(term.variables) > 1 or references(term.variables[0].node)):
+                continue
             if term.factors:
                 flags[term.term.index(min((factor.node.text for factor in term.factors), key=order.index))] = False
                 break

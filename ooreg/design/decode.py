@@ -197,6 +197,7 @@ class RowReader:
             effects=tuple(found[Role.EFFECT]),
             folds=tuple(found[Role.FOLD]),
             engine=engine,
+            slopes=tuple(found[Role.SLOPE]),
         )
         return block if block.compiled else replace(block, dense=block.dense_matrix())
 
@@ -252,6 +253,8 @@ class Decoder:
     """PLAIN gives way to the kernels if the task turns out to be large."""
     sums_all: bool = field(default=False, compare=False)
     """Whether the checksum covers the columns too, and not only the response."""
+    without: tuple[tuple[str, np.ndarray], ...] = ()
+    """Factors, each with flags for the levels whose rows are left out."""
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[Decoded]:
         reader, levels = RowReader(self.design, EVERY_ROLE), self.design.levels
@@ -303,6 +306,8 @@ class Decoder:
                     else "was not there before: the data changed between passes"
                 )
                 raise DataError(f"{text} has the value {value!r} in {batch.origin}, which {cause}.")
+        for text, flags in self.without:
+            keep &= ~flags.take(values.codes[text], mode="clip")
         values = values if keep.all() else values.take(keep, compiled=compiled)
         tally.used = values.rows
         weights = values.numbers[spec.weights][0] if spec.weights else None

@@ -6,16 +6,17 @@ import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import pyarrow as pa
 
 from ooreg.blocks.block import Shape
+from ooreg.design.crossing import Crossing
 from ooreg.design.formula import Term
 from ooreg.design.functions import Type, function_name, operands, type_of
 from ooreg.design.levels import BOOLEAN_LEVELS, Levels
 from ooreg.design.spec import Expression, Role, Spec
 from ooreg.design.syntax import Node, parse_expression
-from ooreg.design.transforms import Transform
 from ooreg.sources.base import Column, Kind, MatrixInfo, Use
 
 
@@ -64,7 +65,8 @@ class Design:
     spec: Spec
     columns: Mapping[str, Column]
     levels: Mapping[str, Levels]
-    transforms: Mapping[str, Transform]
+    transforms: Mapping[str, Any]
+    """A `Transform` for each call that has one, and a `Crossing` for each `a^b`."""
     matrix: MatrixInfo | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -128,6 +130,13 @@ class Design:
         is_coded = use is Use.LABEL or (role is Role.RESPONSE and self.response_has_labels)
         return self.levels[text] if is_coded else None
 
+    def parts_of(self, text: str) -> list[tuple[Node, Levels]]:
+        """The factors that are crossed in this one, with their levels; or else itself."""
+        node, crossing = parse_expression(text), self.transforms.get(text)
+        if isinstance(crossing, Crossing):
+            return list(zip(node.arguments, crossing.parts, strict=True))
+        return [(node, self.levels[text])]
+
     def first_slot(self, term: Placed) -> int:
         return 1 + term.start + (self.shape.dense if term.factors else 0)
 
@@ -138,7 +147,7 @@ class Design:
             if self.columns[name].kind is not Kind.FACTOR:
                 settled[name] = {Use.ANY: Use.NUMBER, Use.LABEL: Use.CODE}.get(use, use)
             elif use is not Use.TEXT:
-                own = [levels for text, levels in self.levels.items() if name in parse_expression(text).columns()]
+                own = [levels for text in self.levels for node, levels in self.parts_of(text) if name in node.columns()]
                 is_text = all(levels.values.type == pa.large_string() for levels in own)
                 settled[name] = Use.TEXT if is_text and (own or use is not Use.NUMBER) else Use.CODE
         return settled

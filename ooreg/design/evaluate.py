@@ -19,6 +19,7 @@ from ooreg.design.functions import (
     constant,
     function_name,
     is_comparison,
+    is_crossing,
     is_factor_call,
     operands,
     type_of,
@@ -88,6 +89,8 @@ class Evaluator:
         """The values of an expression that is used as a factor. They may be dictionary-encoded."""
         if is_factor_call(node) or function_name(node) == "I":
             return self.labels(operands(node)[0])
+        if is_crossing(node):
+            return self._transforms[node.text].keys(node, list(map(self.labels, node.arguments)), self.batch.origin)
         if node.form == "column":
             return self._array(node.head)
         if node.form == "literal":
@@ -101,6 +104,12 @@ class Evaluator:
         numbers = np.where(np.isnan(values), np.array(None), values)
         numbers[rows] = [exact.as_number(value) for value in exact.compute_exactly(node, arrays, rows)]
         return number_array(numbers.tolist())
+
+    def label_at(self, node: Node, row: int) -> Any:
+        """One row's value of a factor, for a message."""
+        if is_crossing(node):
+            return tuple(self.label_at(part, row) for part in node.arguments)
+        return self.labels(node)[row].as_py()
 
     def _plain_labels(self, node: Node) -> pa.Array:
         return as_labels(self.labels(node), node.label, self.batch.origin)

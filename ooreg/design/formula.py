@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from ooreg.design.syntax import Node, Parser, column, parse_expression
+from ooreg.design.indicators import indicator_term, is_indicator
+from ooreg.design.syntax import CROSSING, Node, Parser, column, parse_expression
 from ooreg.errors import FormulaError
 
 MOST_TERMS = 50_000
@@ -24,15 +26,39 @@ class Formula:
     absorbed: tuple[str, ...] = ()
     removed: tuple[str, ...] = ()
     """Expressions that were mentioned and taken out again: a misspelt one must still be noticed."""
+    slopes: tuple[str, ...] = ()
+    """The variables that multiply the last of the absorbed factors. A factor is listed once for each of its effects."""
+    endogenous: tuple[Term, ...] = ()
+    """Those of the terms that the `instruments` stand in for."""
+    instruments: tuple[Term, ...] = ()
+
+    @property
+    def has_intercept_column(self) -> bool:
+        """Absorbed factors take its place, unless they have only slopes."""
+        return self.intercept and len(self.absorbed) == len(self.slopes)
 
     @property
     def variables(self) -> list[str]:
         return list(dict.fromkeys(variable for term in self.terms for variable in term))
 
+    @property
+    def other_expressions(self) -> list[str]:
+        """What stands after the bars or among the instruments, which `.` leaves out."""
+        crossed = (variable for term in (*self.endogenous, *self.instruments) for variable in term)
+        return [*self.absorbed, *crossed]
+
     def __str__(self) -> str:
-        parts = [":".join(term) for term in self.terms] + [f"offset({offset})" for offset in self.offsets]
+        def written(terms: Iterable[Term]) -> list[str]:
+            return [":".join(term) for term in terms]
+
+        parts = written(term for term in self.terms if term not in self.endogenous)
+        parts += [f"offset({offset})" for offset in self.offsets]
+        split = len(self.absorbed) - len(self.slopes)
+        slopes = (f"{factor}[[{slope}]]" for factor, slope in zip(self.absorbed[split:], self.slopes, strict=True))
+        stages = (" + ".join(written(terms)) for terms in (self.endogenous, self.instruments) if terms)
         right = " + ".join(parts or ["1"] if self.intercept else ["0", *parts])
-        return f"{self.response} ~ {right}" + (f" | {' + '.join(self.absorbed)}" if self.absorbed else "")
+        later = filter(None, [" + ".join([*self.absorbed[:split], *slopes]), " ~ ".join(stages)])
+        return " | ".join([f"{self.response} ~ {right}", *later])
 
 
 def term_label(term: Term) -> str:
@@ -43,8 +69,8 @@ def term_label(term: Term) -> str:
 def mentioned_columns(text: str) -> frozenset[str]:
     """The columns that a formula names. This checks its syntax before any data is opened."""
     formula = parse_formula(text, lambda _: [])
-    texts = (formula.response, *formula.variables, *formula.offsets, *formula.absorbed, *formula.removed)
-    return frozenset(name for text in texts for name in parse_expression(text).columns())
+    texts = (formula.response, *formula.variables, *formula.offsets, *formula.slopes, *formula.other_expressions)
+    return frozenset(name for text in (*texts, *formula.removed) for name in parse_expression(text).columns())
 
 
 def parse_formula(text: str, dot: Callable[[Node], Sequence[Term]], response: str | None = None) -> Formula:
@@ -59,8 +85,14 @@ def parse_formula(text: str, dot: Callable[[Node], Sequence[Term]], response: st
         left = parser.expression()
         parser.expect("~")
     algebra = _Algebra(parser, lambda: dot(left))
-    right = algebra.sum()
-    absorbed = _Algebra(parser, lambda: parser.fail("'.' cannot be absorbed")).sum() if parser.accept("|") else None
+    right, absorbed, stages = algebra.sum(), None, algebra.stages
+    while parser.accept("|"):
+        if _is_at_stages(parser):
+            stages.append(_read_stages(parser))
+        elif absorbed is None:
+            absorbed = _EffectsAlgebra(parser, lambda: parser.fail("'.' cannot be absorbed"), depth=1).sum()
+        else:
+            parser.fail("all the absorbed factors go after one '|', as in 'y ~ x | firm + year | d ~ z'")
     if parser.kind:
         if parser.at("<", ">", "<=", ">=", "==", "!=", "&"):
             parser.fail("a comparison must stand inside I(...)")
@@ -74,6 +106,8 @@ def parse_formula(text: str, dot: Callable[[Node], Sequence[Term]], response: st
         offsets,
         removed=tuple(variable for variable in algebra.named if variable not in used),
     )
+    if stages:
+        formula = _with_stages(formula, stages)
     return formula if absorbed is None else _with_absorbed(formula, absorbed)
 
 
@@ -91,9 +125,64 @@ def _without_offsets(terms: Iterable[Term]) -> tuple[list[Term], tuple[str, ...]
 
 
 def _with_absorbed(formula: Formula, absorbed: _Terms) -> Formula:
-    if absorbed.intercept is not None or not absorbed.terms or any(len(term) > 1 for term in absorbed.terms.values()):
-        raise FormulaError("Only a sum of factors may follow '|', as in 'y ~ x | firm + year'.")
-    return replace(formula, absorbed=tuple(term[0] for term in absorbed.terms.values()), intercept=True)
+    if absorbed.intercept is not None or not absorbed.terms:
+        raise FormulaError("Only factors may follow '|', as in 'y ~ x | firm + industry^year + worker[t]'.")
+    names: dict[frozenset[str], str] = {}
+    factors, slopes = [], []
+    for term in absorbed.terms.values():
+        nodes = list(map(parse_expression, term))
+        parts, variables = (tuple(node for node in nodes if (node.form == "list") == flag) for flag in (False, True))
+        name = parts[0].text if len(parts) == 1 else Node("call", CROSSING, parts).text
+        name = names.setdefault(frozenset(part.text for part in parts), name)
+        if len(variables) > 1:
+            raise FormulaError(f"The slopes of {parse_expression(name).label} go in one bracket, as in a^b[t, u].")
+        if variables:
+            slopes.append((name, variables[0].arguments[0].text))
+        else:
+            factors.append(name)
+    return replace(
+        formula,
+        absorbed=(*factors, *(name for name, _ in slopes)),
+        slopes=tuple(variable for _, variable in slopes),
+        intercept=formula.intercept or bool(factors),
+    )
+
+
+def _is_at_stages(parser: Parser) -> bool:
+    """Whether `~` comes before the next bar or the end, outside any bracket."""
+    ahead, depth = copy.copy(parser), 0
+    while ahead.kind and (depth or not ahead.at("~", "|")):
+        depth += ahead.at("(", "[") - ahead.at(")", "]")
+        ahead.advance()
+    return ahead.at("~")
+
+
+def _read_stages(parser: Parser) -> tuple[_Terms, _Terms]:
+    """`d ~ z`: the endogenous terms and their instruments."""
+    algebra = _Algebra(parser, lambda: parser.fail("'.' cannot stand among endogenous terms or instruments"), depth=1)
+    endogenous = algebra.sum()
+    parser.expect("~")
+    return endogenous, algebra.sum()
+
+
+def _with_stages(formula: Formula, stages: list[tuple[_Terms, _Terms]]) -> Formula:
+    (endogenous, instruments), own = stages[0], {frozenset(term) for term in formula.terms}
+    if len(stages) > 1:
+        raise FormulaError("All the endogenous terms go together, as in 'y ~ x | d1 + d2 ~ z1 + z2'.")
+    terms = [*endogenous.terms.values(), *instruments.terms.values()]
+    if not endogenous.terms or endogenous.intercept is not None or instruments.intercept is False:
+        raise FormulaError("Write endogenous terms, then ~, then their instruments, with no 0 or 1: 'y ~ x | d ~ z'.")
+    if _without_offsets(terms)[1] or (formula.response,) in terms:
+        raise FormulaError("Neither the response nor an offset can be endogenous or an instrument.")
+    for key, term in endogenous.terms.items():
+        if key in own or key in instruments.terms:
+            place = "among the other terms" if key in own else "its own instrument"
+            raise FormulaError(f"{term_label(term)} is endogenous, so it cannot also be {place}.")
+    excluded = tuple(term for key, term in instruments.terms.items() if key not in own)
+    if not excluded:
+        raise FormulaError("There are too few instruments: none is given that is not also a term of the model.")
+    every = tuple(sorted([*formula.terms, *endogenous.terms.values()], key=len))
+    return replace(formula, terms=every, endogenous=tuple(endogenous.terms.values()), instruments=excluded)
 
 
 @dataclass
@@ -127,8 +216,9 @@ def _too_many() -> FormulaError:
 class _Algebra:
     """One method for each level of binding, loosest first."""
 
-    def __init__(self, parser: Parser, dot: Callable[[], Sequence[Term]]) -> None:
-        self._parser, self._dot = parser, dot
+    def __init__(self, parser: Parser, dot: Callable[[], Sequence[Term]], depth: int = 0) -> None:
+        self._parser, self._dot, self._depth = parser, dot, depth
+        self.stages: list[tuple[_Terms, _Terms]] = []
         self._work = 0
         self.named: dict[str, None] = {}
 
@@ -138,6 +228,11 @@ class _Algebra:
         while sign:
             if extra := self._parser.accept("+", "-"):
                 sign = "+" if extra == sign else "-"
+            if sign == "+" and not self._depth and self._parser.accept("["):
+                self.stages.append(_read_stages(self._parser))
+                self._parser.expect("]")
+                sign = self._parser.accept("+", "-")
+                continue
             part = self._counted(self._product())
             if sign == "+":
                 result.add(part.terms.values())
@@ -196,7 +291,9 @@ class _Algebra:
         parser = self._parser
         if parser.accept("("):
             parser.nest(1)
+            self._depth += 1
             result = self.sum()
+            self._depth -= 1
             parser.expect(")")
             parser.nest(-1)
             return result
@@ -210,9 +307,30 @@ class _Algebra:
             return _Terms({}, parser.advance() == "1")
         if parser.kind not in ("name", "quoted"):
             parser.unexpected("a term")
-        text = parser.operand().text
-        self.named[text] = None
-        return _Terms({}).add([(text,)])
+        node = parser.operand()
+        term = indicator_term(node) if is_indicator(node) else (node.text,)
+        self.named |= dict.fromkeys(term)
+        return _Terms({}).add([term])
+
+
+class _EffectsAlgebra(_Algebra):
+    """After the bar, `a^b` is `a:b`. The variable of a varying slope is part of its term, as the list `[t]`."""
+
+    def _power(self) -> _Terms:
+        parser, result = self._parser, self._atom()
+        while parser.accept("^"):
+            if parser.kind == "number":
+                parser.fail("'^' crosses two factors here, as in firm^year")
+            result = _Terms({}).add(result.crossed(self._atom()))
+        if not parser.at("["):
+            return result
+        variables = parser.operand()
+        is_alone = len(variables.arguments) == 1 and variables.arguments[0].form == "list"
+        variables = variables.arguments[0] if is_alone else variables
+        if not variables.arguments or any(node.form == "list" for node in variables.arguments):
+            parser.fail("a varying slope is written a[t], a[t, u] or a[[t]]")
+        slopes = result.crossed(_Terms({}).add((f"[{node.text}]",) for node in variables.arguments))
+        return (_Terms({}) if is_alone else result).add(slopes)
 
 
 def other_columns(names: Iterable[str], taken: Iterable[str]) -> list[Term]:

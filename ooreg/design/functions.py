@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ooreg.design.syntax import Node
+from ooreg.design.syntax import CROSSING, Node
 from ooreg.errors import FormulaError, nearest
 from ooreg.sources.base import Column, Kind, Use
 from ooreg.sources.values import EXACT_IN_FLOAT
@@ -67,6 +67,7 @@ _FACTORS = {
     "factor": ("x", "levels"),
     "as.factor": ("x",),
     "relevel": ("x", "baseline"),
+    "i": ("x", "baseline"),
 }
 _SYNONYMS = {
     **dict.fromkeys(("base", "ref", "reference"), "baseline"),
@@ -91,6 +92,10 @@ def function_name(node: Node) -> str:
 
 def is_factor_call(node: Node) -> bool:
     return function_name(node) in _FACTORS
+
+
+def is_crossing(node: Node) -> bool:
+    return function_name(node) == CROSSING
 
 
 def is_comparison(node: Node) -> bool:
@@ -152,7 +157,7 @@ def constant(node: Node) -> Any:
 
 def operands(node: Node) -> tuple[Node, ...]:
     """The parts of an expression that are computed from the data."""
-    if node.form == "call":
+    if node.form == "call" and not is_crossing(node):
         arguments = arguments_of(node)
         return tuple(arguments.values()) if function_name(node) in ROW_WISE else (arguments["x"],)
     return node.arguments[:1] if node.head == "%in%" and node.form == "operator" else node.arguments
@@ -190,7 +195,7 @@ def add_uses(node: Node, use: Use, uses: dict[str, Use]) -> None:
     elif is_factor_call(node):
         levels = constant(arguments["levels"]) if "levels" in (arguments := arguments_of(node)) else None
         use = Use.TEXT if isinstance(levels, list) and levels and isinstance(levels[0], str) else Use.LABEL
-    elif _compares_ids(node):
+    elif _compares_ids(node) or is_crossing(node):
         use = Use.LABEL
     elif function_name(node) != "I":
         use = Use.NUMBER
@@ -215,6 +220,8 @@ def type_of(node: Node, columns: Mapping[str, Column]) -> Type:
     types = [type_of(part, columns) for part in parts]
     if name == "I":
         return types[0]
+    if is_crossing(node) and parts and not node.keywords and Type.BASIS not in types:
+        return Type.FACTOR
     if name in _FACTORS and types[0] is not Type.BASIS:
         return Type.FACTOR
     if (

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from ooreg.blocks.block import Engine
+from ooreg.design.crossing import Crossing
 from ooreg.design.decode import Decoder
 from ooreg.design.design import Design
 from ooreg.design.evaluate import Evaluator
-from ooreg.design.functions import TRANSFORMS, Type, add_uses, function_name, operands, type_of
+from ooreg.design.functions import TRANSFORMS, Type, add_uses, function_name, is_crossing, operands, type_of
 from ooreg.design.levels import BOOLEAN_LEVELS, Levels, LevelSet, factor_settings, pooled_levels
 from ooreg.design.quantiles import Brackets, Quantiles
 from ooreg.design.spec import Role, Spec
@@ -96,6 +97,8 @@ def factor_expressions(spec: Spec, columns: Mapping[str, Column]) -> list[str]:
         if (type_ is Type.BASIS and role is not Role.REGRESSOR) or (type_ is Type.FACTOR and use is Use.NUMBER):
             remedy = " For two classes, use glm(..., family='binomial')." if role is Role.RESPONSE else ""
             raise FormulaError(f"{node.label!r} must be one column of numbers here, but holds {type_.value}.{remedy}")
+        if any(is_crossing(part) and (part is not node or use is not Use.LABEL) for part in node.walk()):
+            raise FormulaError(f"In {text}, interaction() cannot be used. Among the terms, write a:b.")
         if type_ is Type.FACTOR or use is Use.LABEL:
             factors.append(text)
     return list(dict.fromkeys(factors))
@@ -116,7 +119,10 @@ def needs_survey(spec: Spec, columns: Mapping[str, Column]) -> bool:
 
 def given_levels(spec: Spec, columns: Mapping[str, Column]) -> dict[str, Levels]:
     """Those that need no data."""
-    factors = {text: parse_expression(text) for text in factor_expressions(spec, columns)}
+    return _given_levels({text: parse_expression(text) for text in factor_expressions(spec, columns)}, columns)
+
+
+def _given_levels(factors: Mapping[str, Node], columns: Mapping[str, Column]) -> dict[str, Levels]:
     levels = {text: given for text in factors if (given := factor_settings(factors[text]).levels)}
     return levels | {text: BOOLEAN_LEVELS for text, node in factors.items() if type_of(node, columns) is Type.BOOLEAN}
 
@@ -135,15 +141,20 @@ def learn_design(
     What an `earlier` design learned from other rows is pooled with what these show.
     """
     factors = {text: parse_expression(text) for text in factor_expressions(spec, columns)}
-    levels = given_levels(spec, columns)
+    own_factors, crossed = list(factors), [node for node in factors.values() if is_crossing(node)]
+    factors |= {part.text: part for node in crossed for part in node.arguments}
+    levels = _given_levels(factors, columns)
     nodes = {node.text: node for text, *_ in spec.expressions() for node in transform_nodes(parse_expression(text))}
     learners = {text: learner_for(node, memory // len(nodes)) for text, node in nodes.items()}
-    transforms = {text: learner.finish(None) for text, learner in learners.items() if learner.summary is None}
+    transforms: dict[str, Any] = {text: own.finish(None) for text, own in learners.items() if own.summary is None}
 
     def is_ready(node: Node) -> bool:
-        return all(inner.text in transforms for inner in transform_nodes(node))
+        return all(inner.text in transforms for inner in ([node] if is_crossing(node) else transform_nodes(node)))
 
     while True:
+        for node in crossed:
+            if all(part.text in levels for part in node.arguments):
+                transforms[node.text] = Crossing.of(node, [levels[part.text] for part in node.arguments])
         wanted: dict[str, Any] = {
             **{t: learners[t].summary for t in nodes if t not in transforms and is_ready(operands(nodes[t])[0])},
             **{t: LevelSet(node.label, memory) for t, node in factors.items() if t not in levels and is_ready(node)},
@@ -172,6 +183,7 @@ def learn_design(
                 transforms[text] = learners[text].finish(summary)
     for text, node in factors.items():
         _check_baseline(node, levels[text])
+    levels = {text: own for text, own in levels.items() if text in own_factors}
     design = Design(spec, columns, levels, transforms, matrix)
     if not spec.labelled_response or spec.formula.response not in levels:
         return design

@@ -311,6 +311,8 @@ def factor_settings(node: Node) -> FactorSettings:
         return factor_settings(operands(node)[0])
     if not is_factor_call(node):
         return FactorSettings(counts_unused=True)
+    if function_name(node) == "i":  # Its references are no baseline: they never get a column.
+        return FactorSettings(factor_settings(operands(node)[0]).levels)
     arguments = arguments_of(node)
     inner, baseline = factor_settings(arguments["x"]), arguments.get("baseline")
     is_as_in_r = function_name(node) == "relevel" or "base" in dict(node.keywords)

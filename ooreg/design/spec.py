@@ -24,12 +24,13 @@ class Role(enum.Enum):
     WEIGHT = enum.auto()
     TRIALS = enum.auto()
     EFFECT = enum.auto()
+    SLOPE = enum.auto()
     CLUSTER = enum.auto()
     FOLD = enum.auto()
 
 
 EVERY_ROLE = frozenset(Role)
-PREDICTING = frozenset({Role.REGRESSOR, Role.OFFSET, Role.EFFECT})
+PREDICTING = frozenset({Role.REGRESSOR, Role.OFFSET, Role.EFFECT, Role.SLOPE})
 """What new rows need for a prediction."""
 
 
@@ -53,6 +54,8 @@ class Spec:
     reading: Mapping[str, Any] = field(default_factory=dict)
     """The caller's options that say what CSV cells mean. They are the defaults for later data."""
     folds: tuple[str, ...] = ()
+    lags: int | None = None
+    """For Driscoll-Kraay errors, whose periods stand as the one clustering; None for the default."""
 
     def expressions(self, roles: Collection[Role] = EVERY_ROLE) -> list[Expression]:
         """The one table of roles, by which data is surveyed, decoded and scored."""
@@ -64,6 +67,7 @@ class Spec:
             Role.WEIGHT: ([self.weights], Use.NUMBER),
             Role.TRIALS: ([self.trials], Use.NUMBER),
             Role.EFFECT: (formula.absorbed, Use.LABEL),
+            Role.SLOPE: (formula.slopes, Use.NUMBER),
             Role.CLUSTER: (self.clusters, Use.LABEL),
             Role.FOLD: (self.folds, Use.LABEL),
         }
@@ -91,6 +95,7 @@ def option_columns(options: Options, trials: Any) -> dict[str, list[str]]:
     named = {option: [name for name in names if name is not None] for option, names in named.items()}
     for option, names in named.items():
         if not all(isinstance(name, str) and name for name in names):
+            option = "time" if option == "cluster" and options.vcov == "DK" else option
             raise OptionError(f"With a formula, {option} must name a column of the data. Add the values as a column.")
     if cluster is not None and (
         len(named["cluster"]) not in (1, 2) or len(set(named["cluster"])) < len(named["cluster"])
@@ -112,9 +117,9 @@ def formula_spec(
 ) -> Spec:
     """The spec of a formula, for data with these columns."""
     taken = [*hidden, *(name for own in named.values() for name in own)]
-    taken += [
-        name for factor in parse_formula(text, lambda _: []).absorbed for name in parse_expression(factor).columns()
-    ]
+    others = parse_formula(text, lambda _: []).other_expressions
+    others = [name for other in others for name in parse_expression(other).columns()]
+    taken += others
     formula = parse_formula(text, lambda response: other_columns(names, [*taken, *response.columns()]))
     spec = _with_options(
         formula, text, {option: [column(name).text for name in named[option]] for option in named}, options
@@ -122,7 +127,7 @@ def formula_spec(
     removed = [
         name for text in formula.removed if not text.startswith("offset(") for name in parse_expression(text).columns()
     ]
-    check_present([*spec.uses(), *removed], names)
+    check_present([*spec.uses(), *removed, *others], names)
     return spec
 
 
@@ -149,6 +154,7 @@ def _with_options(formula: Formula, text: str | None, named: Mapping[str, list[s
         tuple(named.get("cluster", ())),
         options.weight_type == "frequency",
         folds=tuple(named["folds"]),
+        lags=options.lags,
         reading={
             name: value
             for name in ("na_values", "types", "decimal", "thousands")

@@ -16,6 +16,8 @@ from ooreg.sources.values import MOST_DIGITS
 
 MOST_CHARACTERS = 1_000_000
 MOST_NESTING = 100
+CROSSING = "interaction"
+"""The call that stands for `a^b` among absorbed effects."""
 
 _NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
 _TOKEN = re.compile(
@@ -81,6 +83,8 @@ class Node:
     @property
     def label(self) -> str:
         """The name of its column in a result."""
+        if (self.form, self.head) == ("call", CROSSING):
+            return "^".join(part.label for part in self.arguments)
         return self.head if self.form == "column" else self.text
 
     @property

@@ -38,11 +38,14 @@ class Dataset:
     _summed: list[Counted[Gram]]
     """The Gram pass, if it went along with the survey, until some rows have taken it."""
 
-    def rows(self, state_bytes: int, *, keep: bool = False) -> SourceRows:
-        """Rows for passes whose largest state has this size. `keep` holds their blocks for many passes."""
+    def rows(self, state_bytes: int, *, keep: bool = False, without: Any = ()) -> SourceRows:
+        """Rows for passes whose largest state has this size. `keep` holds their blocks for many passes.
+
+        `without` pairs factors with flags for the levels whose rows are left out.
+        """
         summed = self._summed.pop() if self._summed else None
         return SourceRows(
-            self._reader, self.design, state_bytes, keep=keep, subtract_offset=self._is_linear, summed=summed
+            self._reader, self.design, state_bytes, keep=keep, subtract_offset=self._is_linear, summed=summed, without=without
         )
 
     @property

@@ -93,11 +93,12 @@ class SourceRows:
         keep: bool,
         subtract_offset: bool,
         summed: Counted[Any] | None = None,
+        without: Any = (),
     ) -> None:
         """`summed` is the state of a `GramPass`, if that has gone along with an earlier pass."""
         self._summed = summed
         self._reader, self._design, self._state_bytes = reader, design, state_bytes
-        self._keep, self._subtract_offset = keep, subtract_offset
+        self._keep, self._subtract_offset, self._without = keep, subtract_offset, without
         self.shape, self.weighted = design.shape, design.spec.weights is not None
         self.rereadable, self.memory = reader.table.rereadable, reader.options.memory
         self._row_bytes = 8 * max(self.shape.row_values + 1, len(reader.uses))
@@ -112,7 +113,8 @@ class SourceRows:
         budget = self._reader.budget(plan, self._sizing, self._row_bytes)
         is_large = (plan.rows or 0) * self.shape.gram_row_cost > COMPILED_WORK
         engine = Engine.MKL if options.mkl else Engine.COMPILED if is_large else Engine.PLAIN
-        decoder = Decoder(self._design, options.missing == "raise", self._subtract_offset, engine, not table.steady)
+        strict = options.missing == "raise"
+        decoder = Decoder(self._design, strict, self._subtract_offset, engine, not table.steady, self._without)
         if self._keep:
             cache = BlockCache(budget.room(self._state_bytes), spill=table.slow, copy=table.volatile)
         else:

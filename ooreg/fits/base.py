@@ -11,6 +11,7 @@ import numpy as np
 
 import ooreg
 from ooreg.errors import OptionError
+from ooreg.fits.effects import effects_by_level
 from ooreg.fits.scoring import Scoring
 from ooreg.inference import statistics
 from ooreg.inference.path import PathRecord
@@ -173,6 +174,21 @@ class Fit(Frozen[Record]):
         bounds = self.confint(level)
         columns = {"estimate": self.coef, "std_error": self.se, "statistic": self.tvalues, "p_value": self.pvalues}
         return pd.DataFrame({**columns, "conf_low": bounds["lower"], "conf_high": bounds["upper"]}).rename_axis("term")
+
+    @property
+    def effects(self) -> dict[str, pd.Series]:
+        """The absorbed effects by factor, and `a[[t]]` for slopes. The first factor carries the intercept."""
+        return effects_by_level(self._record)
+
+    @property
+    def n_perfect(self) -> int:
+        """The rows that a GLM left out, as they lie in absorbed levels whose responses are all 0 or all 1."""
+        return self._record.sample.n_perfect
+
+    @property
+    def n_singletons(self) -> int:
+        """The rows left out by `singletons="drop"`."""
+        return self._record.sample.n_singletons
 
     @property
     def df_resid(self) -> float:

@@ -6,13 +6,11 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
-
-from ooreg.design.syntax import parse_expression
 from ooreg.errors import OptionError
 from ooreg.fits.base import Fit, Path, prediction_request
 from ooreg.fits.scoring import Scoring
 from ooreg.inference import statistics
+from ooreg.inference.record import Stages
 from ooreg.models.selection import stepwise, tables
 from ooreg.models.selection.submodels import FitTerms
 from ooreg.models.updating import update_record
@@ -68,20 +66,19 @@ class LinearFit(Fit):
         return self.r2 if effects is None else 1 - statistics.ratio(self.rss, effects.within_total)
 
     @property
-    def effects(self) -> dict[str, pd.Series]:
-        """The absorbed effects, by factor and level. The first factor carries the intercept."""
+    def first_stage(self) -> dict[str, LinearFit]:
+        """With instruments: by endogenous column, its fit on those and the other terms."""
+        return {name: LinearFit(record) for name, record in self._stages().first.items()}
+
+    @property
+    def iv_tests(self) -> pd.DataFrame:
+        """With instruments: the weak-instrument F of each first stage, and the Wu-Hausman and Sargan tests."""
         import pandas as pd
 
-        record, result = self._record, dict[str, Any]()
-        predictor = record.predictor
-        intercept = predictor.coef[0] - predictor.coef[1 : 1 + len(predictor.shift)] @ predictor.shift
-        for text, values in zip(
-            record.design.spec.formula.absorbed, record.effects.values if record.effects else (), strict=True
-        ):
-            name, seen = parse_expression(text).label, ~np.isnan(values)
-            index = pd.Index(record.design.levels[text].values.filter(seen).to_pandas(), name=name)
-            result[name] = pd.Series(values[seen] + (0.0 if result else intercept), index, name="effect")
-        return result
+        return pd.DataFrame.from_dict(self._stages().tests, "index", float, list(statistics.Test._fields))
+
+    def _stages(self) -> Stages:
+        return self._record.stages or Stages({}, {})
 
     def predict(
         self,

@@ -13,14 +13,15 @@ from ooreg.design.coding import Coding
 from ooreg.design.tally import Tally
 from ooreg.families.family import GAUSSIAN, Family
 from ooreg.inference.covariance import Covariance
-from ooreg.inference.estimable import null_direction
-from ooreg.inference.record import Effects, Record, Sample, Trace
+from ooreg.inference.estimable import absorbed_null_direction, null_direction
+from ooreg.inference.record import Effects, Record, Sample, Stages, Trace
 from ooreg.inference.ridge import ridge_covariance
-from ooreg.inference.sandwich import cluster_meat, robust_meat
+from ooreg.inference.sandwich import cluster_meat, period_meat, robust_meat
 from ooreg.linalg.penalty import Penalty
-from ooreg.optimize.solution import Solution
+from ooreg.optimize.solution import Estimate, Solution
 from ooreg.optimize.within import Absorbed
 from ooreg.passes.base import Rows
+from ooreg.passes.predictor import Predictor
 
 
 def sample_of(tally: Tally, passes: int = 0) -> Sample:
@@ -45,6 +46,10 @@ class Fitted:
     """None for a linear model."""
     penalty: Penalty
     absorbed: Absorbed | None = None
+    order: np.ndarray | None = None
+    """The position in the coding of each of the solution's columns, if they are in another order."""
+    regressors: np.ndarray | None = None
+    """Where the solution's kept columns are first stages' fitted values, the slots of the regressors themselves."""
 
     @property
     def nobs(self) -> int:
@@ -76,26 +81,48 @@ class Fitted:
         root, meat = ridge_covariance(factorisation, rows) if self.penalty else (factorisation.inverse, None)
         if rows is None or (vcov == "classical" and not spec.clusters):
             return Errors(vcov, Covariance(root, meat, math.sqrt(self.dispersion), factorisation.centres))
-        kind = vcov if vcov != "classical" else "HC1" if self.family is None else "HC0"
+        kind = vcov if vcov != "classical" else "HC1" if self.family is None or self.absorbed else "HC0"
         present, left = [self.coding.present[text] for text in spec.clusters], self.nobs - self.parameters
-        if present:
+        if present and self.absorbed:
+            left += self.absorbed.parameters - self.absorbed.conventional_parameters(clustered=kind != "DK")
+        if kind == "DK":
+            meat = period_meat(rows, self.solution, family, present[0], spec.lags)
+        elif present:
             meat = cluster_meat(rows, self.solution, family, present, one_correction=self.absorbed is not None)
-            if self.absorbed:
-                left += self.absorbed.parameters - self.absorbed.clustered_parameters
         else:
-            meat = robust_meat(rows, self.solution, family, kind, frequency=spec.frequency)
-        scale = math.nan if not left > 0 else math.sqrt((self.nobs - bool(present)) / left) if kind == "HC1" else 1.0
+            meat = robust_meat(rows, self.solution, family, kind, frequency=spec.frequency, regressors=self.regressors)
+        scale = math.sqrt((self.nobs - bool(present)) / left) if left > 0 and kind in ("HC1", "DK") else 1.0
         counts = tuple(int(flags.sum()) for flags in present)
-        return Errors(kind, Covariance(root, meat, scale, factorisation.centres), counts)
+        return Errors(kind, Covariance(root, meat, scale if left > 0 else math.nan, factorisation.centres), counts)
 
-    def record(self, errors: Errors, passes: int, notes: tuple[str, ...] = (), trace: Trace = ()) -> Record:
+    def test_df(self, errors: Errors) -> float:
+        if not (self.family or GAUSSIAN).estimates_dispersion:
+            return math.inf
+        return min(errors.clusters) - 1 if errors.clusters else self.nobs - self.parameters
+
+    def _null_direction(self) -> Predictor | None:
+        rank, shape = self.solution.rank or self.solution.factorisation, self.coding.design.shape
+        if self.order is None or rank is None:
+            return null_direction(rank)
+        if self.absorbed is not None:
+            return absorbed_null_direction(self.absorbed, rank, self.order, shape)
+        return null_direction(rank, (self.coding.slots[self.order], shape))
+
+    def record(
+        self, errors: Errors, passes: int, notes: tuple[str, ...] = (), trace: Trace = (), stages: Stages | None = None
+    ) -> Record:
         solution, family, absorbed = self.solution, self.family or GAUSSIAN, self.absorbed
         estimate, total, explained, effects = solution.estimate, solution.null_deviance, solution.explained, None
+        if self.order is not None:
+            estimate, errors = _in_order(estimate, errors, self.order)
         if absorbed is not None:  # The solution is that of the columns within the effects.
             estimate, values = absorbed.recover(estimate)
-            effects, total, explained = Effects(values, total), float(absorbed.norms[-1] ** 2), None
-        test_df = min(errors.clusters) - 1 if errors.clusters else self.nobs - self.parameters
-        is_poolable = solution.factorisation is not None and self.family is None and absorbed is None
+            effects, explained = Effects(values, math.nan if self.family else total), None
+            total = total if self.family else float(absorbed.norms[-1] ** 2)
+        loglik = family.loglik(
+            solution.deviance, solution.constant, solution.weight, self.nobs, self.sample.log_weights
+        )
+        is_poolable = solution.factorisation is not None and self.family is None and not (absorbed or stages)
         return Record(
             self.coding,
             estimate,
@@ -106,17 +133,26 @@ class Fitted:
             total - solution.deviance if explained is None else explained,
             self.parameters,
             self.dispersion,
-            family.loglik(solution.deviance, solution.constant, solution.weight, self.nobs, self.sample.log_weights),
+            math.nan if stages else loglik,
             self.family,
             self.penalty.ridge,
             *errors,
-            test_df=test_df if family.estimates_dispersion else math.inf,
+            test_df=self.test_df(errors),
             condition=solution.condition,
             converged=solution.converged and (absorbed is None or absorbed.converged),
             history=np.array(solution.history).reshape(-1, 2),
-            notes=solution.notes + notes,
+            notes=solution.notes + (absorbed.notes if absorbed else ()) + notes,
             moments=solution.factorisation.moments if solution.factorisation and is_poolable else None,
             effects=effects,
             trace=trace,
-            null_direction=None if absorbed else null_direction(solution.rank or solution.factorisation),
+            null_direction=self._null_direction(),
+            stages=stages,
         )
+
+
+def _in_order(estimate: Estimate, errors: Errors, order: np.ndarray) -> tuple[Estimate, Errors]:
+    back, covariance = np.argsort(order[estimate.kept]), errors.covariance
+    if covariance is not None:
+        covariance = replace(covariance, root=covariance.root[back], centres=covariance.centres[back])
+    estimate = replace(estimate, kept=estimate.kept[np.argsort(order)], coef=estimate.coef[back])
+    return estimate, errors._replace(covariance=covariance)

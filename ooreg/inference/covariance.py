@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,11 @@ class Covariance:
     def _plain_first_row(self) -> np.ndarray:
         """Undoing the shift changes only the intercept. Without an intercept, the centres are zero."""
         return self.root[:1] - self.centres @ self.root
+
+    def about(self, centres: np.ndarray) -> Covariance:
+        """The same, for other centres. It needs an intercept."""
+        root = np.vstack([self.root[:1] + (centres - self.centres) @ self.root, self.root[1:]])
+        return replace(self, root=root, centres=centres)
 
     def combined(self, weights: np.ndarray) -> np.ndarray:
         """The root, without the scale, for these combinations of the coefficients."""

@@ -6,16 +6,25 @@ import math
 
 import numpy as np
 
+from ooreg.blocks.block import Shape
 from ooreg.linalg.factorisation import ROUNDING, Factorisation
+from ooreg.optimize.within import Absorbed
 from ooreg.passes.predictor import Predictor
 
 _TOLERANCE = 1e-6
 """Of the terms in a dependency, as in R."""
+_ABSORBED_TOLERANCE = 1e-5
+"""Wider, since the effects come from an iterative solver."""
 _EMPTY_SCALE = 1e-100
 
 
-def null_direction(factorisation: Factorisation | None) -> Predictor | None:
-    """A predictor that is below 1 in size where a row is estimable: a random sum of the dependencies, each scaled."""
+def null_direction(
+    factorisation: Factorisation | None, target: tuple[np.ndarray, Shape] | None = None
+) -> Predictor | None:
+    """A predictor that is below 1 in size where a row is estimable: a random sum of the dependencies, each scaled.
+
+    `target` gives the columns' slots and shape in the fit's design, if the factorisation's are others.
+    """
     if factorisation is None or factorisation.kept.all():
         return None
     aliases, shape, kept = factorisation.aliases, factorisation.moments.shape, factorisation.kept
@@ -32,7 +41,29 @@ def null_direction(factorisation: Factorisation | None) -> Predictor | None:
     spreads[: int(factorisation.columns.intercept)] = 0.0
     sizes = _TOLERANCE * spreads + np.where(single, _TOLERANCE, ROUNDING) * (means + spreads)
     mixture = np.random.default_rng(0).uniform(1, 2, len(is_empty))
+    slots, shape = target or (slots, shape)
     coef = np.zeros(shape.slots)
     coef[slots] = null @ (mixture[~is_empty] / (sizes @ np.abs(null)))
-    coef[aliases.columns.slots[is_empty]] = mixture[is_empty] / _EMPTY_SCALE
+    coef[slots[~kept][is_empty]] = mixture[is_empty] / _EMPTY_SCALE
     return Predictor(coef, np.zeros(shape.dense))
+
+
+def absorbed_null_direction(
+    absorbed: Absorbed, rank: Factorisation, order: np.ndarray, shape: Shape
+) -> Predictor | None:
+    """The same with effects. `rank` is of the columns within them, at these positions."""
+    if absorbed.null is None and rank.kept.all():
+        return None
+    columns, aliased = absorbed.columns, order[~rank.kept]
+    null = np.zeros((len(order), len(aliased)))
+    null[order[rank.kept]], null[aliased] = -rank.dependencies()[0], np.eye(len(aliased))
+    stored, is_shifted = absorbed.stored_norms[:-1], columns.centres(absorbed.shift, shape) != 0
+    sizes = (
+        _ABSORBED_TOLERANCE * np.where(is_shifted & ~columns.single, absorbed.norms[:-1], stored) + ROUNDING * stored
+    )
+    scales = np.maximum(sizes @ np.abs(null) / math.sqrt(absorbed.weight), _EMPTY_SCALE)
+    coef = null @ (np.random.default_rng(0).uniform(1, 2, len(aliased)) / scales)
+    effects = [-(projection[:, :-1] @ coef) for projection in absorbed.projections]
+    for effect, own in zip(effects, absorbed.null or (), strict=False):
+        effect += own
+    return Predictor(columns.spread(coef, shape), absorbed.shift[:-1], tuple(absorbed.uncentred(effects)))

@@ -26,6 +26,8 @@ class Sample:
     n_dropped: int
     log_weights: float
     passes: int
+    n_perfect: int = 0
+    n_singletons: int = 0
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,16 @@ class Effects:
     """For each absorbed factor, by level, with the dense columns at the estimate's shift."""
     within_total: float
     """The sum of squares of y that the effects leave."""
+
+
+@dataclass(frozen=True)
+class Stages:
+    """What a fit with instruments adds."""
+
+    first: dict[str, Record]
+    """By endogenous column."""
+    tests: dict[str, tuple[float, ...]]
+    """By name, the fields of a `Test`."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +78,7 @@ class Record:
     trace: Trace = ()
     null_direction: Predictor | None = None
     """With aliased columns: a predictor that exceeds 1 in size in the rows whose prediction is not estimable."""
+    stages: Stages | None = None
 
     @property
     def distrusts_classical(self) -> bool:

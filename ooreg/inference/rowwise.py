@@ -31,7 +31,7 @@ def warn_of_inestimable(count: float) -> None:
     if count:
         warn(
             f"The prediction is not estimable in {int(count):,} rows: the fit's own rows had no such combination of "
-            "values, so it depends on which columns were aliased."
+            "values, so it depends on which columns or absorbed levels were aliased."
         )
 
 
@@ -98,9 +98,18 @@ class Scorer:
         is_asked = null is not None and "fit" in self.request.outputs
         return int(np.count_nonzero(np.abs(null.times(block)) > 1)) if null and is_asked else 0
 
+    def _left_out(self, values: Values) -> np.ndarray:
+        """Rows of the absorbed levels that the fit saw, but left out as perfect or as singletons."""
+        record, rows = self.record, np.zeros(values.rows, bool)
+        if record.sample.n_perfect or record.sample.n_singletons:
+            for text in record.design.spec.formula.absorbed:
+                rows |= (values.codes[text] >= 0) & ~record.coding.present[text].take(values.codes[text], mode="clip")
+        return rows
+
     def _unseen(self, evaluator: Evaluator, values: Values) -> np.ndarray:
         """Rows with a level for which the fit had no rows. Such a row is an error unless it is incomplete anyway."""
-        record, unseen = self.record, np.zeros(values.rows, bool)
+        record, left_out = self.record, self._left_out(values)
+        unseen = left_out.copy()
         for text, codes in values.codes.items():
             new, present = codes == UNKNOWN, record.coding.present.get(text)
             if present is not None and text != record.design.spec.formula.response:
@@ -110,9 +119,10 @@ class Scorer:
                 incomplete = np.logical_or.reduce([*numbers, *(other == MISSING for other in values.codes.values())])
                 if "residual" in self.request.outputs and (weights := record.design.spec.weights) in values.numbers:
                     incomplete |= values.numbers[weights][0] == 0  # The fit left such a row out too.
+                incomplete |= left_out
                 if (new & ~incomplete).any():
                     node = parse_expression(text)
-                    value = evaluator.labels(node)[int(np.argmax(new & ~incomplete))].as_py()
+                    value = evaluator.label_at(node, int(np.argmax(new & ~incomplete)))
                     raise DataError(
                         f"{node.label!r} has the level {value!r} in {evaluator.batch.origin}, "
                         "which the fit has not seen. "

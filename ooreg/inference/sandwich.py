@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ooreg.optimize.solution import Solution
 from ooreg.options import format_bytes
 from ooreg.passes.base import Rows
 from ooreg.passes.groups import group_places
-from ooreg.passes.scores import ClusterPass, MeatPass, SandwichBasis
+from ooreg.passes.scores import ClusterPass, ClusterSums, MeatPass, SandwichBasis
 
 # Summing raw columns squares the condition number. Beyond these errors, they are made orthonormal first, which
 # expands the factors, and so is put off longer where they are large.
@@ -35,14 +36,23 @@ def _basis(rows: Rows, solution: Solution, family: Family) -> tuple[SandwichBasi
     return SandwichBasis(family, predictor, shape, whitener), factorisation
 
 
-def robust_meat(rows: Rows, solution: Solution, family: Family, kind: str, *, frequency: bool) -> np.ndarray:
-    """For HC0 to HC3, without HC1's factor."""
+def robust_meat(
+    rows: Rows, solution: Solution, family: Family, kind: str, *, frequency: bool, regressors: np.ndarray | None = None
+) -> np.ndarray:
+    """For HC0 to HC3, without HC1's factor.
+
+    With instruments, a leverage has the `regressors` on one side and their fitted values on the other, as in AER.
+    """
     basis, factorisation = _basis(rows, solution, family)
     step = MeatPass(basis, frequency)
     if kind in ("HC2", "HC3"):
         bread = Covariance(factorisation.inverse, None, 1.0, factorisation.centres).by_slot(
             factorisation.columns.slots, rows.shape
         )
+        if regressors is not None:
+            half = np.zeros((rows.shape.slots,) * 2)
+            half[np.ix_(regressors, factorisation.columns.slots)] = factorisation.inverse @ factorisation.inverse.T / 2
+            bread = half + half.T, False
         step = MeatPass(basis, frequency, int(kind[2]) - 1, *bread)
     state = rows.run(step)
     if state.saturated:
@@ -64,6 +74,23 @@ def check_cluster_budget(shape: Shape, sizes: tuple[int, ...], memory: int) -> N
         )
 
 
+def _cluster_sums(
+    rows: Rows, solution: Solution, family: Family, present: list[np.ndarray]
+) -> tuple[ClusterSums, Callable[[np.ndarray], np.ndarray]]:
+    """The scores' sums, and the map from products of those to the meat."""
+    basis, factorisation = _basis(rows, solution, family)
+    sizes = tuple(map(len, present))
+    check_cluster_budget(basis.summed_shape, sizes, rows.memory)
+    slots = factorisation.columns.slots if basis.whitener is None else np.arange(1, len(factorisation.r) + 1)
+    places = np.ix_(*[group_places(slots, basis.summed_shape.dense)] * 2)
+
+    def as_meat(products: np.ndarray) -> np.ndarray:
+        inverse = factorisation.inverse
+        return products[places] if basis.whitener is not None else inverse.T @ products[places] @ inverse
+
+    return rows.run(ClusterPass(basis, sizes, max(rows.memory, _LEAST_MEMORY))), as_meat
+
+
 def cluster_meat(
     rows: Rows, solution: Solution, family: Family, present: list[np.ndarray], *, one_correction: bool
 ) -> np.ndarray:
@@ -74,18 +101,33 @@ def cluster_meat(
     counts = [int(flags.sum()) for flags in present]
     if min(counts) < 2:
         raise DataError("Clustered standard errors need at least two clusters.")
-    basis, factorisation = _basis(rows, solution, family)
-    sizes = tuple(map(len, present))
-    check_cluster_budget(basis.summed_shape, sizes, rows.memory)
-    state = rows.run(ClusterPass(basis, sizes, max(rows.memory, _LEAST_MEMORY)))
+    state, as_meat = _cluster_sums(rows, solution, family, present)
     parts = [(sums, count, 1) for sums, count in zip(state.single, counts, strict=True)]
-    if len(sizes) == 2:
+    if len(present) == 2:
         pairs = state.pairs()
         parts.append((pairs, len(pairs), -1))
-    slots = factorisation.columns.slots if basis.whitener is None else np.arange(1, len(factorisation.r) + 1)
-    places = group_places(slots, basis.summed_shape.dense)
-    meat = np.zeros(factorisation.r.shape)
+    products = np.zeros((state.single[0].shape[1],) * 2)
     for sums, count, sign in parts:
         count = min(counts) if one_correction else count
-        meat += sign * count / (count - 1) * (sums.T @ sums)[np.ix_(places, places)]
-    return meat if basis.whitener is not None else factorisation.inverse.T @ meat @ factorisation.inverse
+        products += sign * count / (count - 1) * (sums.T @ sums)
+    return as_meat(products)
+
+
+def lags_for(given: int | None, periods: int) -> int:
+    return math.isqrt(math.isqrt(periods)) if given is None else given
+
+
+def period_meat(rows: Rows, solution: Solution, family: Family, present: np.ndarray, lags: int | None) -> np.ndarray:
+    """Driscoll and Kraay's: Newey and West's estimate from each period's sum of scores, scaled by T / (T - 1)."""
+    periods = int(present.sum())
+    if periods <= max(1, lags := lags_for(lags, periods)):
+        raise DataError(
+            f"Driscoll-Kraay errors need more periods than lags, and two at least, but there are {periods:,}."
+        )
+    state, as_meat = _cluster_sums(rows, solution, family, [present])
+    sums = state.single[0][present]
+    earlier = sums / 2
+    for lag in range(1, lags + 1):
+        earlier[lag:] += (1 - lag / (lags + 1)) * sums[:-lag]
+    half = sums.T @ earlier
+    return as_meat(periods / (periods - 1) * (half + half.T))

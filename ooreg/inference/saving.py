@@ -83,8 +83,11 @@ def _check(record: Record) -> None:
     arrays += [] if record.moments is None else record.moments.sizes(shape)
     if (null := record.null_direction) is not None:
         arrays += [(null.coef, (shape.slots,)), (null.shift, (shape.dense,))]
+        arrays += [(v, own.shape) for v, own in zip(null.effects, record.predictor.effects, strict=True)]
     effects = record.effects.values if record.effects else ()
     arrays += [(v, (len(design.levels[text]),)) for v, text in zip(effects, design.spec.formula.absorbed, strict=True)]
     _require(all(array.dtype == np.float64 and array.shape == size for array, size in arrays), "sizes of its arrays")
     _require(math.isfinite(estimate.central_value) and record.sample.nobs > 0, "estimate")
+    for first in record.stages.first.values() if record.stages else ():
+        _check(first)
     summarise(record, None, 1, 80)

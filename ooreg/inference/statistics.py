@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from ooreg.errors import OptionError, listing, nearest
+from ooreg.inference.covariance import Covariance
 from ooreg.inference.record import Record
 
 
@@ -76,17 +77,26 @@ def overall_test(record: Record) -> Test:
     slopes = len(record.estimate.coef) - record.coding.intercept
     if slopes < 1 or record.ridge or (record.vcov is None and record.distrusts_classical):
         return Test(math.nan, slopes, record.test_df, math.nan)
-    if record.vcov in ("classical", None) and record.family is None:
+    is_by_squares = record.stages is None and not (record.effects and record.coding.intercept)
+    if record.vcov in ("classical", None) and record.family is None and is_by_squares:
         explained = (
             record.explained if record.effects is None else max(0.0, record.effects.within_total - record.deviance)
         )
         return f_test(ratio(explained / slopes, record.dispersion), slopes, record.test_df)
-    covariance = record.covariance
-    assert covariance is not None and covariance.meat is not None
+    if record.covariance is None:
+        return Test(math.nan, slopes, record.test_df, math.nan)
+    return wald_test_from(int(record.coding.intercept), record.estimate.coef, record.covariance, record.test_df)
+
+
+def wald_test_from(first: int, coef: np.ndarray, covariance: Covariance, df_denom: float) -> Test:
+    """That the coefficients from this one on are zero."""
+    if first >= len(coef):
+        return Test(math.nan, 0, df_denom, math.nan)
     # The root is triangular, so this is a test on the last orthonormal coordinates, whatever the condition number.
-    rest = slice(int(record.coding.intercept), None)
-    coordinates = np.linalg.solve(covariance.root[rest, rest], record.estimate.coef[rest])
-    return _wald(coordinates, covariance.meat[rest, rest] * covariance.scale**2, record.test_df)
+    rest = slice(first, None)
+    coordinates = np.linalg.solve(covariance.root[rest, rest], coef[rest])
+    meat = np.eye(len(coordinates)) if covariance.meat is None else covariance.meat[rest, rest]
+    return _wald(coordinates, meat * covariance.scale**2, df_denom)
 
 
 def _wald(gaps: np.ndarray, variance: np.ndarray, df_denom: float) -> Test:

@@ -15,7 +15,8 @@ import numpy as np
 from ooreg.design.syntax import parse_expression
 from ooreg.errors import listing
 from ooreg.inference import numbers, statistics
-from ooreg.inference.record import Record
+from ooreg.inference.record import Record, Stages
+from ooreg.inference.sandwich import lags_for
 
 _LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
 _LEAST_ROWS_OF_TERM = 5
@@ -157,8 +158,12 @@ def _df(value: float) -> str:
 
 
 def _dropped(record: Record) -> list[str]:
-    count = record.sample.n_dropped
-    return [f"  ({count} observation{'s' * (count > 1)} deleted due to missingness)"] * (count > 0)
+    counts = {
+        "due to missingness": record.sample.n_dropped,
+        "in groups that are fitted perfectly": record.sample.n_perfect,
+        "as alone in a group": record.sample.n_singletons,
+    }
+    return [f"  ({count} observation{'s' * (count > 1)} deleted {why})" for why, count in counts.items() if count]
 
 
 def _linear_lines(record: Record) -> list[str]:
@@ -173,9 +178,18 @@ def _linear_lines(record: Record) -> list[str]:
             f"Within R-squared:  {numbers.number(1 - statistics.ratio(record.deviance, record.effects.within_total))}"
         )
     if not math.isnan(test.statistic):
-        name = "F-statistic" if record.vcov in ("classical", None) else "Wald F-statistic"
+        name = "F-statistic" if record.vcov in ("classical", None) and not record.stages else "Wald F-statistic"
         pvalue = numbers.pvalues([test.pvalue], 4)[0]
         lines.append(f"{name}: {test.statistic:.4g} on {_df(test.df)} and {_df(test.df_denom)} DF,  p-value: {pvalue}")
+    return lines
+
+
+def _stage_lines(stages: Stages) -> list[str]:
+    lines = [f"Instrumented: {', '.join(stages.first)}"]
+    for name, (statistic, df, df_denom, pvalue) in stages.tests.items():
+        if not math.isnan(statistic):
+            both = _df(df) if df_denom == math.inf else f"{_df(df)} and {_df(df_denom)}"
+            lines.append(f"{name}: {statistic:.4g} on {both} DF,  p-value: {numbers.pvalues([pvalue], 4)[0]}")
     return lines
 
 
@@ -204,14 +218,20 @@ def _glm_lines(record: Record) -> list[str]:
 
 
 def _remarks(record: Record) -> list[str]:
-    spec, lines = record.design.spec, []
+    spec, lines = record.design.spec, _stage_lines(record.stages) if record.stages else []
     if record.effects is not None:
+        slopes = [""] * (len(spec.formula.absorbed) - len(spec.formula.slopes)) + [
+            f"[[{t}]]" for t in spec.formula.slopes
+        ]
         counts = [
-            f"{parse_expression(text).label} ({record.coding.present[text].sum():,} levels)"
-            for text in spec.formula.absorbed
+            f"{parse_expression(text).label}{slope} ({record.coding.present[text].sum():,} levels)"
+            for text, slope in zip(spec.formula.absorbed, slopes, strict=True)
         ]
         lines.append(f"Absorbed: {', '.join(counts)}")
-    if record.clusters:
+    if record.vcov == "DK" and record.clusters:
+        periods, lags = record.clusters[0], lags_for(spec.lags, record.clusters[0])
+        lines.append(f"Standard errors: Driscoll-Kraay, by {spec.clusters[0]} ({periods:,} periods, lags = {lags})")
+    elif record.clusters:
         groups = " and ".join(
             f"{text} ({count:,} clusters)" for text, count in zip(spec.clusters, record.clusters, strict=True)
         )

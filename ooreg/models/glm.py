@@ -31,8 +31,7 @@ _SMALL_TOL = 1e-13
 
 
 def fit_glm(table: Table, spec: Spec, family: Family, options: Options) -> Record:
-    _check_request(spec, family, options)
-    spec = replace(spec, labelled_response=family.is_binary and not spec.trials)
+    spec = checked_spec(spec, family, options)
     with open_dataset(table, spec, options, again=True, family=family) as data:
         check_design(data.design, options)
         shape, fits = data.design.shape, fits_directly(data.design, options)
@@ -90,11 +89,9 @@ def _information(stepper: DirectStepper, outcome: Outcome) -> Factorisation | No
     return factorisation
 
 
-def _check_request(spec: Spec, family: Family, options: Options) -> None:
-    if spec.formula.absorbed:
-        raise FormulaError(
-            "Effects after '|' can be absorbed in linear models only. Write the factor as an ordinary term."
-        )
+def checked_spec(spec: Spec, family: Family, options: Options) -> Spec:
+    if spec.formula.instruments:
+        raise FormulaError("Instruments go with linear models only. Use lm.")
     if spec.trials and not family.is_binary:
         raise OptionError(f"trials= applies to the binomial families, not to {family}.")
     if options.solver == "mm" and family.curvature_bound is None:
@@ -102,3 +99,4 @@ def _check_request(spec: Spec, family: Family, options: Options) -> None:
             f"solver='mm' needs a bound on the curvature, which the {family} family with the {family.link_name} link "
             "lacks. Use solver='lbfgs' or 'auto'."
         )
+    return replace(spec, labelled_response=family.is_binary and not spec.trials)

@@ -40,7 +40,7 @@ def fits_directly(design: Design, options: Options) -> bool:
     if (needed := _MATRICES * direct_bytes(shape)) <= memory:
         return True
     if options.vcov is not None:
-        absorb = " absorb a large factor by writing it after '|' (linear models)," if shape.sparse else ""
+        absorb = " absorb a large factor by writing it after '|'," if shape.sparse else ""
         what, remedy = "its standard errors need", f"Pass vcov=None for coefficients alone,{absorb} or raise memory=."
     elif options.solver == "qr" or (options.solver in DIRECT and not shape.sparse):
         what, remedy = "its factorisation needs", "Use solver='auto' or 'cg', or raise memory=."

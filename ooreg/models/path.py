@@ -30,6 +30,8 @@ class PathSettings(NamedTuple):
 
 def fit_path(table: Table, spec: Spec, options: Options, settings: PathSettings) -> PathRecord:
     l1_ratio, folds, seed, penalties = settings
+    if spec.formula.instruments:
+        raise FormulaError("A penalised path does not take instruments. Use lm.")
     if spec.formula.absorbed:
         raise FormulaError("Effects after '|' do not go with a penalised path. Write the factor as an ordinary term.")
     with open_dataset(table, spec, options, again=False) as data:

@@ -47,6 +47,8 @@ class Part:
 def moments_of(record: Record, action: str) -> Moments:
     if record.family is not None:
         raise OptionError(f"A GLM cannot be {action} without its rows, since its weights depend on the coefficients.")
+    if record.design.spec.formula.instruments:
+        raise OptionError(f"A fit with instruments cannot be {action}: it does not keep their moments.")
     if record.effects is not None:
         raise OptionError(f"A fit with absorbed effects cannot be {action}: it does not keep their cross-tabulations.")
     if record.moments is None:

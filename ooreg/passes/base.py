@@ -97,6 +97,20 @@ class Held(Derived):
         return state
 
 
+class Chosen(Derived):
+    """The same rows, with the columns at these positions. Of two that are collinear, the later is aliased."""
+
+    def __init__(self, source: Rows, positions: np.ndarray) -> None:
+        super().__init__(source)
+        self._positions = positions
+
+    def run(self, step: Pass[S]) -> S:
+        return self.source.run(step)
+
+    def columns(self) -> Columns:
+        return self.source.columns().take(self._positions)
+
+
 @dataclass
 class States:
     parts: list[Any]

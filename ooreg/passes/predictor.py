@@ -28,8 +28,8 @@ class Predictor:
         """Its value in each row, without the offset."""
         with np.errstate(over="ignore", invalid="ignore"):
             values = times(block, self.coef, self.shift)
-        for effect, codes in zip(self.effects, block.effects, strict=False):
-            values += effect[codes]
+        for effect, codes, own in zip(self.effects, block.effects, block.effect_values, strict=False):
+            values += effect[codes] if own is None else effect[codes] * own
         return values
 
     def __call__(self, block: Block) -> np.ndarray:

@@ -29,9 +29,10 @@ _MODELS = {
         "inference.record:Record",
         "coding estimate sample solver deviance null_deviance explained parameters dispersion loglik family ridge vcov "
         "covariance clusters test_df condition converged history notes moments effects trace",
-        added="null_direction",
+        added="null_direction stages",
         pickled="results.record:Record",
     ),
+    "stages": Entry("inference.record:Stages", "first tests"),
     "path": Entry(
         "inference.path:PathRecord",
         "coding sample l1_ratio table coefs shift levels=central_values",
@@ -43,7 +44,12 @@ _MODELS = {
     "covariance": Entry(
         "inference.covariance:Covariance", "root meat scale centres", pickled="solvers.covariance:Covariance"
     ),
-    "sample": Entry("inference.record:Sample", "nobs n_dropped log_weights passes", pickled="results.record:Sample"),
+    "sample": Entry(
+        "inference.record:Sample",
+        "nobs n_dropped log_weights passes",
+        added="n_perfect n_singletons",
+        pickled="results.record:Sample",
+    ),
     "effects": Entry("inference.record:Effects", "values within_total", pickled="results.record:Effects"),
     "gram": Entry("linalg.gram:Gram", "shift head cross table", pickled="passes.gram:Gram"),
     "triangle": Entry(
@@ -56,13 +62,20 @@ _DESIGNS = {
     "coding": Entry("design.coding:Coding", "design present selected"),
     "design": Entry("design.design:Design", "spec columns levels transforms matrix"),
     "spec": Entry(
-        "design.spec:Spec", "formula text weights trials clusters frequency labelled_response reading", added="folds"
+        "design.spec:Spec",
+        "formula text weights trials clusters frequency labelled_response reading",
+        added="folds lags",
     ),
-    "formula": Entry("design.formula:Formula", "response terms intercept offsets absorbed removed"),
+    "formula": Entry(
+        "design.formula:Formula",
+        "response terms intercept offsets absorbed removed",
+        added="slopes endogenous instruments",
+    ),
     "kind": Entry("sources.base:Kind"),
     "column": Entry("sources.base:Column", "kind single unit", added="zone bits"),
     "matrix": Entry("sources.base:MatrixInfo", "width names sparse single entries_per_row zero_based"),
     "levels": Entry("design.levels:Levels", "values declared"),
+    "crossing": Entry("design.crossing:Crossing", "parts"),
     "scaling": Entry("design.transforms:Scaling", "centre scale summary"),
     "raw polynomial": Entry("design.transforms:RawPolynomial", "degree"),
     "polynomial": Entry("design.transforms:Polynomial", "summary"),
@@ -91,7 +104,7 @@ _STATES = {
     "extremes": Entry("passes.extremes:Extremes", "helps harms"),
     "meat": Entry("passes.scores:Meat", "gram saturated"),
     "cluster sums": Entry("passes.scores:ClusterSums", "budget single pair_keys pair_sums"),
-    "effect sums": Entry("passes.effects:EffectSums", "totals groups pairs homes"),
+    "effect sums": Entry("passes.effects:EffectSums", "totals groups pairs homes", added="squares gram"),
     "folds": Entry("passes.folds:Folds", "states turn"),
 }
 STORED = _MODELS | _DESIGNS | _STATES
@@ -99,6 +112,9 @@ STORED = _MODELS | _DESIGNS | _STATES
 
 HASHED = {
     "GramPass": Entry("passes.gram:GramPass", "shape sparse_budget", added="shift"),
+    "Decoder": Entry("design.decode:Decoder", "design raise_on_missing subtract_offset engine", added="without"),
+    "EffectsPass": Entry("passes.effects:EffectsPass", "shape sizes clusterings pair_budget", added="slopes"),
+    "WithinPass": Entry("passes.effects:WithinPass", "inner slots shift projections", added="as_offset"),
     "Scores": Entry("passes.scores:SandwichBasis", "family point=predictor shape whitener"),
     "MeatPass": Entry("passes.scores:MeatPass", "scores=basis frequency power bread bread_is_root"),
     "ClusterPass": Entry("passes.scores:ClusterPass", "scores=basis sizes budget"),

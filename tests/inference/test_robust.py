@@ -164,7 +164,6 @@ def test_effects_alone():
     [
         (lambda: ooreg.lm("y ~ x | g", DATA, vcov="HC3"), "leverages"),
         (lambda: ooreg.lm("y ~ x | g", DATA, solver="cg"), "absorbed effects"),
-        (lambda: ooreg.glm("yes ~ x | g", DATA, family="binomial"), "linear models only"),
         (lambda: ooreg.lm("y ~ x | g", DATA).predict(DATA, "confidence"), "absorbed effects"),
         (lambda: ooreg.lm("y ~ x | g", DATA).predict(DATA.assign(g=99)), "level 99"),
         (lambda: ooreg.lm("y ~ x | g", DATA).anova(), "absorbed effects"),

@@ -19,6 +19,7 @@ from ooreg.families.family import Family
 from ooreg.passes import (
     base,
     cells,
+    census,
     columns,
     effects,
     extremes,
@@ -27,11 +28,13 @@ from ooreg.passes import (
     likelihood,
     one_sided,
     rebased,
+    recombined,
     residual,
     response,
     scores,
     thinned,
     tsqr,
+    working,
 )
 from ooreg.passes.pairs import PairSums
 from ooreg.passes.predictor import Predictor
@@ -48,15 +51,19 @@ WHOLE = Block(
     clusters=tuple(RANDOM.integers(0, size, ROWS, np.int32) for size in (7, 3)),
     effects=(np.arange(ROWS, dtype=np.int32) // 30, RANDOM.integers(0, 5, ROWS, np.int32)),
     engine=Engine.PLAIN,
+    slopes=(RANDOM.normal(size=ROWS),),
 )
 FAMILY = Family("quasipoisson", "log")
 AT, ALONG = (Predictor(RANDOM.normal(0, 0.2, SHAPE.slots), SHIFT) for _ in range(2))
 BASIS = scores.SandwichBasis(FAMILY, AT, SHAPE, None)
 PASSES = [
     base.Together((gram.GramPass(SHAPE), columns.ColumnPass(SHAPE))),
+    census.CensusPass((np.arange(8) == 2, np.zeros(5, bool)), FAMILY, False, True),
+    census.CentredPass(census.CentresPass((5,)), (np.arange(5.0),)),
+    census.CentresPass((5,)),
     columns.ColumnPass(SHAPE),
     columns.FourthPowersPass(SHAPE, SHIFT),
-    effects.EffectsPass(SHAPE, (8, 5), 2, 1 << 20),
+    effects.EffectsPass(SHAPE, (8, 5), 2, 1 << 20, 1),
     effects.WithinPass(
         gram.GramPass(Shape(3, 0)), np.array([1, 2, 4]), np.zeros(3), tuple(RANDOM.normal(size=(n, 4)) for n in (8, 5))
     ),
@@ -74,6 +81,7 @@ PASSES = [
     one_sided.ExcludingPass(gram.GramPass(SHAPE), np.array([3])),
     one_sided.SidesPass(FAMILY, SHAPE),
     rebased.RebasedPass(SHAPE, np.append(SHIFT, 2.0), np.zeros(SHAPE.slots), np.array([AT.coef, ALONG.coef])),
+    recombined.RecombinedPass(gram.GramPass(Shape(3, 4)), recombined.Recombination((AT,), ALONG, True)),
     residual.ResidualPass(Exact.of(AT.coef)),
     residual.WhitenedPass(Exact.of(RANDOM.normal(size=(3, SHAPE.slots)))),
     response.NullPass(FAMILY, 0.5),
@@ -81,6 +89,7 @@ PASSES = [
     scores.ClusterPass(BASIS, (7, 3), 1 << 20),
     scores.MeatPass(BASIS, False),
     tsqr.TrianglePass(SHAPE),
+    working.WorkingPass(gram.GramPass(SHAPE), Family("tweedie", "log", 1.5), AT, True, 1e-9),
 ]
 
 

@@ -44,7 +44,11 @@ class FitTerms:
             by_label = dict(zip(self.labels, self.terms, strict=True))
             text = " + ".join([str(int(own.intercept)), *(":".join(by_label.get(name, (name,))) for name in text)])
         formula = parse_formula(text, lambda _: self.terms, own.response)
-        if formula.response != own.response or formula.absorbed or not set(formula.offsets) <= set(own.offsets):
+        if (
+            formula.response != own.response
+            or formula.other_expressions
+            or not set(formula.offsets) <= set(own.offsets)
+        ):
             raise FormulaError(f"A sub-model keeps the fit's response, {own.response}, and its offsets.")
         known = {variable for term in self.terms for variable in term}
         strangers = [term for term in formula.terms if frozenset(term) not in self._numbers]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from ooreg.design.spec import Spec
 from ooreg.errors import OptionError, warn
 from ooreg.inference.record import Record
 from ooreg.inference.statistics import Test, f_test, ratio
@@ -71,12 +72,18 @@ def drop1_table(record: Record) -> Any:
     return pd.DataFrame(rows, labels, ["Df", "Sum of Sq", "RSS", "AIC", "F value", "Pr(>F)"])
 
 
+def _effects(spec: Spec) -> tuple[tuple[str, ...], ...]:
+    return spec.formula.absorbed, spec.formula.slopes
+
+
 def nested_test(first: Record, second: Record) -> Test:
     small, large = sorted((first, second), key=lambda record: record.parameters)
     for record in (small, large):
         _check_classical(record, "An F test")
     specs = small.design.spec, large.design.spec
-    rows = [(spec.formula.response, set(spec.formula.offsets), spec.weights, spec.formula.absorbed) for spec in specs]
+    if any(spec.formula.instruments for spec in specs):
+        raise OptionError("Sums of squares give no F test for a fit with instruments. Use wald_test.")
+    rows = [(spec.formula.response, set(spec.formula.offsets), spec.weights, _effects(spec)) for spec in specs]
     same_total = specs[0].formula.intercept != specs[1].formula.intercept or math.isclose(
         small.null_deviance, large.null_deviance, rel_tol=1e-8
     )
