@@ -45,7 +45,13 @@ class Dataset:
         """
         summed = self._summed.pop() if self._summed else None
         return SourceRows(
-            self._reader, self.design, state_bytes, keep=keep, subtract_offset=self._is_linear, summed=summed, without=without
+            self._reader,
+            self.design,
+            state_bytes,
+            keep=keep,
+            subtract_offset=self._is_linear,
+            summed=summed,
+            without=without,
         )
 
     @property

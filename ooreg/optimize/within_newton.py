@@ -126,7 +126,7 @@ class WithinProblem:
         projector.project(changes, allowed, reduction)
 
         gram, columns = sums.gram.shifted(np.zeros(count + 1)), Within(self.panel.rows, absorbed).columns()
-        explained = sum(change.T @ own[:, -1] for change, own in zip(changes, groups, strict=True))
+        explained = np.sum([change.T @ own[:, -1] for change, own in zip(changes, groups, strict=True)], axis=0)
         gradient = (gram.with_response()[1:] - explained[:-1] - self.penalty.times(columns, coef))[self.order]
         products = unexplained(gram, columns.slots, groups, changes)
         curvature = gram_of(products, gram.weight).factor(columns.take(self.order), self.penalty, reveal=False)

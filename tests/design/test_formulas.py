@@ -50,7 +50,7 @@ DATA = mixed(60)
         ("y ~ C(a, baseline='s')", "not among its levels: 'p', 'q', 'r'"),
         ("y ~ C(a, levels=['p', 'q'])", "'r'.*not among its given levels"),
         ("y ~ x:offset(z)", "stands by itself"),
-        ("y ~ x | a:b", "sum of factors"),
+        ("y ~ x | a - 1", "Only factors"),
         ("cbind(y, x) ~ z", "trials="),
     ],
 )

@@ -8,8 +8,8 @@ import ooreg
 import ooreg.plot
 from tests.support import chunks, close, mixed, same_model
 
-DATA = mixed(400).assign(x=lambda d: d.x.mask(d.index % 50 == 0))
-CONTROL = "control = list(epsilon = 1e-15, maxit = 300)"
+DATA = mixed(400).assign(x=lambda d: d.x.mask(d.index % 50 == 0), g=lambda d: d.g % 10)
+CONTROL = "control = list(epsilon = 1e-14, maxit = 300)"
 
 
 @pytest.mark.parametrize(
@@ -35,7 +35,8 @@ def test_every_family_gives_the_fit_with_dummies(r, response, options, in_r, eit
     left = "cbind(wins, n - wins)" if "trials" in options else response
     code = f"""m <- glm({left} ~ x + a + b + factor(h) + factor(f), {in_r}, data = d, {CONTROL})
         for (again in 1:3) m <- update(m, start = coef(m))
-        list(unname(coef(summary(m))[2:4, ]), c(m$deviance, m$null.deviance, m$df.residual, AIC(m)), unname(fitted(m)))"""
+        list(unname(coef(summary(m))[2:4, ]), c(m$deviance, m$null.deviance, m$df.residual, AIC(m)),
+             unname(fitted(m)))"""
     table, scalars, fitted = r(code, d=DATA)
     assert fit.converged
     close(fit.tidy().iloc[:, :4], table, 1e-6, 1e-9)
@@ -118,8 +119,9 @@ def test_separation_by_the_effects_leaves_the_slopes_of_the_limit(r):
     islands = pd.concat([DATA, mixed(100, 1).assign(g=lambda d: 30 + d.g % 5, h=lambda d: 20 + d.h % 3)])
     bridge = mixed(3).assign(g=30, h=0, count=0)
     fit = ooreg.glm("count ~ x + z | g + h", [islands, bridge], family="poisson")
-    code = f"unname(coef(summary(glm(count ~ x + z + factor(g) + factor(h), poisson, d, {CONTROL})))[2:3, 1:2])"
-    close(np.c_[fit.coef, fit.se], r(code, d=islands), 1e-7)
+    code = """m <- glm(count ~ x + z + factor(g) + factor(h), poisson, d)
+        unname(coef(summary(update(m, etastart = predict(m))))[2:3, 1:2])"""
+    close(np.c_[fit.coef, fit.se], r(code, d=islands.dropna()), 1e-7)
     assert fit.converged
     assert "no finite estimate" in " ".join(fit.summary().split())
 
