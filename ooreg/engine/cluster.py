@@ -26,6 +26,7 @@ from ooreg.engine.graph import merge_states, merge_tree
 from ooreg.engine.job import Decode, Step, Task, fold, items_of
 from ooreg.engine.threads import result_of
 from ooreg.errors import ClusterError
+from ooreg.passes.base import for_task
 from ooreg.sources.base import total_rows
 from ooreg.sources.dask.deferred import Deferred, Graph, is_delayed
 
@@ -112,7 +113,7 @@ class Loaded:
             kept, inputs = self._kept.get(index), () if index in self._kept else self._inputs(index)
             if kept is None and self._allowances[index]:
                 kept = keeping[index] = graph.add("keep", _keep, self._decode, self._allowances[index], *inputs)
-            leaves.append(graph.add("fold", _fold, ooreg.__version__, step, self._decode, kept, *inputs))
+            leaves.append(graph.add("fold", _fold, ooreg.__version__, step, index, self._decode, kept, *inputs))
         root = merge_tree(
             leaves, functools.partial(graph.add, "merge", functools.partial(merge_states, depth, fresh=True))
         )
@@ -205,7 +206,8 @@ def _keep(decode: Decode, allowance: int, *inputs: Any) -> _Kept | None:
     return _Kept(items)
 
 
-def _fold(version: str, step: Step, decode: Decode | None, kept: _Kept | None, *inputs: Any) -> Any:
+def _fold(version: str, step: Step, index: int, decode: Decode | None, kept: _Kept | None, *inputs: Any) -> Any:
     _check_version(version, ooreg.__version__, "a worker")
+    step = for_task(step, index)
     with blas_threads(1):
         return fold(step, _items(decode, *inputs) if kept is None else (item.unpacked() for item in kept.items))

@@ -59,6 +59,11 @@ class Dataset:
         return self._reader.passes
 
     @property
+    def runner(self) -> Runner:
+        """For long work between passes: its threads, progress bar and checkpoint."""
+        return self._reader.runner
+
+    @property
     def in_memory(self) -> bool:
         """Whether a pass costs no reading."""
         return isinstance(self._reader.table, FrameTable) and not self._reader.runner.is_remote

@@ -35,14 +35,14 @@ class Progress:
     def wanted(self) -> bool:
         return self._from is not None
 
-    def begin(self, label: str, rows: int | None, tasks: int) -> None:
+    def begin(self, label: str, rows: int | None, tasks: int, unit: str = "rows") -> None:
         with self._lock:
-            self._label, self._total, self._tasks = label, rows, tasks
+            self._label, self._total, self._tasks, self._unit = label, rows, tasks, f" {unit}"
             self._guess_total, self._rows, self._started = rows is None and tasks > 1, 0, time.time()
             if self._bar is not None:
                 self._bar.set_description(label, refresh=False)
                 self._bar.n = self._bar.last_print_n = 0
-                self._bar.total, self._bar.start_t = rows, self._started
+                self._bar.total, self._bar.start_t, self._bar.unit = rows, self._started, self._unit
 
     def advance(self, rows: int) -> None:
         if self._from is None:
@@ -53,7 +53,7 @@ class Progress:
                 self._bar = _bar_class()(
                     desc=self._label,
                     total=self._total,
-                    unit=" rows",
+                    unit=self._unit,
                     unit_scale=True,
                     leave=False,
                     smoothing=0,

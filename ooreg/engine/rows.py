@@ -21,7 +21,7 @@ from ooreg.engine.job import Task, group_tasks
 from ooreg.engine.reader import Reader
 from ooreg.engine.runner import Work
 from ooreg.errors import DataError, listing, warn
-from ooreg.passes.base import Pass, Rows, S, Together
+from ooreg.passes.base import Pass, Rows, S, Together, for_task
 from ooreg.passes.gram import GramPass
 from ooreg.sources.base import Batch, Partition, total_rows
 
@@ -58,6 +58,9 @@ class _Counting(Generic[S]):
     @property
     def state_bytes(self) -> int:
         return self.inner.state_bytes
+
+    def for_task(self, index: int) -> _Counting[S]:
+        return replace(self, inner=for_task(self.inner, index))
 
     def start(self) -> Counted[S]:
         return Counted(self.inner.start(), Tally())
@@ -106,6 +109,7 @@ class SourceRows:
         # Merging two R factors of p columns takes as long as p / 3 rows do, or more.
         self._sizing = replace(sizing, partition_rows=max(sizing.partition_rows, math.isqrt(state_bytes // 8)))
         self._tally: Tally | None = None
+        self._reserved = 0
         self.plan()
 
     def plan(self) -> Work:
@@ -116,7 +120,8 @@ class SourceRows:
         strict = options.missing == "raise"
         decoder = Decoder(self._design, strict, self._subtract_offset, engine, not table.steady, self._without)
         if self._keep:
-            cache = BlockCache(budget.room(self._state_bytes), spill=table.slow, copy=table.volatile)
+            room = max(0, budget.room(self._state_bytes) - self._reserved)
+            cache = BlockCache(room, spill=table.slow, copy=table.volatile)
         else:
             cache = BlockCache(min(_SMALL_BYTES, self.memory // 4), copy=table.volatile, all_or_none=True)
         tasks = group_tasks(plan.partitions, self._sizing.partition_rows)
@@ -143,6 +148,11 @@ class SourceRows:
                 self._work.cache.give_up()
         _check_same(counted.tally, self._tally)
         return counted.state
+
+    def reserve(self, size: int) -> None:
+        """Before any pass: leave so much of this process's memory to the solver, and keep fewer blocks."""
+        self._reserved = 0 if self._reader.runner.is_remote else size
+        self._work.cache.room = max(0, self._work.cache.room - self._reserved)
 
     @property
     def tally(self) -> Tally:

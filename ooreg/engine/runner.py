@@ -18,6 +18,7 @@ from ooreg.engine.job import Decode, Merger, Step, Task, deferred_parts, fold, i
 from ooreg.engine.progress import Progress
 from ooreg.engine.threads import Threads
 from ooreg.options import Options
+from ooreg.passes.base import for_task
 from ooreg.sources.base import Table, total_rows
 from ooreg.sources.dask.deferred import Deferred, are_entangled
 from ooreg.sources.dask.table import scheduler_for
@@ -120,6 +121,24 @@ class Runner:
             self._checkpoint.save(path, merger, finished=True)
         return state
 
+    def compute(self, job: Callable[[int, Callable[[int], None]], Any], count: int, workers: int) -> list[Any]:
+        """Between passes: `job(index, tick)` for each index, on local threads. `tick` advances the bar, or interrupts."""
+        workers = max(1, min(workers, self.threads, count))
+        with blas_threads(1), contextlib.closing(self._local.map(job, range(count), workers, count)) as results:
+            return list(results)
+
+    def announce(self, label: str, total: int, unit: str) -> None:
+        """Show the progress of what `compute` does next."""
+        self._progress.begin(label, total, 1, unit)
+
+    def remembered(self, inputs: Callable[[], Any], compute: Callable[[], Any]) -> Any:
+        """A result that takes no pass, from the checkpoint if it is there. `inputs` gives all that it depends on."""
+        if self._checkpoint is None:
+            return compute()
+        if (merger := self._checkpoint.load(path := self._checkpoint.path_for(inputs()))) is None:
+            self._checkpoint.save(path, merger := Merger(0, 1, [0], [compute()]), finished=True)
+        return merger.finish()
+
     def _results(self, step: Step, work: Work, merger: Merger) -> Generator[tuple[int, Any], None, None]:
         """The states of successive runs of tasks, each with the length of its run."""
         tasks, first = work.tasks, merger.count
@@ -129,7 +148,7 @@ class Runner:
         workers = min(work.budget.workers(step.state_bytes, work.cache.used), len(tasks))
 
         def run(index: int, task: Task, tick: Callable[[int], None] = self._progress.advance) -> Any:
-            return fold(step, work.cache.items(index, lambda: items_of(task, work.decode)), tick)
+            return fold(for_task(step, index), work.cache.items(index, lambda: items_of(task, work.decode)), tick)
 
         # BLAS gets one thread for each task, so the bits do not depend on the cores, unless large states idle some.
         share = max(1, self.threads // workers) if step.state_bytes > _LARGE_STATE else 1

@@ -29,6 +29,11 @@ class Pass(Protocol[S]):
         """Take in a block, which has at least one row."""
 
 
+def for_task(step: Any, index: int) -> Any:
+    """The pass as the task with this number runs it. One that must know where its rows lie has a method of this name."""
+    return step.for_task(index) if hasattr(step, "for_task") else step
+
+
 class Rows(Protocol):
     """The complete rows of a model, as a solver sees them."""
 
