@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import numbers
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any, Unpack
-
-import numpy as np
 
 from ooreg.engine.inputs import formula_input, matrix_input
 from ooreg.errors import OptionError
@@ -25,15 +21,13 @@ from ooreg.models.absorbed_glm import fit_absorbed_glm
 from ooreg.models.glm import fit_glm
 from ooreg.models.instrumented import fit_instrumented
 from ooreg.models.linear import fit_linear
-from ooreg.models.path import PathSettings, fit_path
+from ooreg.models.path import fit_path
+from ooreg.models.path_settings import path_settings
 from ooreg.models.pooling import merge_records
 from ooreg.options import (
     GLM_SOLVERS,
     FitKeywords,
-    Options,
-    RowKeywords,
-    check_integer,
-    check_number,
+    PathKeywords,
     check_options,
     check_path,
 )
@@ -105,18 +99,20 @@ def elastic_net(
     formula: str,
     data: Any,
     l1_ratio: float = 1.0,
-    folds: int | str = 10,
+    folds: int | str | None = 10,
     *,
+    trials: str | None = None,
     lambdas: Sequence[float] | None = None,
     seed: int = 0,
-    **options: Unpack[RowKeywords],
+    **options: Unpack[PathKeywords],
 ) -> PenaltyPath:
     """Fit the lasso (`l1_ratio=1`), elastic-net or ridge (0) path, with cross-validation, as glmnet scales it.
 
-    `folds` is their number, or a column that gives each row's. `lambdas` replaces the 100 default penalties.
+    `folds` is their number, a column that gives each row's, or None for no cross-validation. `lambdas` replaces the
+    default penalties. `family`, `link` and `trials` are `glm`'s. `penalty_factor` weighs the penalty by column or term.
     """
-    checked, settings = _path_options(options, l1_ratio, folds, seed, lambdas)
-    return PenaltyPath(fit_path(*formula_input(formula, data, checked), checked, settings))
+    checked, settings = path_settings(options, l1_ratio, folds, seed, lambdas)
+    return PenaltyPath(fit_path(*formula_input(formula, data, checked, trials), checked, settings))
 
 
 def elastic_net_fit(
@@ -125,27 +121,15 @@ def elastic_net_fit(
     l1_ratio: float = 1.0,
     folds: Any = 10,
     *,
+    trials: Any = None,
     intercept: bool = True,
     lambdas: Sequence[float] | None = None,
     seed: int = 0,
-    **options: Unpack[RowKeywords],
+    **options: Unpack[PathKeywords],
 ) -> PenaltyPath:
-    """`elastic_net` with `lm_fit`'s input. `folds` is their number, or an array that gives each row's."""
-    checked, settings = _path_options(options, l1_ratio, folds, seed, lambdas)
-    return PenaltyPath(fit_path(*matrix_input(X, y, intercept, checked), checked, settings))
-
-
-def _path_options(options: Any, l1_ratio: Any, folds: Any, seed: Any, lambdas: Any) -> tuple[Options, PathSettings]:
-    checked = check_options(options, RowKeywords)
-    count = check_integer("folds", folds, 2) if isinstance(folds, numbers.Number) or folds is None else None
-    if lambdas is not None:
-        values = [
-            check_number("Each of lambdas", value, 0, np.inf, closed=True) for value in np.ravel(lambdas).tolist()
-        ]
-        if not (lambdas := np.unique(values)[::-1]).size:
-            raise OptionError("lambdas is empty.")
-    settings = check_number("l1_ratio", l1_ratio, 0, 1, closed=True), count, check_integer("seed", seed, 0), lambdas
-    return checked if count else replace(checked, folds=folds), PathSettings(*settings)
+    """`elastic_net` with `lm_fit`'s input. `folds` is their number, an array that gives each row's, or None."""
+    checked, settings = path_settings(options, l1_ratio, folds, seed, lambdas)
+    return PenaltyPath(fit_path(*matrix_input(X, y, intercept, checked, trials), checked, settings))
 
 
 def load(path: Path) -> Any:

@@ -102,6 +102,26 @@ class FitKeywords(RowKeywords, total=False):
     """"drop" leaves out the rows that are alone in a level of an absorbed factor, until none is. Default: "keep"."""
 
 
+class PathKeywords(RowKeywords, total=False):
+    """Options of `elastic_net` and `elastic_net_fit`."""
+
+    family: str
+    """As in `glm`. Default: "gaussian"."""
+    link: str | None
+    penalty_factor: Any
+    """A number for each slope, or a dict by term or column. 0 leaves one unpenalised, and infinity leaves it out."""
+    n_lambdas: int
+    """How many default penalties there are: 100."""
+    lambda_min_ratio: float | None
+    """The last of them, as a share of the first. Default: 1e-4, or 1e-2 with more columns than rows."""
+    standardize: bool
+    """Whether the penalty is on the slopes of columns scaled to unit variance (the default), or on the slopes."""
+    tol: float | None
+    """By how much, relative to the size of a row's score, a solution may miss its optimality conditions."""
+    max_iter: int | None
+    """The most Newton steps for each penalty."""
+
+
 @dataclass(frozen=True)
 class Options:
     """Checked options. Fields are documented in `ReadKeywords` and `FitKeywords`."""

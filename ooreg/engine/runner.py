@@ -122,7 +122,7 @@ class Runner:
         return state
 
     def compute(self, job: Callable[[int, Callable[[int], None]], Any], count: int, workers: int) -> list[Any]:
-        """Between passes: `job(index, tick)` for each index, on local threads. `tick` advances the bar, or interrupts."""
+        """Between passes: `job(index, tick)` for each index, on local threads. `tick` moves the bar, or raises."""
         workers = max(1, min(workers, self.threads, count))
         with blas_threads(1), contextlib.closing(self._local.map(job, range(count), workers, count)) as results:
             return list(results)

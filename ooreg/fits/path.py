@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import numbers
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from ooreg.errors import OptionError
+from ooreg.families.family import GAUSSIAN
 from ooreg.fits.base import Frozen, Path, prediction_request
 from ooreg.fits.scoring import Scoring
-from ooreg.inference.path import COLUMNS, PathRecord
+from ooreg.inference.path import PathRecord
 from ooreg.options import ReadKeywords, check_options
 
 if TYPE_CHECKING:
@@ -19,6 +21,10 @@ if TYPE_CHECKING:
 
 At = Literal["best", "1se"] | float
 
+_SHOWN_PENALTIES = 6
+_SHOWN_DIGITS = 1e-4
+"""A penalty may be given as it is printed."""
+
 
 class PenaltyPath(Frozen[PathRecord]):
     """The result of `elastic_net` or `elastic_net_fit`. It is immutable and picklable, and holds no rows."""
@@ -26,26 +32,56 @@ class PenaltyPath(Frozen[PathRecord]):
     __slots__ = ()
 
     def __repr__(self) -> str:
-        record = self._record
-        chosen = self.table.iloc[[record.best, record.one_se]].set_axis(["best", "1se"])
-        title = f"Penalty path: l1_ratio = {record.l1_ratio:g}, {len(record.table)} penalties, {self.nobs:,} rows"
-        return f"{title}\n{chosen.to_string(float_format='{:.5g}'.format)}"
+        record, table = self._record, self.table
+        if record.is_validated:
+            shown = table.iloc[[record.best, record.one_se]].set_axis(["best", "1se"])
+        else:
+            shown = table.iloc[np.unique(np.linspace(0, len(table) - 1, _SHOWN_PENALTIES).astype(int)), :3]
+        kind = "" if record.family is None else f"{self.family} family, {self.link} link, "
+        title = f"Penalty path: {kind}l1_ratio = {record.l1_ratio:g}, {len(table)} penalties, {self.nobs:,} rows"
+        note = f"\nNot converged at {len(record.unconverged)} of the penalties." if record.unconverged else ""
+        return f"{title}\n{shown.to_string(float_format='{:.5g}'.format)}{note}"
+
+    @property
+    def family(self) -> str:
+        """The family, as `family=` takes it."""
+        return str(self._record.family or GAUSSIAN)
+
+    @property
+    def link(self) -> str:
+        """The link, as `link=` takes it."""
+        return (self._record.family or GAUSSIAN).link_name
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each penalty: `lambda`, `nonzero` slopes, `r2`, and the cross-validated `cv_mse` and `cv_se`."""
+        """A row for each penalty: `lambda`, `nonzero` slopes, `r2`, and the cross-validated `cv_mse` and `cv_se`.
+
+        A GLM is scored by `cv_deviance`. `cv_se` is then its standard error, and `r2` the share of the deviance.
+        """
         import pandas as pd
 
-        return pd.DataFrame(self._record.table, columns=COLUMNS, copy=True).astype({"nonzero": int})
+        record = self._record
+        score = "cv_mse" if record.family is None else "cv_deviance"
+        table = pd.DataFrame(record.table, columns=["lambda", "nonzero", "r2", score, "cv_se"], copy=True)
+        if record.family is not None:
+            table.insert(3, "cv_mse", np.nan if record.cv_mse is None else record.cv_mse.copy())
+        return table.astype({"nonzero": int})
 
     @property
     def coefs(self) -> pd.DataFrame:
-        """The coefficients in the columns' own units, with a row for each penalty."""
+        """The coefficients in the columns' own units, with a row for each penalty. If wide, see `sparse_coefs`."""
         import pandas as pd
 
-        return pd.DataFrame(
-            self._record.coefs, pd.Index(self._record.table[:, 0], name="lambda"), self._record.coding.names, copy=True
-        )
+        coefs, index = self._record.coefs, pd.Index(self._record.table[:, 0].copy(), name="lambda")
+        values = coefs.copy() if isinstance(coefs, np.ndarray) else coefs.toarray()
+        return pd.DataFrame(values, index, self._names(), copy=False)
+
+    @property
+    def sparse_coefs(self) -> Any:
+        """The same as a SciPy CSR array, which holds only those that are not zero."""
+        from scipy.sparse import csr_array
+
+        return csr_array(self._record.coefs, copy=True)
 
     @property
     def lambda_best(self) -> float:
@@ -58,20 +94,32 @@ class PenaltyPath(Frozen[PathRecord]):
         return float(self._record.table[self._record.one_se, 0])
 
     @property
+    def converged(self) -> bool:
+        """Whether every solution, in every fold, meets its optimality conditions."""
+        return not self._record.unconverged
+
+    @property
+    def unconverged(self) -> list[float]:
+        """The penalties at which one does not."""
+        return self._record.table[list(self._record.unconverged), 0].tolist()
+
+    @property
     def coef(self) -> pd.Series:
         """The coefficients at `lambda_best`."""
         return self.coef_at("best")
 
     def coef_at(self, at: At) -> pd.Series:
         """The coefficients at "best", "1se" or one of the path's penalties."""
-        return self._series(self._record.coefs[self._index(at)], "coef")
+        return self._series(self._record.coef(self._index(at)), "coef")
 
     def _index(self, at: At) -> int:
         record = self._record
-        if at in ("best", "1se"):
+        if isinstance(at, str) and at in ("best", "1se"):
             return record.best if at == "best" else record.one_se
-        if isinstance(at, int | float) and (close := np.isclose(record.table[:, 0], at, 1e-9, 0)).any():
-            return int(np.argmax(close))
+        if isinstance(at, numbers.Real) and np.isfinite(penalty := float(at)):
+            gaps = np.abs(record.table[:, 0] - penalty)
+            if gaps.min() <= _SHOWN_DIGITS * penalty:
+                return int(np.argmin(gaps))
         raise OptionError(f"at must be 'best', '1se' or one of the path's penalties, not {at!r}. See lambdas=.")
 
     def predict(
@@ -79,12 +127,13 @@ class PenaltyPath(Frozen[PathRecord]):
         data: Any,
         *,
         at: At = "best",
+        type: Literal["response", "link"] = "response",
         unseen: Literal["raise", "nan"] = "raise",
         out: Path | None = None,
         offset: Any = None,
         **options: Unpack[ReadKeywords],
     ) -> Any:
-        """Predictions at one penalty; otherwise as `LinearFit.predict`."""
+        """The means at one penalty, or the linear predictor for `type="link"`; otherwise as `LinearFit.predict`."""
         record = self._record.record(self._index(at))
-        request = prediction_request(record, None, 0.95, unseen)
+        request = prediction_request(record, None, 0.95, unseen, type)
         return Scoring(record, request, data, {"offset": offset}, check_options(options, ReadKeywords)).deliver(out)

@@ -20,6 +20,8 @@ from ooreg.storage.codec import pack, read_archive, unpack, write_archive
 VERSION = 1
 _KIND = "ooreg model"
 _MOST_SLOTS_PER_COLUMN = 1 << 12
+_MOST_PATH_COLUMNS = 1 << 28
+"""A sparse path declares more columns than it stores, and one row of them is made to check it."""
 
 
 def save_model(path: str, content: Record | PathRecord) -> None:
@@ -40,8 +42,7 @@ def load_model(path: str) -> Record | PathRecord:
     content = read_archive(path, _KIND, VERSION)
     try:
         if isinstance(content, PathRecord):
-            _check(content.record(0))
-            _require(content.table.shape == (len(content.coefs), 5) and content.coefs.ndim == 2, "path")
+            _check_path(content)
         else:
             _check(content)
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, AssertionError) as error:
@@ -52,6 +53,15 @@ def load_model(path: str) -> Record | PathRecord:
 def _require(condition: object, part: str) -> None:
     if not condition:
         raise ValueError(f"in the {part}")
+
+
+def _check_path(path: PathRecord) -> None:
+    count, width = path.coefs.shape
+    _require(path.table.shape == (count, 5) and path.central_values.shape == (count,), "path")
+    _require(width <= min(path.coding.design.shape.slots, _MOST_PATH_COLUMNS), "declared sizes")
+    _require(path.cv_mse is None or path.cv_mse.shape == (count,), "cross-validation")
+    _require(all(0 <= index < count for index in path.unconverged), "path")
+    _check(path.record(0))
 
 
 def _check(record: Record) -> None:

@@ -30,7 +30,7 @@ class Pass(Protocol[S]):
 
 
 def for_task(step: Any, index: int) -> Any:
-    """The pass as the task with this number runs it. One that must know where its rows lie has a method of this name."""
+    """The pass as this task runs it. One that must know where its rows lie has a method of the same name."""
     return step.for_task(index) if hasattr(step, "for_task") else step
 
 

@@ -1,13 +1,18 @@
-"""A Gram state for each fold of a cross-validation."""
+"""The folds of a cross-validation: a Gram state for each, and passes that know each row's."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ooreg.blocks.block import Block, Shape
+from ooreg.passes.base import Derived, Pass, Rows, S
 from ooreg.passes.gram import Gram, GramPass
+
+WHOLE = -1
+"""In place of a fold to leave out: none."""
 
 
 @dataclass
@@ -42,14 +47,92 @@ class FoldPass:
         return Folds([GramPass(self.shape).start() for _ in range(self.count)])
 
     def update(self, state: Folds, block: Block) -> None:
+        if self.count == 1:
+            GramPass(self.shape).update(state.states[0], block)
+            return
         if self.seed is None:
             folds = block.folds[0]
         else:
-            folds = (_hashed(block.y, self.seed) + state.turn + np.arange(block.rows)) % self.count
+            folds = _seeded(block.y, self.seed, state.turn, self.count)
             state.turn = (state.turn + block.rows) % self.count
         for number, gram in enumerate(state.states):
             if len(rows := np.flatnonzero(folds == number)):
                 GramPass(self.shape).update(gram, block.take(rows))
+
+
+@dataclass
+class Placed:
+    state: Any
+    position: int
+    """Of the next row, among all."""
+
+    def merge(self, other: Placed) -> Placed:
+        return Placed(self.state.merge(other.state), other.position)
+
+
+@dataclass(frozen=True)
+class SeededPass:
+    """Another pass, whose blocks bring the folds that a `FoldPass` with this seed would give them."""
+
+    inner: Pass[Any]
+    count: int
+    seed: int
+    starts: np.ndarray
+    """The position of each task's first row."""
+
+    @property
+    def state_bytes(self) -> int:
+        return self.inner.state_bytes
+
+    def for_task(self, index: int) -> SeededPass:
+        return replace(self, starts=self.starts[index:])
+
+    def start(self) -> Placed:
+        return Placed(self.inner.start(), int(self.starts[0]))
+
+    def update(self, state: Placed, block: Block) -> None:
+        folds = _seeded(block.y, self.seed, state.position, self.count).astype(np.int32)
+        state.position += block.rows
+        self.inner.update(state.state, replace(block, folds=(folds,)))
+
+
+class Seeded(Derived):
+    """The same rows, with seeded folds. `lengths` are the rows of each task, from an earlier pass."""
+
+    def __init__(self, source: Rows, count: int, seed: int, lengths: list[int]) -> None:
+        super().__init__(source)
+        self._settings = count, seed, np.cumsum([0, *lengths])
+
+    def run(self, step: Pass[S]) -> S:
+        return self.source.run(SeededPass(step, *self._settings)).state
+
+
+@dataclass(frozen=True)
+class TrainingPass:
+    """Another pass, in which the rows of one fold weigh nothing."""
+
+    inner: Pass[Any]
+    fold: int
+
+    @property
+    def state_bytes(self) -> int:
+        return self.inner.state_bytes
+
+    def start(self) -> Any:
+        return self.inner.start()
+
+    def update(self, state: Any, block: Block) -> None:
+        self.inner.update(state, replace(block, weights=training_weights(block, self.fold)))
+
+
+def training_weights(block: Block, fold: int) -> np.ndarray | None:
+    if fold == WHOLE:
+        return block.weights
+    return np.where(block.folds[0] == fold, 0.0, 1.0 if block.weights is None else block.weights)
+
+
+def _seeded(y: np.ndarray, seed: int, first: int, count: int) -> np.ndarray:
+    return (_hashed(y, seed) + first + np.arange(len(y))) % count
 
 
 def _hashed(y: np.ndarray, seed: int) -> np.ndarray:

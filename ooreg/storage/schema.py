@@ -36,6 +36,7 @@ _MODELS = {
     "path": Entry(
         "inference.path:PathRecord",
         "coding sample l1_ratio table coefs shift levels=central_values",
+        added="family cv_mse fold_errors unconverged",
         pickled="results.path:PathRecord",
     ),
     "estimate": Entry(
@@ -106,6 +107,12 @@ _STATES = {
     "cluster sums": Entry("passes.scores:ClusterSums", "budget single pair_keys pair_sums"),
     "effect sums": Entry("passes.effects:EffectSums", "totals groups pairs homes", added="squares gram"),
     "folds": Entry("passes.folds:Folds", "states turn"),
+    "placed": Entry("passes.folds:Placed", "state position"),
+    "census": Entry("passes.working_set:Census", "entries sums lengths"),
+    "pieces": Entry("passes.working_set:Pieces", "dense sparse vectors"),
+    "path point": Entry(
+        "optimize.lasso.problem:Point", "penalty columns slopes intercept errors converged entry diverging sweeps"
+    ),
 }
 STORED = _MODELS | _DESIGNS | _STATES
 """By tag, the only classes that reading a file can build."""

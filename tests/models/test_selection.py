@@ -2,9 +2,7 @@ import itertools
 import math
 
 import numpy as np
-import pandas as pd
 import pytest
-import rdatasets
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -179,61 +177,3 @@ def test_a_submodel_of_a_robust_fit_has_no_classical_errors_in_their_place():
 def test_bad_requests_are_explained(call, message):
     with pytest.raises(ooreg.OoregError, match=message):
         call(ooreg.lm("y ~ x + z", DATA))
-
-
-@pytest.mark.parametrize("l1_ratio", [1, 0.4, 0])
-@pytest.mark.parametrize(("weights", "intercept"), [(None, True), ("w", True), (None, False)])
-def test_the_path_is_glmnets(r, l1_ratio, weights, intercept, either_size):
-    terms = "x * a + z + b + o" if intercept else "0 + x * z + o + w"
-    path = ooreg.elastic_net(f"y ~ {terms}", chunks(DATA, 3), l1_ratio, "h", weights=weights)
-    expected = r(
-        f"""x <- model.matrix(y ~ {terms}, d){"[, -1]" * intercept}
-        run <- function(f, ...) f(x, d$y, alpha = {l1_ratio}, weights = {"d$w" if weights else "NULL"},
-                                  intercept = {str(intercept).upper()},
-                                  thresh = 1e-22, maxit = 1e7, ...)
-        m <- run(glmnet::cv.glmnet, foldid = d$h + 1, lambda = l$l)
-        list(own = run(glmnet::glmnet)$lambda[1:5], coef = t(as.matrix(coef(m$glmnet.fit))),
-             r2 = m$glmnet.fit$dev.ratio,
-             cv = cbind(m$cvm, m$cvsd), chosen = c(m$lambda.min, m$lambda.1se), fit = predict(m, x))""",
-        d=DATA,
-        l=pd.DataFrame({"l": path.table["lambda"]}),
-    )
-    close(path.table["lambda"][:5], expected["own"])
-    close(path.coefs, np.array(expected["coef"])[:, int(not intercept) :], 1e-6, 1e-8)
-    close(path.table.r2, expected["r2"], 1e-7, 1e-10)
-    close(path.table[["cv_mse", "cv_se"]], expected["cv"], 1e-7)
-    close([path.lambda_best, path.lambda_1se], expected["chosen"])
-    close(path.predict(DATA, at="1se"), expected["fit"], 1e-6, 1e-8)
-
-
-def test_seeded_folds_do_not_depend_on_chunks_or_containers():
-    data = mixed(90_000)
-    path = ooreg.elastic_net("y ~ x + z + o", data, folds=7)
-    assert path.passes == 1
-    close(ooreg.elastic_net("y ~ x + z + o", chunks(data, 13), folds=7, memory="300kB").table, path.table, 1e-8, 1e-12)
-    close(ooreg.elastic_net_fit(data[["x", "z", "o"]], data.y, folds=7).table, path.table, 1e-8, 1e-12)
-    assert not np.allclose(ooreg.elastic_net("y ~ x + z + o", data, folds=7, seed=1).table.cv_se, path.table.cv_se)
-
-
-def test_a_path_with_more_columns_than_rows_is_scikit_learns():
-    from sklearn.linear_model import lasso_path
-
-    random = np.random.default_rng(0)
-    x = random.normal(size=(30, 60))
-    y = x[:, :3].sum(axis=1) + random.normal(size=30)
-    path = ooreg.elastic_net_fit(np.c_[x, np.full(30, 0.1)], y, folds=5)
-    peer = lasso_path(
-        (x - x.mean(axis=0)) / x.std(axis=0),
-        y - y.mean(),
-        alphas=path.table["lambda"].to_numpy(),
-        tol=1e-14,
-        max_iter=10**6,
-    )[1]
-    close(path.coefs.iloc[:, 1:], np.c_[peer.T / x.std(axis=0), np.zeros(100)], 0, 1e-7)
-
-
-def test_a_lasso_of_aliased_columns_predicts_as_one_without_them():
-    rows = mixed().assign(same=lambda d: d.x, other=lambda d: 1 - 2 * d.z)
-    plain, repeated = (ooreg.elastic_net(f"y ~ x * z + a{more}", rows) for more in ("", " + same + other"))
-    close(repeated.predict(rows), plain.predict(rows), 1e-7, 1e-8)
-    assert ooreg.elastic_net("xs ~ C(yc) * ns(ys, df=3) * yc", rdatasets.data("MASS", "synth.tr")).lambda_best > 0

@@ -27,6 +27,7 @@ from ooreg.passes import (
     gram,
     likelihood,
     one_sided,
+    points,
     rebased,
     recombined,
     residual,
@@ -35,6 +36,7 @@ from ooreg.passes import (
     thinned,
     tsqr,
     working,
+    working_set,
 )
 from ooreg.passes.pairs import PairSums
 from ooreg.passes.predictor import Predictor
@@ -71,6 +73,15 @@ PASSES = [
     extremes.RisePass(ALONG),
     extremes.SpanPass(AT),
     folds.FoldPass(SHAPE, 3, 1),
+    folds.SeededPass(folds.TrainingPass(columns.ColumnPass(SHAPE), 1), 3, 1, np.arange(ROWS + 1)),
+    folds.TrainingPass(columns.ColumnPass(SHAPE), folds.WHOLE),
+    points.HessianPass(FAMILY, SHAPE, AT.coef / 10, folds.WHOLE),
+    points.PointsPass(FAMILY, sparse.csr_array(RANDOM.normal(0, 0.05, (19, SHAPE.slots))), np.full(19, folds.WHOLE)),
+    working_set.CensusPass(SHAPE),
+    working_set.GatherPass(True, 0),
+    working_set.SelectedPass(
+        gram.GramPass(Shape(1, 2)), working_set.Selection(np.array([2, 3, 6]), SHIFT[1:], np.zeros(3), FAMILY)
+    ),
     gram.GramPass(SHAPE),
     gram.GramPass(SHAPE, 1 << 20),
     likelihood.CurvaturePass(ALONG, FAMILY, AT),
@@ -109,6 +120,10 @@ def numbers(state):
         state.pairs()
     if isinstance(state, residual.ResidualSums):
         return numbers(state.high + state.low)
+    if isinstance(state, working_set.Census):
+        state.lengths = [sum(state.lengths)]
+    if isinstance(state, working_set.Pieces):
+        state.dense, state.sparse = np.hstack(state.dense), sparse.vstack(state.sparse).toarray()
     if isinstance(state, PairSums):
         return numbers(state.matrix().toarray())
     if dataclasses.is_dataclass(state):
@@ -122,6 +137,7 @@ def numbers(state):
 
 
 def state_of(step, start, stop):
+    step = base.for_task(step, start)
     state = step.start()
     if stop > start:
         step.update(state, WHOLE.take(np.arange(start, stop)))
