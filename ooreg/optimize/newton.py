@@ -19,13 +19,20 @@ _MOST_OVERSHOOT = 0.6
 _NOISY_GAIN = 100
 
 
-def newton(stepper: Stepper, here: Evaluation, tol: float, most_steps: int, enough: float = 0.0) -> Outcome:
-    """Where rounding or the limit on steps keeps it from `tol`, the looser tolerance `enough` will do."""
+def newton(
+    stepper: Stepper, here: Evaluation, tol: float, most_steps: int, enough: float = 0.0, least_gain: float = 0.0
+) -> Outcome:
+    """Where rounding or the limit on steps keeps it from `tol`, the looser tolerance `enough` will do.
+
+    A rough fit also ends at a step that gains less than the share `least_gain` of the objective, even under separation.
+    """
     objective, first_value = stepper.objective, here.value
     history, previous, earlier = [], None, None
     while True:
         history.append(objective.progress(here))
         step = stepper.step(here, previous)
+        if step.gain < least_gain * here.value:
+            return Outcome(_taken(here, step), True, history)
         is_last = len(history) > most_steps
         is_stuck = is_last or (previous is not None and step.distance >= previous.distance)
         is_done = has_converged(objective, step, previous, max(tol, enough) if is_stuck else tol)
@@ -38,8 +45,7 @@ def newton(stepper: Stepper, here: Evaluation, tol: float, most_steps: int, enou
         if separation.is_confirmed(extremes, earlier):
             return Outcome(here, False, history, receding=step.direction)
         if is_done and not separation.moves_rows(extremes):
-            end = replace(here, position=here.position + step.direction, value=max(0.0, here.value - step.gain))
-            return Outcome(end, True, history)
+            return Outcome(_taken(here, step), True, history)
         if is_last:
             return Outcome(here, False, history)
 
@@ -50,6 +56,10 @@ def newton(stepper: Stepper, here: Evaluation, tol: float, most_steps: int, enou
         if here is start:
             return Outcome(start, has_converged(objective, step, previous, enough), history)
         previous, earlier = step, extremes
+
+
+def _taken(here: Evaluation, step: Step) -> Evaluation:
+    return replace(here, position=here.position + step.direction, value=max(0.0, here.value - step.gain))
 
 
 def _lower_along(stepper: Stepper, start: Evaluation, step: Step) -> Evaluation:

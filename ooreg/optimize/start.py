@@ -32,6 +32,8 @@ from ooreg.passes.thinned import ThinnedPass
 
 _WORSE_THAN_NULL = 1.001
 _SAMPLE_TOL, _SAMPLE_STEPS, _MOST_SAMPLE_CONDITION = 3e-3, 20, 1e6
+_SAMPLE_GAIN = 0.01
+"""Of a row's mean deviance. Such a step moves no coefficient by a tenth of its error in the sample."""
 _FLOPS_PER_NANOSECOND = 5
 _NEAR_EDGE = 1e-6
 """Of the predictor that is farthest from it."""
@@ -76,8 +78,8 @@ class Problem:
         if near > _NEAR_EDGE * far:
             return ()
         message = (
-            f"Some fitted means lie at the edge of the {family} family's range, so the standard "
-            "errors are not valid. Use another link."
+            f"Some fitted means lie at the edge of the {family} family's range, so the standard errors are not valid. "
+            "Use another link."
         )
         warn(message, AccuracyWarning)
         return (message,)
@@ -113,7 +115,8 @@ def set_up(rows: Rows, setting: Setting) -> Problem:
             return problem
         if _has_every_level(glance) and (heads := rows.sample()) is not None:
             start = _fit_sample(heads, replace(setting, penalty=setting.penalty.scaled(heads.count / rows.count)))
-            return _problem(rows, setting, first_sums(rows, setting, start, None))
+            if start is not None:
+                return _problem(rows, setting, first_sums(rows, setting, start, None))
     most_rows = rows.memory // _THINNED_MEMORY_SHARE // ThinnedPass.row_bytes(rows.shape)
     sums = first_sums(rows, setting, None, None, ThinnedPass(rows.shape, min(most_rows, _MOST_THINNED_ROWS)))
     if rows.count < _LEAST_THINNED_ROWS or not sums.beside[0].numbers:
@@ -169,7 +172,9 @@ def _fit_sample(sample: Rows, setting: Setting) -> SampleFit | None:
     try:
         problem = _problem(sample, setting, first_sums(sample, setting, None, None))
         stepper = setting.stepper(problem.objective)
-        outcome = newton(stepper, problem.first(stepper), _SAMPLE_TOL, _SAMPLE_STEPS)
+        outcome = newton(
+            stepper, problem.first(stepper), _SAMPLE_TOL, _SAMPLE_STEPS, least_gain=_SAMPLE_GAIN / sample.count
+        )
     except DataError:
         return None
     end = outcome.end

@@ -21,7 +21,7 @@ _STEP_DIGITS = 1e-4
 """Only the gradient need be accurate. A step with this relative error slows Newton's method very little."""
 _MOST_SQUARES = 1e200
 _MOST_CHEAP_COLUMNS, _FAR = 500, 1e-3
-_NOISE_MARGIN = 10
+_NOISE_MARGIN, _MOST_PEARSON = 10, 2
 # The observed information is used once Fisher's step would gain less than this share of the deviance, so that among
 # several optima the fit ends at R's; and only where it has this share of Fisher's in every direction.
 _NEAR_GAIN, _LEAST_OBSERVED = 0.05, 1e-3
@@ -161,7 +161,8 @@ class DirectStepper:
     def _measured(self, here: Evaluation, factorisation: Factorisation, direction: np.ndarray) -> Step:
         gain, size = abs(float(here.gradient @ direction)), float(np.linalg.norm(here.position * factorisation.norms))
         noise = (_NOISE_MARGIN * UNIT_ROUNDOFF * (factorisation.condition * math.sqrt(here.pearson) + size)) ** 2
-        variance = here.pearson / self.objective.rows.count
+        # One badly predicted row can make Pearson's sum huge, and every step would then look short.
+        variance = min(here.pearson, _MOST_PEARSON * here.value) / self.objective.rows.count
         is_far = np.linalg.norm(direction * factorisation.norms) > _FAR * size and gain > variance
         if is_far and len(direction) > _MOST_CHEAP_COLUMNS:
             distance = math.inf  # How far is not worth an inverse.

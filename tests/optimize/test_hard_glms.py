@@ -93,3 +93,14 @@ def test_the_compiled_logit_keeps_every_digit():
         pairs = list(zip(y, means, strict=True))
         expected = [[-2 * mpmath.log(m if own else 1 - m), own - m, m * (1 - m)] for own, m in pairs]
     close(np.transpose(Family("binomial", "logit").unit_terms(eta, y, compiled=True)), expected, 1e-15)
+
+
+def test_one_badly_predicted_row_does_not_end_the_steps_early(large):
+    import statsmodels.api as sm
+
+    x = np.append(np.linspace(-3, 3, 4000), 9.0)
+    y = np.append(x[:-1] > np.sin(np.arange(4000)), False).astype(float)
+    fit = ooreg.glm_fit(x[:, None], y, family="binomial", link="logit")
+    peer = sm.Logit(y, with_ones(x)).fit(disp=0, tol=1e-14)
+    close(fit.coef, peer.params, 1e-8, 1e-10)
+    close(fit.se, peer.bse, 1e-7)
