@@ -146,6 +146,9 @@ class Family:
     def start(self, y: np.ndarray, weights: Any) -> np.ndarray:
         """A first linear predictor, from the response alone."""
         if self.is_binary:
+            if weights is None and not ((y != 0) & (y != 1)).any():
+                low, high = self.link.predictor(np.array([0.25, 0.75]))
+                return low + (high - low) * y
             count = 1.0 if weights is None else np.minimum(weights, 1e6)
             return self.link.predictor((count * y + 0.5) / (count + 1))
         if self._power == 0 and self.link_name != "identity":

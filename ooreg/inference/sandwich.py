@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,29 +11,38 @@ from ooreg.blocks.block import Shape
 from ooreg.errors import BudgetError, DataError, warn
 from ooreg.families.family import Family
 from ooreg.inference.covariance import MOST_SLOTS_BY_ROOT, Covariance
-from ooreg.linalg.factorisation import UNIT_ROUNDOFF, Factorisation
+from ooreg.linalg.factorisation import TEN_DIGITS, UNIT_ROUNDOFF, Factorisation
+from ooreg.linalg.moments import Moments
+from ooreg.optimize.least_squares import sharpened
+from ooreg.optimize.rebasing import can_rebase
 from ooreg.optimize.solution import Solution
 from ooreg.options import format_bytes
-from ooreg.passes.base import Rows
+from ooreg.passes.base import Derived, Pass, Rows, S
 from ooreg.passes.groups import group_places
 from ooreg.passes.scores import ClusterPass, ClusterSums, MeatPass, SandwichBasis
 
-# Summing raw columns squares the condition number. Beyond these errors, they are made orthonormal first, which
-# expands the factors, and so is put off longer where they are large.
+# Summing the squares of raw columns squares the condition number. Beyond these errors, factors get a second pass in a
+# better basis. Other columns are made orthonormal first, which expands sparse ones, and so is put off longer for many.
 _MOST_ERROR, _MOST_SPARSE_ERROR = 1e-11, 1e-7
 _CLUSTER_STATES = 3
 _LEAST_MEMORY = 1 << 20
 
 
+class _Scored(Derived):
+    """The rows, weighted as a meat weights them."""
+
+    def __init__(self, source: Rows, step: MeatPass) -> None:
+        super().__init__(source)
+        self.weighted, self._step = True, step
+
+    def run(self, step: Pass[S]) -> S:
+        return self.source.run(replace(self._step, inner=step)).gram
+
+
 def _basis(rows: Rows, solution: Solution, family: Family) -> tuple[SandwichBasis, Factorisation]:
-    factorisation, shape = solution.factorisation, rows.shape
-    assert factorisation is not None
-    bearable = _MOST_SPARSE_ERROR if shape.sparse > MOST_SLOTS_BY_ROOT else _MOST_ERROR
-    whitener = None
-    if UNIT_ROUNDOFF * factorisation.condition**2 > bearable:
-        whitener = factorisation.columns.spread(factorisation.inverse, shape)
-    predictor = solution.estimate.predictor(rows.columns().slots, shape)
-    return SandwichBasis(family, predictor, shape, whitener), factorisation
+    assert solution.factorisation is not None
+    predictor = solution.estimate.predictor(rows.columns().slots, rows.shape)
+    return SandwichBasis(family, predictor, rows.shape, None), solution.factorisation
 
 
 def robust_meat(
@@ -44,7 +53,10 @@ def robust_meat(
     With instruments, a leverage has the `regressors` on one side and their fitted values on the other, as in AER.
     """
     basis, factorisation = _basis(rows, solution, family)
-    step = MeatPass(basis, frequency)
+    error, whitener = UNIT_ROUNDOFF * factorisation.condition**2, None
+    if error > (_MOST_SPARSE_ERROR if rows.shape.sparse > MOST_SLOTS_BY_ROOT else _MOST_ERROR):
+        whitener = factorisation.columns.spread(factorisation.inverse, rows.shape)
+    step = MeatPass(basis if can_rebase(rows) else replace(basis, whitener=whitener), frequency)
     if kind in ("HC2", "HC3"):
         bread = Covariance(factorisation.inverse, None, 1.0, factorisation.centres).by_slot(
             factorisation.columns.slots, rows.shape
@@ -53,15 +65,17 @@ def robust_meat(
             half = np.zeros((rows.shape.slots,) * 2)
             half[np.ix_(regressors, factorisation.columns.slots)] = factorisation.inverse @ factorisation.inverse.T / 2
             bread = half + half.T, False
-        step = MeatPass(basis, frequency, int(kind[2]) - 1, *bread)
+        step = MeatPass(step.basis, frequency, int(kind[2]) - 1, *bread)
     state = rows.run(step)
     if state.saturated:
         warn(f"{kind} is undefined, as {state.saturated:,} rows have a leverage of 1 (a level with one row?). Use HC1.")
         return np.full(factorisation.r.shape, math.nan)
-    gram = state.gram.shifted(basis.summed_shift)
-    if basis.whitener is not None:
-        return gram.symmetric(np.arange(1, len(factorisation.r) + 1))
-    return factorisation.inverse.T @ gram.symmetric(factorisation.columns.slots) @ factorisation.inverse
+    moments: Moments = state.gram
+    if step.basis.whitener is not None:
+        return moments.shifted(step.basis.summed_shift).symmetric(np.arange(1, len(factorisation.r) + 1))
+    if error > TEN_DIGITS and can_rebase(rows):
+        moments = sharpened(_Scored(rows, step), state.gram, at_any_cost=whitener is not None) or moments
+    return moments.shifted(basis.summed_shift).sandwiched(factorisation.columns.slots, factorisation.inverse)
 
 
 def check_cluster_budget(shape: Shape, sizes: tuple[int, ...], memory: int) -> None:
@@ -76,19 +90,14 @@ def check_cluster_budget(shape: Shape, sizes: tuple[int, ...], memory: int) -> N
 
 def _cluster_sums(
     rows: Rows, solution: Solution, family: Family, present: list[np.ndarray]
-) -> tuple[ClusterSums, Callable[[np.ndarray], np.ndarray]]:
-    """The scores' sums, and the map from products of those to the meat."""
+) -> tuple[ClusterSums, np.ndarray]:
+    """The scores' sums, and the map to orthonormal columns. Taken before squaring, that keeps their digits."""
     basis, factorisation = _basis(rows, solution, family)
     sizes = tuple(map(len, present))
-    check_cluster_budget(basis.summed_shape, sizes, rows.memory)
-    slots = factorisation.columns.slots if basis.whitener is None else np.arange(1, len(factorisation.r) + 1)
-    places = np.ix_(*[group_places(slots, basis.summed_shape.dense)] * 2)
-
-    def as_meat(products: np.ndarray) -> np.ndarray:
-        inverse = factorisation.inverse
-        return products[places] if basis.whitener is not None else inverse.T @ products[places] @ inverse
-
-    return rows.run(ClusterPass(basis, sizes, max(rows.memory, _LEAST_MEMORY))), as_meat
+    check_cluster_budget(rows.shape, sizes, rows.memory)
+    root = np.zeros((rows.shape.slots + 1, len(factorisation.r)))
+    root[group_places(factorisation.columns.slots, rows.shape.dense)] = factorisation.inverse
+    return rows.run(ClusterPass(basis, sizes, max(rows.memory, _LEAST_MEMORY))), root
 
 
 def cluster_meat(
@@ -101,16 +110,16 @@ def cluster_meat(
     counts = [int(flags.sum()) for flags in present]
     if min(counts) < 2:
         raise DataError("Clustered standard errors need at least two clusters.")
-    state, as_meat = _cluster_sums(rows, solution, family, present)
+    state, root = _cluster_sums(rows, solution, family, present)
     parts = [(sums, count, 1) for sums, count in zip(state.single, counts, strict=True)]
     if len(present) == 2:
         pairs = state.pairs()
         parts.append((pairs, len(pairs), -1))
-    products = np.zeros((state.single[0].shape[1],) * 2)
+    meat = np.zeros((root.shape[1],) * 2)
     for sums, count, sign in parts:
         count = min(counts) if one_correction else count
-        products += sign * count / (count - 1) * (sums.T @ sums)
-    return as_meat(products)
+        meat += sign * count / (count - 1) * ((whitened := sums @ root).T @ whitened)
+    return meat
 
 
 def lags_for(given: int | None, periods: int) -> int:
@@ -124,10 +133,10 @@ def period_meat(rows: Rows, solution: Solution, family: Family, present: np.ndar
         raise DataError(
             f"Driscoll-Kraay errors need more periods than lags, and two at least, but there are {periods:,}."
         )
-    state, as_meat = _cluster_sums(rows, solution, family, [present])
-    sums = state.single[0][present]
+    state, root = _cluster_sums(rows, solution, family, [present])
+    sums = state.single[0][present] @ root
     earlier = sums / 2
     for lag in range(1, lags + 1):
         earlier[lag:] += (1 - lag / (lags + 1)) * sums[:-lag]
     half = sums.T @ earlier
-    return as_meat(periods / (periods - 1) * (half + half.T))
+    return periods / (periods - 1) * (half + half.T)

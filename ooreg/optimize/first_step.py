@@ -114,7 +114,8 @@ def first_step(rows: Rows, setting: Setting, first: FirstSums, rank: Factorisati
     objective = Objective.of(rows, setting.family, setting.penalty, sums, independent, first.fourths)
     if not setting.factorised:
         return FirstStep(objective)
-    factorisation = moments.factor(objective.columns, setting.penalty, reveal=False)
+    is_same = rank is not None and rank.moments is moments
+    factorisation = rank if rank and is_same else moments.factor(objective.columns, setting.penalty, reveal=False)
     guess = setting.stepper(objective).solve(factorisation, np.zeros(len(objective.columns)))
     if first.start and setting.family.is_canonical:
         guess += _second_order(setting.stepper(objective), factorisation, first.start, guess, first.totals["weight"])

@@ -163,7 +163,7 @@ class DirectStepper:
         noise = (_NOISE_MARGIN * UNIT_ROUNDOFF * (factorisation.condition * math.sqrt(here.pearson) + size)) ** 2
         # One badly predicted row can make Pearson's sum huge, and every step would then look short.
         variance = min(here.pearson, _MOST_PEARSON * here.value) / self.objective.rows.count
-        is_far = np.linalg.norm(direction * factorisation.norms) > _FAR * size and gain > variance
+        is_far = gain > _FAR**2 * variance and np.linalg.norm(direction * factorisation.norms) > _FAR**2 * size
         if is_far and len(direction) > _MOST_CHEAP_COLUMNS:
             distance = math.inf  # How far is not worth an inverse.
         else:  # The largest change in a coefficient, against its size or, if that is larger, its standard error.

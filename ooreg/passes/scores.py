@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from ooreg.blocks.products import quadratic_form, times_matrix
 from ooreg.errors import BudgetError
 from ooreg.families.family import Family
 from ooreg.options import format_bytes
-from ooreg.passes.gram import Gram, GramPass
+from ooreg.passes.base import Pass
+from ooreg.passes.gram import GramPass
 from ooreg.passes.groups import add_group_sums
 from ooreg.passes.predictor import Predictor
 
@@ -28,7 +30,7 @@ class SandwichBasis:
     predictor: Predictor
     shape: Shape
     whitener: np.ndarray | None
-    """For an ill-conditioned design: the inverse R factor by slot, which makes the columns orthonormal first."""
+    """For an ill-conditioned meat: the inverse R factor by slot, which makes the columns orthonormal first."""
 
     @property
     def summed_shape(self) -> Shape:
@@ -49,7 +51,8 @@ class SandwichBasis:
 
 @dataclass
 class Meat:
-    gram: Gram
+    gram: Any
+    """The state of the inner pass."""
     saturated: int = 0
     """Rows whose leverage is 1."""
 
@@ -67,13 +70,19 @@ class MeatPass:
     bread: np.ndarray | None = None
     """The inverse information by slot, or a root of it."""
     bread_is_root: bool = False
+    inner: Pass[Any] | None = None
+    """What sums the weighted rows, if not a `GramPass`."""
+
+    @property
+    def _summing(self) -> Pass[Any]:
+        return self.inner or GramPass(self.basis.summed_shape)
 
     @property
     def state_bytes(self) -> int:
-        return GramPass(self.basis.summed_shape).state_bytes
+        return self._summing.state_bytes
 
     def start(self) -> Meat:
-        return Meat(GramPass(self.basis.summed_shape).start())
+        return Meat(self._summing.start())
 
     def update(self, state: Meat, block: Block) -> None:
         _, score, information = self.basis.predictor.terms(block, self.basis.family)
@@ -84,7 +93,7 @@ class MeatPass:
             slack = 1 - information / copies * spread
             state.saturated += int(np.count_nonzero(slack < _LEAST_SLACK))
             weights /= np.maximum(slack, _LEAST_SLACK) ** self.power
-        GramPass(self.basis.summed_shape).update(state.gram, replace(self.basis.summed(block), weights=weights))
+        self._summing.update(state.gram, replace(self.basis.summed(block), weights=weights))
 
 
 @dataclass
@@ -129,20 +138,20 @@ class ClusterPass:
 
     @property
     def state_bytes(self) -> int:
-        return 8 * sum(self.sizes) * (self.basis.summed_shape.slots + 1)
+        return 8 * sum(self.sizes) * (self.basis.shape.slots + 1)
 
     def start(self) -> ClusterSums:
-        return ClusterSums(self.budget, [np.zeros((size, self.basis.summed_shape.slots + 1)) for size in self.sizes])
+        return ClusterSums(self.budget, [np.zeros((size, self.basis.shape.slots + 1)) for size in self.sizes])
 
     def update(self, state: ClusterSums, block: Block) -> None:
         score = self.basis.predictor.terms(block, self.basis.family).score
-        summed, shift = self.basis.summed(block), self.basis.summed_shift
+        shift = self.basis.summed_shift
         for codes, sums in zip(block.clusters, state.single, strict=True):
-            add_group_sums(summed, codes, score, shift, sums)
+            add_group_sums(block, codes, score, shift, sums)
         if len(self.sizes) == 2:
             keys, codes = np.unique(
                 block.clusters[0].astype(np.int64) * self.sizes[1] + block.clusters[1], return_inverse=True
             )
             sums = np.zeros((len(keys), state.single[0].shape[1]))
-            add_group_sums(summed, codes.astype(np.int32), score, shift, sums)
+            add_group_sums(block, codes.astype(np.int32), score, shift, sums)
             state.merge(ClusterSums(self.budget, [], [keys], [sums]))

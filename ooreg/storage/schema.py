@@ -123,7 +123,7 @@ HASHED = {
     "EffectsPass": Entry("passes.effects:EffectsPass", "shape sizes clusterings pair_budget", added="slopes"),
     "WithinPass": Entry("passes.effects:WithinPass", "inner slots shift projections", added="as_offset"),
     "Scores": Entry("passes.scores:SandwichBasis", "family point=predictor shape whitener"),
-    "MeatPass": Entry("passes.scores:MeatPass", "scores=basis frequency power bread bread_is_root"),
+    "MeatPass": Entry("passes.scores:MeatPass", "scores=basis frequency power bread bread_is_root", added="inner"),
     "ClusterPass": Entry("passes.scores:ClusterPass", "scores=basis sizes budget"),
     "CurvaturePass": Entry("passes.likelihood:CurvaturePass", "direction family point=predictor"),
 }

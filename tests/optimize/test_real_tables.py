@@ -182,3 +182,15 @@ def test_rare_levels_that_the_first_rows_lack_cost_no_passes(r, table, link, mon
     assert ooreg.glm(formula, rows, family="binomial", link=link, weights="w", checkpoint=tmp_path).coef.equals(
         fit.coef
     )
+
+
+@pytest.mark.parametrize("kind", ["HC1", "HC3", "cluster"])
+def test_robust_errors_of_ill_conditioned_factors_keep_their_digits_unexpanded(r, table, kind, unexpanded, monkeypatch):
+    """R's sandwich would lose them, so it gets the years centred, which leaves the last coefficients alone."""
+    monkeypatch.setattr("ooreg.passes.scores.times_matrix", None)
+    rows = table[table.groupby("dest").dest.transform("size") > 2]
+    options = {"cluster": "carrier"} if kind == "cluster" else {"vcov": kind}
+    fit = ooreg.lm("arr_delay ~ dest + year + I(year^2) + I(year^3) + air_time", rows, **options)
+    errors = "vcovCL(m, ~carrier)" if kind == "cluster" else f"vcovHC(m, '{kind}')"
+    model = "m <- lm(arr_delay ~ dest + poly(year - 2027, 3, raw = TRUE) + air_time, d)"
+    close(fit.se[-2:], r(f"{model}; unname(tail(sqrt(diag(sandwich::{errors})), 2))", d=rows), 1e-8)
