@@ -30,6 +30,8 @@ _SMALL_CELLS = 100_000
 _SMALL_FLOPS = 2e7
 _SMALL_BYTES = 1 << 22
 _LEAST_THREADED_SLOTS = 400
+_EFFECT_COST = 30
+"""Rough nanoseconds that an absorbed effect adds to a row."""
 # A sample is a tenth of the rows, from the heads of some partitions, if the data is large enough to repay it.
 _SAMPLE_SHARE, _SAMPLE_PARTS, _LEAST_SAMPLE_PARTS = 10, 16, 4
 _LEAST_SAMPLE_ROWS, _MOST_SAMPLE_ROWS = 40_000, 1_000_000
@@ -115,7 +117,8 @@ class SourceRows:
     def plan(self) -> Work:
         options, table, plan = self._reader.options, self._reader.table, self._reader.plan(self._sizing)
         budget = self._reader.budget(plan, self._sizing, self._row_bytes)
-        is_large = (plan.rows or 0) * self.shape.gram_row_cost > COMPILED_WORK
+        row_cost = self.shape.gram_row_cost + _EFFECT_COST * len(self._design.spec.formula.absorbed)
+        is_large = (plan.rows or 0) * row_cost > COMPILED_WORK
         engine = Engine.MKL if options.mkl else Engine.COMPILED if is_large else Engine.PLAIN
         strict = options.missing == "raise"
         decoder = Decoder(self._design, strict, self._subtract_offset, engine, not table.steady, self._without)

@@ -26,6 +26,8 @@ from ooreg.linalg.tables import LANES, add_times, components, reciprocal
 _DIAGONAL, _SMALL_FACTOR, _PAIRS, _FACTOR = range(4)
 _WORTHWHILE_STEPS = {_DIAGONAL: 64, _SMALL_FACTOR: math.inf, _PAIRS: 320, _FACTOR: math.inf}
 """The preconditioners in turn, each with the steps beyond which it is cheaper to make the next."""
+_STALE_STEPS = 32
+"""The same, for one that was made under other weights."""
 _RATE_STEPS = 16
 """The rate is measured over the worthwhile steps divided by this."""
 _SMALL_LEVELS, _SMALL_BYTES = 2_000, 1 << 24
@@ -117,9 +119,13 @@ class Projector:
             inverse = reciprocal(self._system.diagonal) * self._system.stacked(structure.present)
             route = Route(_DIAGONAL, functools.partial(np.multiply, inverse[:, None]), _WORTHWHILE_STEPS[_DIAGONAL], 1)
         else:
-            route = replace(route, steps=_WORTHWHILE_STEPS[_DIAGONAL], following=route.kind)
-        self.route, self.converged, self.shortfall = route, True, 0.0
-        """The shortfall is the worst ratio of a residual to its tolerance."""
+            route = replace(route, steps=_STALE_STEPS, following=route.kind)
+        self.route, self.shortfall = route, 0.0
+        """The shortfall is the worst ratio of a residual to its tolerance; infinite beyond the slack."""
+
+    @property
+    def converged(self) -> bool:
+        return self.shortfall < math.inf
 
     def project(self, sums: list[np.ndarray], allowed: np.ndarray, reduction: float = 0.0) -> None:
         """Replace D'WX by A, for each effect. A column ends at a residual of `allowed`, or at this `reduction`."""
@@ -215,7 +221,6 @@ class Projector:
             )
             x += move
             if shortfall is not None:
-                self.converged &= shortfall <= self.route.slack
                 self.shortfall = max(self.shortfall, shortfall)
                 break
             self.route = self._next_route()
@@ -259,11 +264,11 @@ def _conjugate_gradient(
     """Each lane's solution, and the shortfall; None if they would take more steps than is worthwhile."""
     solution, direction = np.zeros(residual.shape), route.precondition(residual)
     size = np.abs(np.einsum("ij,ij->j", residual, direction))
-    goal = np.maximum(allowed**2, reduction**2 * size)
+    goal, near = (np.maximum((slack * allowed) ** 2, reduction**2 * size) for slack in (1, route.slack))
     best, leasts, idle, is_curved = solution.copy(), [size], np.zeros(LANES), np.ones(LANES, bool)
     for step in itertools.count():
         # Close to rounding, a singular system's iterates can start to drift, so the best so far is kept.
-        least, is_near = leasts[-1], leasts[-1] <= route.slack**2 * goal
+        least, is_near = leasts[-1], leasts[-1] <= near
         active = (least > goal) & (~is_near | (idle < _PATIENCE)) & (size < _DRIFTED * least) & is_curved
         if not active.any() or step == most_steps:
             break
@@ -288,4 +293,4 @@ def _conjugate_gradient(
         leasts.append(np.minimum(least, size))
     if not is_near.all() and step < most_steps and route.steps < math.inf:
         return best, None
-    return best, float(np.sqrt(least / np.maximum(goal, TINY)).max())
+    return best, float(np.sqrt(least / np.maximum(goal, TINY)).max()) if is_near.all() else math.inf

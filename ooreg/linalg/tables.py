@@ -29,7 +29,7 @@ def entries_of(table: Any) -> Entries:
 def tabulate(pieces: Sequence[Entries], shape: tuple[int, int]) -> Any:
     """The sum of these entries."""
     count = sum(len(rows) for rows, _, _ in pieces)
-    if shape[0] * shape[1] <= count:
+    if 2 * shape[0] * shape[1] <= count:
         cells = np.zeros(shape[0] * shape[1])
         for rows, columns, values in pieces:
             np.add.at(cells, rows.astype(np.intp) * shape[1] + columns, 1.0 if values is None else values)

@@ -13,7 +13,7 @@ from ooreg.errors import BudgetError
 from ooreg.linalg.tables import ENTRY_BYTES, entries_of, tabulate
 from ooreg.options import format_bytes
 
-_LEAST_PENDING = 1 << 20
+_LEAST_PENDING = 1 << 21
 _PENDING_PER_LEVEL = 12
 """With fewer entries than this for each level, few repeat, and summing them early would save no memory."""
 
