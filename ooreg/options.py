@@ -216,7 +216,7 @@ def _check_periods(values: dict[str, Any]) -> None:
     elif "time" not in values or "cluster" in values:
         raise OptionError("vcov='DK' needs time=, and does not go with cluster=.")
     else:
-        values["cluster"] = [values.pop("time")]
+        values["cluster"] = values.pop("time")
 
 
 def _check_text_options(values: dict[str, Any]) -> None:

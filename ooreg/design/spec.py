@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ooreg.design.formula import Formula, mentioned_columns, other_columns, parse_formula
 from ooreg.design.functions import add_uses
-from ooreg.design.syntax import column, parse_expression
+from ooreg.design.syntax import CROSSING, Node, column, parse_expression
 from ooreg.errors import FormulaError, OptionError, listing, nearest
 from ooreg.options import Options
 from ooreg.sources.base import Use
@@ -116,19 +116,25 @@ def formula_spec(
     text: str, names: Sequence[str], hidden: Set[str], named: Mapping[str, list[str]], options: Options
 ) -> Spec:
     """The spec of a formula, for data with these columns."""
-    taken = [*hidden, *(name for own in named.values() for name in own)]
+    texts = {option: [column(name).text for name in named[option]] for option in named}
+    texts["cluster"] = [_crossed(name, names).text for name in named["cluster"]]
+    taken = [*hidden, *(name for own in texts.values() for text in own for name in parse_expression(text).columns())]
     others = parse_formula(text, lambda _: []).other_expressions
     others = [name for other in others for name in parse_expression(other).columns()]
     taken += others
     formula = parse_formula(text, lambda response: other_columns(names, [*taken, *response.columns()]))
-    spec = _with_options(
-        formula, text, {option: [column(name).text for name in named[option]] for option in named}, options
-    )
+    spec = _with_options(formula, text, texts, options)
     removed = [
         name for text in formula.removed if not text.startswith("offset(") for name in parse_expression(text).columns()
     ]
     check_present([*spec.uses(), *removed, *others], names)
     return spec
+
+
+def _crossed(name: str, names: Sequence[str]) -> Node:
+    """The column; or, for `a^b`, the combinations of those."""
+    parts = [part.strip() for part in name.split("^")]
+    return column(name) if name in names or len(parts) < 2 else Node("call", CROSSING, tuple(map(column, parts)))
 
 
 def matrix_spec(names: Sequence[str], options: Options) -> Spec:
@@ -146,6 +152,8 @@ def matrix_spec(names: Sequence[str], options: Options) -> Spec:
 def _with_options(formula: Formula, text: str | None, named: Mapping[str, list[str]], options: Options) -> Spec:
     if options.weight_type == "frequency" and not named["weights"]:
         raise OptionError("weight_type='frequency' needs weights=.")
+    if options.vcov == "DK" and len(named["cluster"]) > 1:
+        raise OptionError("time takes one column.")
     return Spec(
         replace(formula, offsets=(*formula.offsets, *named["offset"]), removed=()),
         text,

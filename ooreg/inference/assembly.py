@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ooreg.design.coding import Coding
+from ooreg.design.levels import Levels
 from ooreg.design.tally import Tally
+from ooreg.errors import listing, warn
 from ooreg.families.family import GAUSSIAN, Family
 from ooreg.inference.covariance import Covariance
 from ooreg.inference.estimable import absorbed_null_direction, null_direction
@@ -86,6 +88,7 @@ class Fitted:
         if present and self.absorbed:
             left += self.absorbed.parameters - self.absorbed.conventional_parameters(clustered=kind != "DK")
         if kind == "DK":
+            _check_period_order(self.coding.design.levels[spec.clusters[0]])
             meat = period_meat(rows, self.solution, family, present[0], spec.lags)
         elif present:
             meat = cluster_meat(rows, self.solution, family, present, one_correction=self.absorbed is not None)
@@ -148,6 +151,13 @@ class Fitted:
             null_direction=self._null_direction(),
             stages=stages,
         )
+
+
+def _check_period_order(periods: Levels) -> None:
+    """Text sorts in the order of time only if it starts with the year, and has one length."""
+    labels = periods.labels if periods.declared is None and periods.values.type == "large_string" else []
+    if not all(label[:4].isdigit() and len(label) == len(labels[0]) for label in labels):
+        warn(f"The periods are text, and are taken in the order {listing(labels)}. If wrongly, use numbers or dates.")
 
 
 def _in_order(estimate: Estimate, errors: Errors, order: np.ndarray) -> tuple[Estimate, Errors]:

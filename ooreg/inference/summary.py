@@ -233,7 +233,8 @@ def _remarks(record: Record) -> list[str]:
         lines.append(f"Standard errors: Driscoll-Kraay, by {spec.clusters[0]} ({periods:,} periods, lags = {lags})")
     elif record.clusters:
         groups = " and ".join(
-            f"{text} ({count:,} clusters)" for text, count in zip(spec.clusters, record.clusters, strict=True)
+            f"{parse_expression(text).label} ({count:,} clusters)"
+            for text, count in zip(spec.clusters, record.clusters, strict=True)
         )
         lines.append(f"Standard errors: {record.vcov}, clustered by {groups}")
     elif record.vcov not in ("classical", None):

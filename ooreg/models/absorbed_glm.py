@@ -20,6 +20,7 @@ from ooreg.linalg.projection import Route
 from ooreg.models.glm import checked_spec
 from ooreg.models.limits import check_design
 from ooreg.models.panel import check_panel_request, open_panel, pruned_sample
+from ooreg.optimize.edge import edge_notes
 from ooreg.optimize.least_squares import factorise, method_of, sharpened
 from ooreg.optimize.null_model import WithNullModel
 from ooreg.optimize.separation import report_separation
@@ -65,6 +66,8 @@ def fit_absorbed_glm(table: Table, spec: Spec, family: Family, options: Options)
         # Standard errors need the projections under Fisher's weights at the estimate, to full accuracy.
         position, last = ending.position, ending.last
         state = problem.evaluate(last.absorbed, position, observed=False)
+        if not math.isfinite(state.totals["value"]):  # The last step, which was not checked, has crossed an edge.
+            state = problem.evaluate(last.absorbed, position := position.plus(last.step, -1), observed=False)
         last = problem.solve(state, position.coef, last.absorbed, last.route, 0.0)
         within, predictor = problem.within(replace(last.absorbed, converged=True), position)
         chosen = Chosen(within, order)
@@ -82,7 +85,7 @@ def fit_absorbed_glm(table: Table, spec: Spec, family: Family, options: Options)
             pearson=sums["pearson"],
             constant=totals["constant"],
             weight=totals["weight"],
-            notes=notes,
+            notes=notes + edge_notes(within, family, predictor),
             rank=rank,
         )
         fitted = Fitted(rows.coding, solution, pruned_sample(rows, pruned), family, penalty, within.absorbed, order)

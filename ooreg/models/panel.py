@@ -77,7 +77,7 @@ def pruned_sample(rows: SourceRows, pruned: Pruned) -> Sample:
 
 def _effects_pass(design: Design, layout: Layout, options: Options) -> EffectsPass:
     memory, clusterings = max(options.memory, _LEAST_MEMORY), len(design.spec.clusters)
-    budget = max(options.memory // _TABLE_SHARE, _LEAST_MEMORY // 4)
+    budget = max(options.memory // max(_TABLE_SHARE, layout.slopes * len(layout.sizes)), _LEAST_MEMORY // 4)
     step = EffectsPass(design.shape, layout.sizes, clusterings, budget, layout.slopes)
     if (needed := _STATES * step.state_bytes) > memory:
         raise BudgetError(

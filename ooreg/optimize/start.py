@@ -14,9 +14,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ooreg.blocks.block import Engine
-from ooreg.errors import AccuracyWarning, DataError, warn
+from ooreg.errors import DataError
 from ooreg.linalg.factorisation import Factorisation
 from ooreg.optimize.cells import Cells, cells_pass
+from ooreg.optimize.edge import edge_notes
 from ooreg.optimize.exclusion import Exclusion
 from ooreg.optimize.first_step import FirstSums, SampleFit, Setting, first_step, first_sums
 from ooreg.optimize.newton import newton
@@ -27,7 +28,6 @@ from ooreg.optimize.solution import Solution
 from ooreg.optimize.steps import Stepper
 from ooreg.passes.base import Held, Rows, Together
 from ooreg.passes.columns import ColumnPass
-from ooreg.passes.extremes import SpanPass
 from ooreg.passes.thinned import ThinnedPass
 
 _WORSE_THAN_NULL = 1.001
@@ -35,8 +35,6 @@ _SAMPLE_TOL, _SAMPLE_STEPS, _MOST_SAMPLE_CONDITION = 3e-3, 20, 1e6
 _SAMPLE_GAIN = 0.01
 """Of a row's mean deviance. Such a step moves no coefficient by a tenth of its error in the sample."""
 _FLOPS_PER_NANOSECOND = 5
-_NEAR_EDGE = 1e-6
-"""Of the predictor that is farthest from it."""
 _LEAST_GLANCED = 5
 """Rows of each level in a glance, for the heads of partitions to be trusted."""
 _LEAST_THINNED_ROWS, _MOST_THINNED_ROWS, _THINNED_MEMORY_SHARE = 150_000, 600_000, 12
@@ -64,25 +62,11 @@ class Problem:
         """For all the rows that were given."""
         totals, separated = (self.totals["constant"], self.totals["weight"]), [e.separated for e, _ in self.exclusions]
         solution = outcome.solution(self.objective, solver, factorisation, self.null.solved(), *totals, separated)
-        solution = replace(solution, rank=self.rank, notes=solution.notes + self._edge_notes(outcome))
+        notes = edge_notes(self.objective.rows, self.objective.family, self.objective.predictor(outcome.end.position))
+        solution = replace(solution, rank=self.rank, notes=solution.notes + notes)
         for exclusion, rank in self.exclusions:
             solution = exclusion.restored(solution, rank)
         return solution if self.cells is None else self.cells.on_rows(solution, self.objective.family)
-
-    def _edge_notes(self, outcome: Outcome) -> tuple[str, ...]:
-        objective, family = self.objective, self.objective.family
-        if not family.has_edge:
-            return ()
-        span = objective.rows.run(SpanPass(objective.predictor(outcome.end.position)))
-        near, far = sorted((abs(span.helps), abs(span.harms)))
-        if near > _NEAR_EDGE * far:
-            return ()
-        message = (
-            f"Some fitted means lie at the edge of the {family} family's range, so the standard errors are not valid. "
-            "Use another link."
-        )
-        warn(message, AccuracyWarning)
-        return (message,)
 
     def first(self, stepper: Stepper, *, from_null: bool = False) -> Evaluation:
         """The guess, unless it is out of the family's range or worse than the null model."""

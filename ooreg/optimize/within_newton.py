@@ -32,7 +32,7 @@ from ooreg.passes.working import WorkingPass
 _STEP_REDUCTION, _COLUMN_TOLERANCE, _RESIDUAL_TOLERANCE = 1e-4, 1e-11, 1e-13
 _ROUNDED_GAIN = 1e-28
 """Of the predictor's weighted squares."""
-_MOST_HALVINGS, _SLOWEST_RATE = 50, 0.9
+_MOST_HALVINGS, _TRIALS_PER_STEP, _SLOWEST_RATE = 50, 2, 0.9
 _SHORT_MOVE, _LONG_MOVE = 1e-4, 4.0
 """Of a predictor without units: a move after which nothing is left, and one that a quadratic cannot be trusted with."""
 # These are shares of a typical row's weight. Rows below the first would be lost in the rounding of their levels' sums.
@@ -180,7 +180,7 @@ def minimise(
     problem: WithinProblem, position: Position, state: Likelihood, last: Move, tol: float, most_steps: int
 ) -> Ending:
     """From a position in range, whose `state` was made with the projections of `last`."""
-    history, flat_steps, count = list[tuple[float, float]](), 0, problem.panel.rows.count
+    history, flat_steps, trials, count = list[tuple[float, float]](), 0, 0, problem.panel.rows.count
     while True:
         value, move = state.totals["value"], problem.solve(state, position.coef, last.absorbed, last.route)
         history.append((value, math.sqrt(move.gain)))
@@ -199,13 +199,13 @@ def minimise(
             flat_steps += 1
             if extremes.harms <= _MOST_HARM * extremes.helps or flat_steps == _MOST_FLAT_STEPS:
                 return Ending(position, move, True, True, history)
-        if len(history) > most_steps:
+        if len(history) > most_steps or trials > _MOST_HALVINGS + _TRIALS_PER_STEP * most_steps:
             return Ending(position, move, False, False, history)
 
         del state
         rounding = VALUE_NOISE * (value + count * problem.row_weight * problem.family.has_unitless_predictor)
         for step, gain in problem.trials(move):
-            state = problem.evaluate(move.absorbed, trial := position.plus(step))
+            state, trials = problem.evaluate(move.absorbed, trial := position.plus(step)), trials + 1
             if state.totals["value"] <= value - SUFFICIENT_GAIN * gain + rounding:
                 break
         else:

@@ -26,6 +26,8 @@ MODELS = {
     "glm": lambda data, **options: ooreg.glm("yes ~ x + a", data, family="binomial", cluster=["g", "h"], **options),
     "glm without room": lambda data, **options: ooreg.glm("count ~ x", data, family="poisson", memory="8MB", **options),
     "absorbed": lambda data, **options: ooreg.lm("y ~ x | g + h", data, cluster="g", **options),
+    "absorbed glm": lambda data, **options: ooreg.glm("count ~ x | g^a + h[z]", data, family="poisson", **options),
+    "instruments": lambda data, **options: ooreg.lm("y ~ a | g | x ~ count", data, vcov="DK", time="h", **options),
 }
 
 

@@ -192,11 +192,28 @@ def test_driscoll_kraay_errors_are_pyfixests(firms, effects, lags):
     assert f"Driscoll-Kraay, by year (9 periods, lags = {lags or 1})" in fit.summary()
 
 
+def test_periods_may_be_dates_or_an_array_and_text_is_doubted():
+    expected = ooreg.lm("y ~ x", DATA, vcov="DK", time="h").se
+    dated = DATA.assign(day=pd.Timestamp("2023-12-25") + pd.to_timedelta(DATA.h, "D"))
+    close(ooreg.lm("y ~ x", dated, vcov="DK", time="day").se, expected)
+    close(ooreg.lm_fit(DATA[["x"]], DATA.y, vcov="DK", time=DATA.h).se, expected)
+    with pytest.warns(ooreg.OoregWarning, match="in the order 't0', 't1', 't10'"):
+        ooreg.lm("y ~ x", DATA.assign(h="t" + DATA.h.astype(str)), vcov="DK", time="h")
+
+
+@pytest.mark.parametrize("effects", ["", " | b^f"])
+def test_clusters_may_be_crossed(effects, tmp_path):
+    DATA.to_csv(path := tmp_path / "rows.csv", index=False)
+    fit = ooreg.lm(f"y ~ x + a{effects}", path, cluster="b^f")
+    close(fit.se, ooreg.lm(f"y ~ x + a{effects}", DATA.assign(both=DATA.b + DATA.f.astype(str)), cluster="both").se)
+    assert "clustered by b^f (12 clusters)" in fit.summary()
+
+
 def test_driscoll_kraay_errors_of_a_glm_are_sandwichs(r):
     fit = ooreg.glm("count ~ x + a", DATA, family="poisson", vcov="DK", time="h", lags=2)
     code = """m <- glm(count ~ x + a, poisson, d, control = list(epsilon = 1e-14)); d <- d[order(d$h), ]
         m <- update(m, data = d); unname(sandwich::vcovPL(m, order.by = d$h, cluster = d$g, lag = 2, adjust = FALSE))"""
-    close(fit.vcov.to_numpy()[np.ix_(*[[0, 1, 2, 3]] * 2)], np.array(r(code, d=DATA)) * 12 / 11 * 239 / 236, 1e-6)
+    close(fit.vcov, np.array(r(code, d=DATA)) * 12 / 11 * 239 / 236, 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -247,6 +264,7 @@ def test_a_fit_is_saved_whole(tmp_path):
         ("y ~ x | z", {"singletons": "drop"}, "240 are singletons"),
         ("y ~ x | g", {"singletons": "yes"}, "one of"),
         ("y ~ x", {"vcov": "DK"}, "needs time="),
+        ("y ~ x", {"vcov": "DK", "time": ["g", "h"]}, "one column"),
         ("y ~ x", {"time": "h"}, "need vcov='DK'"),
         ("y ~ x", {"vcov": "DK", "time": "h", "lags": 12}, "more periods than lags"),
     ],
