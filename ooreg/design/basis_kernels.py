@@ -6,10 +6,6 @@ import numpy as np
 
 from ooreg.blocks.jit import TILE, fused_multiply_add, inner_kernel, kernel
 
-# glibc hands freed memory back to the system beyond twice the largest block that it has freed, up to 32 MB. A batch's
-# columns come to more than that, and would be faulted in anew each time. Freeing one untouched block raises the limit.
-np.empty(30 << 20, np.uint8)
-
 
 @inner_kernel
 def _band(x: np.ndarray, spans: np.ndarray, knots: np.ndarray, near: np.ndarray, band: np.ndarray) -> None:

@@ -141,7 +141,7 @@ class Family:
         """The response on the scale of the mean, and the prior weights (None if all are 1)."""
         if trials is not None:
             return y / trials, trials if weights is None else weights * trials
-        return np.maximum(y, 0.0) if self.is_binary else y, weights
+        return np.maximum(y, 0.0) if self.is_binary and y.min(initial=0.0) < 0 else y, weights
 
     def start(self, y: np.ndarray, weights: Any) -> np.ndarray:
         """A first linear predictor, from the response alone."""
@@ -186,12 +186,18 @@ class Family:
         self, eta: np.ndarray, y: np.ndarray, *, compiled: bool = False
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if self.is_binary:
-            unit, score, information = (
-                _logit_terms(eta, y, compiled) if self.link.tails is None else _binary_terms(self.link, eta, y)
-            )
-            if ((y != 0) & (y != 1)).any():
-                unit += xlogy(y, y) + xlog1py(1 - y, -y)
-            return 2 * unit, score, information
+            if compiled and self.link.tails is None and len(eta) == len(y):
+                from ooreg.families.kernels import logit_terms
+
+                unit, score, information = (np.empty(len(y)) for _ in range(3))
+                inputs = (np.require(own, np.float64, ["C", "W"]) for own in (eta, y))
+                has_proportions = logit_terms(*inputs, unit, score, information)
+            else:
+                unit, score, information = _binary_terms(self.link, eta, y)
+                unit, has_proportions = 2 * unit, ((y != 0) & (y != 1)).any()
+            if has_proportions:
+                unit += 2 * (xlogy(y, y) + xlog1py(1 - y, -y))
+            return unit, score, information
         mean, power = self.link.mean(eta), self._power
         if power != 0:
             mean = np.where(mean > 0, mean, np.nan)
@@ -249,14 +255,8 @@ class Family:
 GAUSSIAN = Family("gaussian", "identity")
 
 
-def _logit_terms(eta: np.ndarray, y: np.ndarray, compiled: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _logit_terms(eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """All from one exponential, of minus |eta|, and from the probability of the less likely outcome."""
-    if compiled and len(eta) == len(y):
-        from ooreg.families.kernels import logit_terms
-
-        unit, score, information = (np.empty(len(y)) for _ in range(3))
-        logit_terms(*(np.require(own, np.float64, ["C", "W"]) for own in (eta, y)), unit, score, information)
-        return unit, score, information
     odds = np.exp(-np.abs(eta))
     likely = 1 / (1 + odds)
     unlikely, gap = odds * likely, y - ~np.signbit(eta)
@@ -264,7 +264,8 @@ def _logit_terms(eta: np.ndarray, y: np.ndarray, compiled: bool) -> tuple[np.nda
 
 
 def _binary_terms(link: Link, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    assert link.tails is not None
+    if link.tails is None:
+        return _logit_terms(eta, y)
     log_mean, log_rest, rising, falling = link.tails(eta)
     return -(y * log_mean + (1 - y) * log_rest), y * rising - (1 - y) * falling, rising * falling
 

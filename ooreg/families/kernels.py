@@ -45,8 +45,9 @@ def _series(context: Any, coefficients: Any, x: Any) -> Any:
 
 
 @kernel
-def logit_terms(eta: np.ndarray, y: np.ndarray, unit: np.ndarray, score: np.ndarray, information: np.ndarray) -> None:
-    """As `_logit_terms` gives them."""
+def logit_terms(eta: np.ndarray, y: np.ndarray, unit: np.ndarray, score: np.ndarray, information: np.ndarray) -> int:
+    """As `Family.unit_terms` gives them, but for the entropy of responses that are proportions. It counts those."""
+    proportions = 0
     for row in range(len(eta)):
         size = abs(eta[row])
         rounded = _ROUNDER - size * (1 / _LOG_2)
@@ -61,5 +62,16 @@ def logit_terms(eta: np.ndarray, y: np.ndarray, unit: np.ndarray, score: np.ndar
         value, odds = eta[row], information[row]
         likely, sign = 1 / (1 + odds), 1.0 if value >= 0 else -1.0
         gap = y[row] - (sign + 1) / 2
-        unit[row] -= gap * value
+        unit[row] = 2 * (unit[row] - gap * value)
+        proportions += (y[row] != 0) & (y[row] != 1)
         score[row], information[row] = gap + sign * odds * likely, odds * likely * likely
+    return proportions
+
+
+@kernel
+def working(score: np.ndarray, information: np.ndarray, most: float, least: float, response: np.ndarray) -> None:
+    """Raise the information to `least` more than keeps the working response within `most`, and set that response."""
+    for row in range(len(score)):
+        floor = abs(score[row]) * (1 / most) + least
+        information[row] = floor if information[row] < floor else information[row]
+        response[row] = score[row] / information[row]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ooreg.blocks.block import Block
 from ooreg.blocks.products import add_normal_times, add_transposed_times
-from ooreg.families.family import Family
+from ooreg.families.family import Family, RowTerms
 from ooreg.passes.base import Derived, Pass, Rows, S, Sums
 from ooreg.passes.gram import GramPass
 from ooreg.passes.predictor import Predictor
@@ -60,20 +60,26 @@ class GradientPass:
         return Likelihood(np.zeros(len(self.predictor.coef)))
 
     def update(self, state: Likelihood, block: Block) -> None:
-        deviance, score, information = self.predictor.terms(block, self.family)
+        deviance, score, _ = terms = self.predictor.terms(block, self.family)
         state.add(deviance=deviance)
         if math.isfinite(deviance) and state.gradient is not None:
             add_transposed_times(block, score, self.predictor.shift, state.gradient)
             if self.family.estimates_dispersion:
-                _working(state, self.family, score, information)
+                _working(state, self.family, terms, compiled=block.compiled)
 
 
-def _working(state: Likelihood, family: Family, score: np.ndarray, information: np.ndarray) -> tuple[Any, Any]:
+def _working(state: Likelihood, family: Family, terms: RowTerms, *, compiled: bool) -> tuple[np.ndarray, np.ndarray]:
     """The working response and weights. Pearson's sum goes into the state."""
-    least = np.abs(score) / _MOST_WORKING_RESPONSE + _LEAST_INFORMATION if family.is_binary else _LEAST_INFORMATION
-    weights = np.maximum(information, least)
-    with np.errstate(over="ignore"):
-        response = score / weights
+    _, score, weights = terms
+    with np.errstate(over="ignore", invalid="ignore"):
+        if compiled and family.is_binary:
+            from ooreg.families.kernels import working
+
+            working(score, weights, _MOST_WORKING_RESPONSE, _LEAST_INFORMATION, response := np.empty(len(score)))
+        else:
+            least = np.abs(score) / _MOST_WORKING_RESPONSE if family.is_binary else 0.0
+            weights = np.maximum(weights, least + _LEAST_INFORMATION)
+            response = score / weights
         state.add(pearson=score @ response)
     return response, weights
 
@@ -102,10 +108,10 @@ class ReweightedPass:
     def update(self, state: Likelihood, block: Block) -> None:
         y, weights = self.family.observed(block.y, block.weights, block.trials)
         eta = self.family.start(y, weights) if self.predictor is None else self.predictor(block)
-        deviance, score, information = self.family.terms(eta, y, weights, compiled=block.compiled)
+        deviance, score, _ = terms = self.family.terms(eta, y, weights, compiled=block.compiled)
         state.add(deviance=deviance)
         if math.isfinite(deviance):
-            response, weights = _working(state, self.family, score, information)
+            response, weights = _working(state, self.family, terms, compiled=block.compiled)
             if self.whole:
                 response += eta if block.offset is None else eta - block.offset
             self.inner.update(state.moments, replace(block, y=response, weights=weights))
