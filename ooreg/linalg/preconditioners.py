@@ -22,7 +22,7 @@ _EDGE_BYTES = 80
 """An edge while its graph is factored, with its part of a usual factor."""
 _USUAL_FILL = 4
 _EDGES_AT_A_TIME = 1 << 18
-_DAMPING = 1e-10
+_DAMPING = 1e-9
 """The share of the diagonal that lets a singular system be factored."""
 
 

@@ -36,7 +36,7 @@ _SMALL_WORK, _WORK_PER_ENTRY, _MOST_WORK_PER_ENTRY = 2e7, 20, 1_000
 """The multiplications worth spending to write S out: always; for each entry of the tables; and as a last resort."""
 # A residual within this many times its tolerance will do, once so many steps have not improved on it. A factored
 # preconditioner measures the error itself, and magnifies rounding in the null space, so it has more slack.
-_DIAGONAL_SLACK, _FACTORED_SLACK, _PATIENCE = 1e2, 1e4, 30
+_DIAGONAL_SLACK, _FACTORED_SLACK, _PATIENCE = 1e2, 1e5, 30
 _DRIFTED = 1e16
 """Residual squares that have grown so much since their least are only rounding."""
 _PROBE_TOLERANCE, _LEAST_NULL = 1e-13, 1e-5

@@ -1,5 +1,6 @@
 """Compiled work on cross-tabulations. Vectors come four side by side, so that one sweep of a table serves them all.
 
+The kernels for those read addresses, so the vectors must be contiguous.
 Positions are read as unsigned, which spares Numba's check for negative ones.
 """
 

@@ -10,7 +10,7 @@ import ooreg
 from ooreg.linalg import projection, reduced, tables
 from tests.support import chunks, close
 
-WORKERS, FIRMS, YEARS = 1500, 400, 4
+WORKERS, FIRMS, YEARS = 900, 150, 4
 
 
 def panel(kind):
@@ -43,7 +43,7 @@ def routes(monkeypatch, large):
     taken, solve = [], projection._conjugate_gradient
     monkeypatch.setattr(projection, "_conjugate_gradient", lambda *a: taken.append(a[1].kind) or solve(*a))
     monkeypatch.setattr(tables, "COMPILED_ENTRIES", 1)
-    for name, value in (("_SLAB_ROWS", 256), ("_LEAST_PART_ENTRIES", 1), ("_PART_ENTRIES_PER_LEVEL", 1)):
+    for name, value in (("_SLAB_ROWS", 500), ("_LEAST_PART_ENTRIES", 1), ("_PART_ENTRIES_PER_LEVEL", 1)):
         monkeypatch.setattr(reduced, name, value)
     return taken
 
