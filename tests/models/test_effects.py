@@ -10,7 +10,9 @@ import pytest
 import ooreg
 from tests.support import chunks, close, mixed, same_model
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::PendingDeprecationWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning", "ignore::PendingDeprecationWarning", "ignore:.*singleton fixed"
+)
 DATA = mixed(240).assign(t=lambda d: 2000 + d.i, u=lambda d: d.z.round(1))
 
 
@@ -87,6 +89,13 @@ def test_the_effects_of_slopes_and_pairs_are_given_by_level():
     assert "Absorbed: b (4 levels), a^f (9 levels), b[[t]] (4 levels)" in fit.summary()
     with pytest.raises(ooreg.OoregError, match=r"'a\^f' has the level \('p', 7\)"):
         fit.predict(DATA.assign(a="p", f=7))
+
+
+def test_pairs_of_text_and_of_truth_values_survive_saving():
+    rows = {"y": [1, 3, 9, 11, 4, 6], "x": [0, 1, 0, 2, 1, 4], "g": list("aabbcc"), "h": list("uuuvuu")}
+    for formula in ("y ~ x | g^h", "y ~ x | g:I(h == 'u')"):
+        fit = pickle.loads(pickle.dumps(ooreg.lm(formula, rows)))
+        close([*fit.coef, *fit.predict(rows)], [0.8, 1.6, 2.4, 9, 11, 3.8, 6.2])
 
 
 def test_a_slope_on_a_timestamp_keeps_its_digits():

@@ -132,6 +132,12 @@ def test_frequency_weights_repeat_rows():
     close([*fit.coef, *fit.se, fit.aic, fit.nobs], [*repeated.coef, *repeated.se, repeated.aic, repeated.nobs], 1e-7)
 
 
+def test_a_checkpoint_gives_the_same_fit(tmp_path):
+    data = DATA.assign(count=DATA["count"] * (DATA.g != 3))
+    first, again = (ooreg.glm("count ~ x | g + h[z]", data, family="poisson", checkpoint=tmp_path) for _ in range(2))
+    same_model(again, first, data, 1e-14)
+
+
 def test_stopping_short_is_reported():
     with pytest.warns(ooreg.ConvergenceWarning, match="did not converge in 1 steps"):
         assert not ooreg.glm("count ~ x | g", DATA, family="poisson", max_iter=1).converged
