@@ -40,8 +40,8 @@ def lm(formula: str, data: Any, **options: Unpack[FitKeywords]) -> LinearFit:
     instrument z. `data` is a file, folder, glob or URL (Parquet, CSV or Arrow) or a list of them; a pandas, Polars,
     Dask or Arrow frame; a dict of columns; a list or iterator of frames; or a function that returns such an iterator.
 
-    The main options are `weights`, `offset` and `cluster` (column names), `weight_type`, `ridge`, `vcov`, `solver`,
-    `missing`, `memory`, `threads`, `client`, `checkpoint` and `progress`.
+    The main options are `subset`, `weights`, `offset` and `cluster` (columns or expressions), `weight_type`, `ridge`,
+    `vcov`, `solver`, `missing`, `memory`, `threads`, `client`, `checkpoint` and `progress`.
     """
     checked = check_options(options)
     table, spec = formula_input(formula, data, checked)
@@ -66,17 +66,17 @@ def glm(
     *,
     family: str = "gaussian",
     link: str | None = None,
-    trials: str | None = None,
+    trials: Any = None,
     **options: Unpack[FitKeywords],
 ) -> GLMFit:
     """Fit a generalised linear model. The formula, data and options are `lm`'s.
 
     `family` is "binomial", "poisson", "gaussian", "gamma", "inverse_gaussian", "quasibinomial", "quasipoisson",
-    "tweedie(POWER)" or "negative_binomial(THETA)". `link` defaults to the family's usual one. `trials` names a column,
-    and makes the response a count of successes.
+    "tweedie(POWER)" or "negative_binomial(THETA)". `link` defaults to the family's usual one. `trials` makes the
+    response a count of successes, as does `cbind(successes, failures) ~`.
     """
     checked, chosen = check_options(options, solvers=GLM_SOLVERS), family_named(family, link)
-    table, spec = formula_input(formula, data, checked, trials)
+    table, spec = formula_input(formula, data, checked, trials, binomial=chosen.is_binary)
     return GLMFit((fit_absorbed_glm if spec.formula.absorbed else fit_glm)(table, spec, chosen, checked))
 
 
@@ -101,7 +101,7 @@ def elastic_net(
     l1_ratio: float = 1.0,
     folds: int | str | None = 10,
     *,
-    trials: str | None = None,
+    trials: Any = None,
     lambdas: Sequence[float] | None = None,
     seed: int = 0,
     **options: Unpack[PathKeywords],
@@ -112,7 +112,8 @@ def elastic_net(
     default penalties. `family`, `link` and `trials` are `glm`'s. `penalty_factor` weighs the penalty by column or term.
     """
     checked, settings = path_settings(options, l1_ratio, folds, seed, lambdas)
-    return PenaltyPath(fit_path(*formula_input(formula, data, checked, trials), checked, settings))
+    table, spec = formula_input(formula, data, checked, trials, binomial=settings.family.is_binary)
+    return PenaltyPath(fit_path(table, spec, checked, settings))
 
 
 def elastic_net_fit(

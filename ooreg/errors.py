@@ -25,6 +25,10 @@ class DataError(OoregError, ValueError):
     """The data cannot be read or fitted as it is."""
 
 
+class NoRowsError(DataError):
+    """No row is left to fit."""
+
+
 class OptionError(OoregError, ValueError, TypeError):
     """An option is unknown, has a bad value or does not go with another."""
 

@@ -59,7 +59,14 @@ class ReadKeywords(TypedDict, total=False):
     """Whether svmlight indices start at 0. Default: only if a 0 occurs."""
 
 
-class PassKeywords(ReadKeywords, total=False):
+class SubsetKeywords(ReadKeywords, total=False):
+    """Options of every call that reads a fit's own rows."""
+
+    subset: Any
+    """The rows to use: a condition such as "month <= 6"; or, for data in memory, a mask or positions."""
+
+
+class PassKeywords(SubsetKeywords, total=False):
     """Options of every call that takes rows into a model."""
 
     missing: Literal["drop", "raise"]
@@ -69,7 +76,7 @@ class PassKeywords(ReadKeywords, total=False):
 
 
 class RowKeywords(PassKeywords, total=False):
-    """Per-row options name a column with a formula, and are arrays with matrices."""
+    """With a formula, a per-row option is a column or an expression. For a frame in memory or a matrix, an array."""
 
     weights: Any
     """Non-negative row weights. Rows of weight 0 are left out."""
@@ -142,6 +149,7 @@ class Options:
     types: Mapping[str, str] = field(default_factory=dict)
     n_features: int | None = None
     zero_based: bool | None = None
+    subset: Any = None
     weights: Any = None
     weight_type: str = "precision"
     offset: Any = None

@@ -20,7 +20,7 @@ from ooreg.fits.linear import LinearFit
 from ooreg.fits.path import PenaltyPath
 from ooreg.fits.sampling import POINTS, Residuals, sample_residuals, sample_rows
 from ooreg.inference.summary import call_text, printable
-from ooreg.options import ReadKeywords, check_integer, check_options
+from ooreg.options import SubsetKeywords, check_integer, check_options
 from ooreg.sources.base import Kind
 
 __all__ = [
@@ -76,7 +76,7 @@ def curve(
     x = next(iter(numeric), None) if x is None else x
     if x is None or x not in numeric:
         raise OptionError(f"A curve needs a numeric column of the formula; this fit has {listing(numeric) or 'none'}.")
-    frame, rows = sample_rows(record, data, check_options(options, ReadKeywords))
+    frame, rows = sample_rows(record, data, check_options(options, SubsetKeywords))
     grid = {
         name: [values.sort_values().iloc[len(values) // 2] if name in numeric else values.mode().iloc[0]] * 200
         for name, values in frame.items()
@@ -106,7 +106,7 @@ def curve(
 
 def _sampled(fit: Fit, data: Any, options: dict[str, Any]) -> Residuals:
     vectors = {name: options.pop(name, None) for name in ("y", "weights", "offset", "trials")}
-    return sample_residuals(fit._record, data, vectors, check_options(options, ReadKeywords))
+    return sample_residuals(fit._record, data, vectors, check_options(options, SubsetKeywords))
 
 
 def _residual_name(fit: Fit) -> str:

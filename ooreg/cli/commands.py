@@ -22,7 +22,7 @@ from ooreg.fits.path import PenaltyPath
 from ooreg.fits.scoring import Scoring
 from ooreg.inference import statistics
 from ooreg.inference.summary import printable
-from ooreg.options import GLM_SOLVERS, FitKeywords, ReadKeywords, check_options
+from ooreg.options import GLM_SOLVERS, FitKeywords, ReadKeywords, SubsetKeywords, check_options
 from ooreg.sources.files.listing import list_files
 from ooreg.sources.opening import holds_matrix
 from ooreg.storage.atomic import refuse_overwrite, replacing
@@ -63,6 +63,7 @@ def fit(arguments: Namespace, cleanup: ExitStack) -> None:
         inputs = [file.path for file in list_files(paths, checked.storage_options)]
         vectors = [
             arguments.y,
+            arguments.subset,
             arguments.weights,
             arguments.offset,
             arguments.trials,
@@ -97,7 +98,7 @@ def fit(arguments: Namespace, cleanup: ExitStack) -> None:
         result = (api.glm if family else api.lm)(arguments.formula, paths, **family, **options)
     _deliver(result, arguments)
     if arguments.plot:
-        figure = plot.diagnostics(result, paths, **rows, **_options(arguments, ReadKeywords))
+        figure = plot.diagnostics(result, paths, **rows, **_options(arguments, SubsetKeywords))
         with replacing(arguments.plot) as file:
             figure.savefig(file, format=plot_format)
 

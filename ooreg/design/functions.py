@@ -133,7 +133,7 @@ def _unknown_function(node: Node, name: str) -> FormulaError:
             "Use center() or scale(), or compute the column first."
         )
     if name == "cbind":
-        return FormulaError("cbind() is not supported. For counts, make the successes the response and pass trials=.")
+        return FormulaError("cbind() can only be a response: cbind(successes, failures), with family='binomial'.")
     if name == "offset":
         return FormulaError("offset() must be a term by itself.")
     known = [*ROW_WISE, *TRANSFORMS, *_FACTORS, "I", "offset"]

@@ -21,7 +21,7 @@ from ooreg.design.spec import Role, Spec
 from ooreg.design.summaries import Recurrence
 from ooreg.design.syntax import Node, parse_expression
 from ooreg.design.transforms import Transform, learner_for
-from ooreg.errors import DataError, FormulaError, listing, warn
+from ooreg.errors import DataError, FormulaError, NoRowsError, listing, warn
 from ooreg.sources.base import Batch, Column, MatrixInfo, Use
 
 
@@ -176,7 +176,7 @@ def learn_design(
                 assert isinstance(summary, Recurrence)
                 summary = copy.deepcopy(before).merge(summary)
             if summary.weight == 0 if isinstance(summary, Recurrence) else summary.least > summary.most:
-                raise DataError(f"There are no complete rows: {text} has no value to learn from.")
+                raise NoRowsError(f"There are no complete rows: {text} has no value to learn from.")
             if again := learners[text].again(summary):
                 learners[text] = again
             else:

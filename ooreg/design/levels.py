@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from ooreg.design.functions import arguments_of, constant, function_name, is_factor_call, operands
 from ooreg.design.syntax import Node
-from ooreg.errors import BudgetError, DataError, FormulaError
+from ooreg.errors import BudgetError, DataError, FormulaError, NoRowsError
 from ooreg.options import format_bytes
 from ooreg.sources.values import EXACT_IN_FLOAT, as_labels, as_numbers, exact_number, missing_in, number_array
 
@@ -243,7 +243,7 @@ class LevelSet:
 
     def levels(self) -> Levels:
         if not self.parts:
-            raise DataError(f"There are no complete rows: {self.name!r} has no value in any row.")
+            raise NoRowsError(f"There are no complete rows: {self.name!r} has no value in any row.")
         self._join()
         (values,) = self.parts
         if self.agreed and self.order is not None:

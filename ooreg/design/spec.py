@@ -8,8 +8,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from ooreg.design.formula import Formula, mentioned_columns, other_columns, parse_formula
-from ooreg.design.functions import add_uses
-from ooreg.design.syntax import CROSSING, Node, column, parse_expression
+from ooreg.design.functions import add_uses, is_crossing
+from ooreg.design.row_options import counted_response, option_expressions, possible_columns
+from ooreg.design.syntax import parse_expression
 from ooreg.errors import FormulaError, OptionError, listing, nearest
 from ooreg.options import Options
 from ooreg.sources.base import Use
@@ -56,6 +57,8 @@ class Spec:
     folds: tuple[str, ...] = ()
     lags: int | None = None
     """For Driscoll-Kraay errors, whose periods stand as the one clustering; None for the default."""
+    subset: str | None = None
+    """The condition on the rows. It is applied to the table, so no role and no prediction needs its columns."""
 
     def expressions(self, roles: Collection[Role] = EVERY_ROLE) -> list[Expression]:
         """The one table of roles, by which data is surveyed, decoded and scored."""
@@ -83,7 +86,7 @@ class Spec:
 
 
 def option_columns(options: Options, trials: Any) -> dict[str, list[str]]:
-    """The columns that the per-row options of a formula fit name."""
+    """The texts of the per-row options of a formula fit."""
     cluster = options.cluster
     named = {
         "weights": [options.weights],
@@ -91,17 +94,21 @@ def option_columns(options: Options, trials: Any) -> dict[str, list[str]]:
         "trials": [trials],
         "cluster": list(cluster) if isinstance(cluster, list | tuple) else [cluster],
         "folds": [options.folds],
+        "subset": [options.subset],
     }
     named = {option: [name for name in names if name is not None] for option, names in named.items()}
     for option, names in named.items():
         if not all(isinstance(name, str) and name for name in names):
             option = "time" if option == "cluster" and options.vcov == "DK" else option
-            raise OptionError(f"With a formula, {option} must name a column of the data. Add the values as a column.")
-    if cluster is not None and (
-        len(named["cluster"]) not in (1, 2) or len(set(named["cluster"])) < len(named["cluster"])
-    ):
-        raise OptionError(f"cluster takes one column or two different ones, not {cluster!r}.")
+            raise OptionError(f"With a formula, {option} must name a column, or be an expression or an array.")
+    if cluster is not None:
+        _check_clusters(named["cluster"], options)
     return named
+
+
+def _check_clusters(texts: Sequence[str], options: Options) -> None:
+    if len(texts) not in (1, 2) or len(set(texts)) < len(texts):
+        raise OptionError(f"cluster takes one column or two different ones, not {options.cluster!r}.")
 
 
 def wanted_columns(text: Any, named: Mapping[str, list[str]]) -> Set[str]:
@@ -109,32 +116,42 @@ def wanted_columns(text: Any, named: Mapping[str, list[str]]) -> Set[str]:
         raise FormulaError(
             f"The formula must be text such as 'y ~ x', not {type(text).__name__}. For matrices, see lm_fit."
         )
-    return mentioned_columns(text) | {name for names in named.values() for name in names}
+    return mentioned_columns(text) | {name for own in named.values() for t in own for name in possible_columns(t)}
 
 
 def formula_spec(
-    text: str, names: Sequence[str], hidden: Set[str], named: Mapping[str, list[str]], options: Options
+    text: str,
+    names: Sequence[str],
+    hidden: Set[str],
+    named: Mapping[str, list[str]],
+    options: Options,
+    *,
+    binomial: bool = False,
 ) -> Spec:
     """The spec of a formula, for data with these columns."""
-    texts = {option: [column(name).text for name in named[option]] for option in named}
-    texts["cluster"] = [_crossed(name, names).text for name in named["cluster"]]
-    taken = [*hidden, *(name for own in texts.values() for text in own for name in parse_expression(text).columns())]
+    nodes = {key: [node for own in named[key] for node in option_expressions(key, own, names)] for key in named}
+    texts = {option: [node.text for node in own] for option, own in nodes.items()}
+    if texts["cluster"]:
+        _check_clusters(texts["cluster"], options)
+    # A column that is itself the weights, say, is no predictor. One that they are computed from may well be.
+    bare = [
+        node for key in nodes.keys() - {"subset"} for node in nodes[key] if node.form == "column" or is_crossing(node)
+    ]
+    taken = [*hidden, *(name for node in bare for name in node.columns())]
     others = parse_formula(text, lambda _: []).other_expressions
     others = [name for other in others for name in parse_expression(other).columns()]
     taken += others
     formula = parse_formula(text, lambda response: other_columns(names, [*taken, *response.columns()]))
+    if binomial:
+        formula, trials = counted_response(formula, has_trials=bool(texts["trials"]))
+        texts["trials"] += trials
     spec = _with_options(formula, text, texts, options)
+    others += [name for node in nodes["subset"] for name in node.columns()]
     removed = [
         name for text in formula.removed if not text.startswith("offset(") for name in parse_expression(text).columns()
     ]
     check_present([*spec.uses(), *removed, *others], names)
     return spec
-
-
-def _crossed(name: str, names: Sequence[str]) -> Node:
-    """The column; or, for `a^b`, the combinations of those."""
-    parts = [part.strip() for part in name.split("^")]
-    return column(name) if name in names or len(parts) < 2 else Node("call", CROSSING, tuple(map(column, parts)))
 
 
 def matrix_spec(names: Sequence[str], options: Options) -> Spec:
@@ -163,6 +180,7 @@ def _with_options(formula: Formula, text: str | None, named: Mapping[str, list[s
         options.weight_type == "frequency",
         folds=tuple(named["folds"]),
         lags=options.lags,
+        subset=next(iter(named.get("subset", ())), None),
         reading={
             name: value
             for name in ("na_values", "types", "decimal", "thousands")

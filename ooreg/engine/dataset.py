@@ -12,6 +12,7 @@ from ooreg.blocks import mkl
 from ooreg.design.design import Design
 from ooreg.design.learn import Findings, Survey, learn_design, needs_survey
 from ooreg.design.spec import Spec
+from ooreg.design.subset import no_rows_in, with_subset
 from ooreg.engine.budget import sizing_for
 from ooreg.engine.cache import BlockCache
 from ooreg.engine.checkpoint import checkpoint_for
@@ -20,6 +21,7 @@ from ooreg.engine.learning import Learned, survey_with_gram
 from ooreg.engine.reader import Reader
 from ooreg.engine.rows import Counted, SourceRows
 from ooreg.engine.runner import Runner, Work, client_for
+from ooreg.errors import NoRowsError
 from ooreg.linalg.gram import Gram
 from ooreg.options import Options
 from ooreg.sources.base import Table
@@ -86,6 +88,7 @@ def open_dataset(
     pass will be a `GramPass`, if the design has at most so many slots.
     """
     uses = spec.uses() if earlier is None else earlier.settled_uses(spec.uses())
+    table = with_subset(table, spec.subset, uses)
     types, matrix = table.describe(uses) if earlier is None else earlier.columns, (earlier or table).matrix
     client = client_for(table, options)
     again = again or client is not None or options.checkpoint is not None or needs_survey(spec, types)
@@ -107,6 +110,8 @@ def open_dataset(
 
             design = learn_design(spec, types, matrix, run, options.memory, earlier)
             yield Dataset(design, reader, family is None, learned.pop().summed(design) if learned else [])
+        except NoRowsError as error:
+            raise error if spec.subset is None else no_rows_in(spec.subset, error) from None
         except KeyboardInterrupt as interrupt:
             # A notebook keeps the last traceback, and with it the states and any futures that were half made.
             traceback.clear_frames(interrupt.__traceback__)

@@ -2,26 +2,74 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Set
+import os
+import re
+from collections.abc import Iterable, Mapping, Set, Sized
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ooreg.design.design import Design
+from ooreg.design.row_options import option_expressions, possible_columns
 from ooreg.design.spec import Spec, check_present, formula_spec, matrix_spec, option_columns, wanted_columns
+from ooreg.design.subset import reusable
+from ooreg.design.syntax import column
 from ooreg.errors import DataError, OptionError, listing
 from ooreg.options import Options, check_choice
 from ooreg.sources.base import Table
 from ooreg.sources.dask.table import is_dask
+from ooreg.sources.frames.given import COPIES, MASK, rows_in_memory, subset_array, with_arrays
 from ooreg.sources.frames.table import Frame, is_a, is_frame
 from ooreg.sources.opening import open_matrix, open_table
 
+_ARRAY_OPTIONS = ("weights", "offset", "trials", "cluster")
+_MOST_LISTED_CLUSTERINGS = 3
+"""One more than is allowed, so that three get their own error."""
 
-def formula_input(formula: str, data: Any, options: Options, trials: Any = None) -> tuple[Table, Spec]:
-    named = option_columns(options, trials)
+
+def formula_input(
+    formula: str, data: Any, options: Options, trials: Any = None, *, binomial: bool = False
+) -> tuple[Table, Spec]:
+    """`binomial` says that a response `cbind(s, f)` counts successes and failures."""
+    given = {"weights": options.weights, "offset": options.offset, "folds": options.folds, "trials": trials}
+    arrays = {f"({name})": value for name, value in given.items() if _is_array(value)}
+    texts: dict[str, Any] = {name: f"({name})" if _is_array(value) else value for name, value in given.items()}
+    texts["cluster"] = _cluster_texts(options.cluster, arrays)
+    trials, subset = texts.pop("trials"), options.subset
+    named = option_columns(replace(options, **texts, subset=None if _is_array(subset) else subset), trials)
     table = open_table(data, wanted_columns(formula, named), options)
-    return table, formula_spec(formula, table.names, table.hidden, named, options)
+    if _is_array(subset):
+        arrays |= (chosen := subset_array(subset, data, rows_in_memory(table, "subset")))
+        named["subset"] = list(chosen)
+    table = with_arrays(table, arrays, data)
+    return table, formula_spec(formula, table.names, table.hidden, named, options, binomial=binomial)
+
+
+def _is_array(value: Any) -> bool:
+    return not isinstance(value, str | bytes) and isinstance(value, Sized | slice) and getattr(value, "ndim", 1) > 0
+
+
+def _cluster_texts(cluster: Any, arrays: dict[str, Any]) -> Any:
+    """Its arrays go into `arrays`, and their names take their places. A short list holds clusterings, not labels."""
+    is_short = isinstance(cluster, list | tuple) and len(cluster) <= _MOST_LISTED_CLUSTERINGS
+    if not _is_array(cluster) or (is_short and not any(map(_is_array, cluster))):
+        return cluster
+    parts = list(cluster) if is_short else list(_clusters(cluster).values())
+    names = [f"(cluster{number if number > 1 else ''})" for number in range(1, len(parts) + 1)]
+    arrays |= {name: part for name, part in zip(names, parts, strict=True) if _is_array(part)}
+    return [name if name in arrays else part for name, part in zip(names, parts, strict=True)]
+
+
+def _matrix_subset(x: Any, y: Any, subset: Any) -> dict[str, Any]:
+    """The mask or the positions, as one more per-row array."""
+    if subset is None:
+        return {}
+    if isinstance(subset, str) and not os.path.exists(subset) and re.search(r"[<>!]|==| in |%in%", subset):
+        raise OptionError("A matrix has no named columns for a condition. Give subset a mask or positions.")
+    lengths = [len(y)] if isinstance(y, list) else []
+    lengths += [own.shape[0] for own in (x, y) if getattr(own, "shape", ()) and isinstance(own.shape[0], int)]
+    return subset_array(subset, x, next(iter(lengths), None))
 
 
 def matrix_input(x: Any, y: Any, intercept: bool, options: Options, trials: Any = None) -> tuple[Table, Spec]:
@@ -34,9 +82,14 @@ def matrix_input(x: Any, y: Any, intercept: bool, options: Options, trials: Any 
         # Checkpoints know data by the names of its arrays, and an array of folds by that of the clusters.
         **_clusters(options.cluster if options.folds is None else options.folds),
     }
-    table = open_matrix(x, {name: vector for name, vector in vectors.items() if vector is not None}, options)
+    chosen = _matrix_subset(x, y, options.subset)
+    table = open_matrix(x, {name: vector for name, vector in vectors.items() if vector is not None} | chosen, options)
     spec = matrix_spec(table.names, options)
-    return table, replace(spec, formula=replace(spec.formula, intercept=intercept))
+    return table, replace(spec, formula=replace(spec.formula, intercept=intercept), subset=_text_of(chosen))
+
+
+def _text_of(chosen: Mapping[str, Any]) -> str | None:
+    return next((column(name).text for name in chosen), None)
 
 
 def _clusters(cluster: Any) -> dict[str, Any]:
@@ -59,16 +112,45 @@ def _clusters(cluster: Any) -> dict[str, Any]:
     return dict(zip(("cluster", "cluster2"), parts, strict=False))
 
 
-def later_input(design: Design, needed: Set[str], data: Any, vectors: Mapping[str, Any], options: Options) -> Table:
-    """New rows for a fitted design. `needed` are its columns that they must have."""
+def own_rows(
+    design: Design, needed: Set[str], data: Any, vectors: Mapping[str, Any], options: Options
+) -> tuple[Table, str | None]:
+    """As `later_input`, with the subset to take of them: the caller's, or else the fit's own condition."""
+    if design.matrix is not None:
+        chosen = _matrix_subset(data, vectors.get("y"), options.subset)
+        return later_input(design, needed, data, {**vectors, **chosen}, options), _text_of(chosen)
+    if _is_array(options.subset):
+        table = later_input(design, needed, data, vectors, options)
+        chosen = subset_array(options.subset, data, rows_in_memory(table, "subset"))
+        return with_arrays(table, chosen, data), _text_of(chosen)
+    subset = reusable(design.spec.subset) if options.subset is None else options.subset
+    if not isinstance(subset, str | None):
+        raise OptionError(f"subset must be a condition as text, a mask or positions, not {subset!r}.")
+    table = later_input(design, needed, data, vectors, options, possible_columns(subset) if subset else ())
+    if subset is not None:
+        (node,) = option_expressions("subset", subset, table.names)
+        check_present(node.columns(), table.names)
+        subset = node.text
+    return table, subset
+
+
+def later_input(
+    design: Design, needed: Set[str], data: Any, vectors: Mapping[str, Any], options: Options, also: Iterable[str] = ()
+) -> Table:
+    """New rows for a fitted design. `needed` are its columns that they must have; `also` may be read too."""
     given = {name: vector for name, vector in vectors.items() if vector is not None}
+    if "cluster" in given:
+        given |= _clusters(given["cluster"])
     if design.matrix is None:
-        if given:
-            raise OptionError(f"This fit has a formula, so {next(iter(given))} comes from a column of the data.")
-        table = open_table(data, needed, options, design.spec.reading)
+        for name in (name for name in given if f"({name})" not in design.columns):
+            raise OptionError(f"This fit has a formula, so {name} comes from a column of the data.")
+        table = open_table(data, {*needed, *also}, options, design.spec.reading)
+        table = with_arrays(table, {f"({name})": vector for name, vector in given.items()}, data)
+        for name in (name for name in _ARRAY_OPTIONS if f"({name})" in needed - set(table.names)):
+            raise OptionError(f"This fit's {name} came as an array: pass {name}= with a value for each row.")
         check_present(sorted(needed), table.names)
         return table
-    if unused := [name for name in given if name not in design.columns]:
+    if unused := [name for name in given if name not in (*design.columns, MASK, COPIES)]:
         raise OptionError(f"This fit was made without {unused[0]}.")
     info = design.matrix
     zero_based = info.zero_based if options.zero_based is None else options.zero_based

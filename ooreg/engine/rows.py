@@ -20,7 +20,7 @@ from ooreg.engine.checkpoint import as_hashed
 from ooreg.engine.job import Task, group_tasks
 from ooreg.engine.reader import Reader
 from ooreg.engine.runner import Work
-from ooreg.errors import DataError, listing, warn
+from ooreg.errors import DataError, NoRowsError, listing, warn
 from ooreg.passes.base import Pass, Rows, S, Together, for_task
 from ooreg.passes.gram import GramPass
 from ooreg.sources.base import Batch, Partition, total_rows
@@ -228,13 +228,13 @@ class _SampledRows(SourceRows):
 
 def _with_rows(tally: Tally) -> Tally:
     if not tally.read:
-        raise DataError("The data has no rows.")
+        raise NoRowsError("The data has no rows.")
     if not tally.used:
         worst = sorted(tally.missing.items(), key=lambda item: -item[1])[:5]
         causes = [f"{name!r} is missing in {count:,}" for name, count in worst]
         if tally.read > tally.dropped:
             causes.append(f"{tally.read - tally.dropped:,} have a weight of zero")
-        raise DataError(f"There are no complete rows: of {tally.read:,} rows, {', '.join(causes)}.")
+        raise NoRowsError(f"There are no complete rows: of {tally.read:,} rows, {', '.join(causes)}.")
     return tally
 
 

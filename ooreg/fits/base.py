@@ -19,7 +19,15 @@ from ooreg.inference.record import Record
 from ooreg.inference.rowwise import Request
 from ooreg.inference.saving import archive_of, save_model
 from ooreg.inference.summary import Summary, call_text, summarise
-from ooreg.options import ReadKeywords, check_choice, check_integer, check_number, check_options, check_path
+from ooreg.options import (
+    ReadKeywords,
+    SubsetKeywords,
+    check_choice,
+    check_integer,
+    check_number,
+    check_options,
+    check_path,
+)
 from ooreg.sources.files.formats import named_format
 
 if TYPE_CHECKING:
@@ -265,7 +273,7 @@ class Fit(Frozen[Record]):
         weights: Any = None,
         offset: Any = None,
         trials: Any = None,
-        **options: Unpack[ReadKeywords],
+        **options: Unpack[SubsetKeywords],
     ) -> Summary:
         """R's table, as text that is HTML in a notebook. Given the data, it has the residuals' quartiles too.
 
@@ -274,7 +282,7 @@ class Fit(Frozen[Record]):
         for name, value in (("max_rows", max_rows), ("width", width)):
             if value is not None:
                 check_integer(name, value, 1)
-        checked, quartiles = check_options(options, ReadKeywords), None
+        checked, quartiles = check_options(options, SubsetKeywords), None
         if data is not None:
             request = Request(("residual", "copies"), residual="deviance", weighted=True)
             vectors = {"y": y, "weights": weights, "offset": offset, "trials": trials}

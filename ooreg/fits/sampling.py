@@ -12,9 +12,10 @@ from scipy import special
 
 from ooreg.design.evaluate import Evaluator
 from ooreg.design.quantiles import MOST_CAPACITY, Quantiles, capacity_within
+from ooreg.design.subset import with_subset
 from ooreg.design.syntax import column
 from ooreg.engine.budget import sizing_for
-from ooreg.engine.inputs import later_input
+from ooreg.engine.inputs import own_rows
 from ooreg.errors import DataError
 from ooreg.fits.scoring import Scoring
 from ooreg.inference.record import Record
@@ -84,7 +85,8 @@ def sample_rows(record: Record, data: Any, options: Options) -> tuple[Any, int]:
     import pandas as pd
 
     uses = Scorer(record, Request(("residual",))).uses()
-    table, sample = later_input(record.design, set(uses), data, {}, options), _Reservoir()
+    table, subset = own_rows(record.design, set(uses), data, {}, options)
+    table, sample = with_subset(table, subset, uses), _Reservoir()
     table.stop_guessing()
 
     def plain(name: str, rows: np.ndarray, batch: Batch) -> np.ndarray:

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from ooreg.design.quantiles import MOST_CAPACITY, Brackets, Quantiles, capacity_within
+from ooreg.design.subset import with_subset
 from ooreg.engine.blas import blas_threads
 from ooreg.engine.budget import Budget, sizing_for, usable_cores
 from ooreg.engine.graph import waves
-from ooreg.engine.inputs import later_input
+from ooreg.engine.inputs import later_input, own_rows
 from ooreg.engine.job import group_tasks, items_of
 from ooreg.engine.progress import Progress
 from ooreg.engine.threads import Threads
@@ -47,14 +48,15 @@ class Scoring:
         record = replace(record, moments=None, covariance=record.covariance if request.interval else None)
         self._data, self._options, self.names = data, options, request.outputs
         self._scorer = Scorer(record, replace(request, weighted=False) if request.interval else request)
-        self._table = later_input(
-            record.design, set(self._scorer.uses()), data, vectors, replace(options, keep_empty_rows=True)
-        )
+        source = record.design, set(self._scorer.uses()), data, vectors, replace(options, keep_empty_rows=True)
+        # Summaries and plots describe the fit's own rows. Predictions and residuals are for every row.
+        self._table, subset = own_rows(*source) if "copies" in request.outputs else (later_input(*source), None)
         if Scorer(record, request).uses().keys() <= set(self._table.names):
             self._scorer = Scorer(record, request)
         else:
             warn("The fit is weighted but these rows have no weights, so prediction intervals assume a weight of 1.")
         self._uses = uses = self._scorer.uses()
+        self._table = with_subset(self._table, subset, uses)
         self._row_bytes = 8 * (record.design.shape.row_values + len(uses) + 4)
         self._sizing = sizing_for(options.memory, self._row_bytes)
         self._table.stop_guessing()  # Rows that have been written cannot be taken back.

@@ -64,7 +64,10 @@ def call_text(record: Record) -> str:
     parts = [f"formula = {' '.join(spec.text.split())}"] if spec.text else ["X", "y"]
     if family is not None:
         parts.append(f"family = {family}, link = {family.link_name}")
-    parts += [f"{name} = {text}" for name, text in (("weights", spec.weights), ("trials", spec.trials)) if text]
+    trials = None if (spec.text or "").lstrip().startswith("cbind(") else spec.trials
+    parts += [
+        f"{n} = {text}" for n, text in (("subset", spec.subset), ("weights", spec.weights), ("trials", trials)) if text
+    ]
     parts += ["weight_type = frequency"] * spec.frequency + [f"ridge = {record.ridge:g}"] * bool(record.ridge)
     parts += [f"offset = {text}" for text in spec.formula.offsets if f"offset({text})" not in (spec.text or "")]
     return printable(f"{'lm' if family is None else 'glm'}{'' if spec.text else '_fit'}({', '.join(parts)})")

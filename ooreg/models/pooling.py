@@ -15,6 +15,7 @@ from ooreg.design.functions import operands
 from ooreg.design.learn import transform_nodes
 from ooreg.design.levels import pooled_levels
 from ooreg.design.moving import slot_map
+from ooreg.design.subset import SEVERAL
 from ooreg.design.syntax import parse_expression
 from ooreg.design.transforms import Polynomial, Scaling, Transform, learner_for
 from ooreg.errors import OptionError
@@ -96,9 +97,10 @@ def merge_records(records: Sequence[Record]) -> Record:
     for number, record in enumerate(records[1:], 2):
         if (difference := _difference(first, record)) is not None:
             raise OptionError(f"Fit {number} cannot be pooled with the first: they differ in {difference}.")
-    designs = [record.design for record in records]
+    designs, subsets = [record.design for record in records], {record.design.spec.subset for record in records}
     design = replace(
         first.design,
+        spec=replace(first.design.spec, subset=SEVERAL if len(subsets) > 1 else subsets.pop()),
         columns={
             name: replace(c, single=any(d.columns[name].single for d in designs))
             for name, c in first.design.columns.items()

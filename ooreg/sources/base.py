@@ -12,6 +12,7 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 from ooreg.errors import DataError
+from ooreg.sources.bounds import Condition
 from ooreg.sources.files.listing import File
 
 _TEXT_TYPES = {
@@ -184,6 +185,10 @@ class Table(ABC):
     @abstractmethod
     def fingerprint(self, uses: Mapping[str, Use]) -> str:
         """A digest that changes when the data does. What follows a colon is beyond checkpoints of version 1."""
+
+    def narrowed(self, condition: Condition) -> Table:
+        """A table that leaves unread some pieces in which the condition cannot hold. It filters no rows."""
+        return self
 
     def settle(self, uses: Mapping[str, Use], sizing: Sizing, *, again: bool) -> Table:
         """The table to read from now on; `again` says that one pass will not do."""

@@ -65,7 +65,7 @@ _DESIGNS = {
     "spec": Entry(
         "design.spec:Spec",
         "formula text weights trials clusters frequency labelled_response reading",
-        added="folds lags",
+        added="subset folds lags",
     ),
     "formula": Entry(
         "design.formula:Formula",

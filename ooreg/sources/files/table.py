@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,7 +10,9 @@ from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
+from ooreg.errors import NoRowsError
 from ooreg.sources.base import Batch, Column, Partition, Plan, Sizing, Table, Use, absent_column, total_rows
+from ooreg.sources.bounds import Bounds, Condition
 from ooreg.sources.files.listing import File, files_digest
 from ooreg.sources.frames.table import first_type, row_labels
 from ooreg.sources.keys import key_values, repeated
@@ -20,10 +23,14 @@ class FileTable(Table):
     """Files of one format. A subclass reads the stored columns; this class adds those that folder names give."""
 
     steady = True
+    condition: Condition | None = None
+    """If the table has been narrowed: what a format with statistics may hold against them."""
 
     def __init__(self, files: Sequence[File], stored: Sequence[str], notes: Notes | None = None) -> None:
         """`notes` are those of the first file."""
         self.files, self._notes = files, notes or Notes(pa.schema([]))
+        self._listed = files
+        """Also those that `narrowed` leaves out, so that a key's type does not depend on the condition."""
         self.paths = [file.path for file in files if file.filesystem is None]
         keys = dict.fromkeys(key for file in files for key in file.keys if key not in stored)
         self._keys, self._ranges = list(keys), [name for name in self._notes.ranges if name not in keys]
@@ -47,6 +54,20 @@ class FileTable(Table):
         added = {*self._keys, *self._ranges}
         return {name: Use.LABEL if use is Use.CODE else use for name, use in uses.items() if name not in added}
 
+    def narrowed(self, condition: Condition) -> Table:
+        keys = {name: self._key_values(name, use) for name, use in condition.uses.items() if name in self._keys}
+        wanted = condition.may_match({name: Bounds.of_keys(values) for name, values in keys.items()}, len(self._listed))
+        if not wanted.any():
+            raise NoRowsError("The data has no rows.")
+        table = copy.copy(self)
+        table.files, table.condition = list(itertools.compress(self._listed, wanted)), condition
+        return table
+
+    def keys_by_path(self, uses: Mapping[str, Use]) -> dict[str, dict[str, pa.Scalar]]:
+        """For each file, the values of those of the columns that its folders give."""
+        keys = {name: self._key_values(name, uses[name]) for name in uses if name in self._keys}
+        return {file.path: {name: keys[name][index] for name in keys} for index, file in enumerate(self._listed)}
+
     def describe(self, uses: Mapping[str, Use]) -> dict[str, Column]:
         columns = self.describe_stored(self._stored(uses))
         for name in uses.keys() & self._keys:
@@ -54,30 +75,27 @@ class FileTable(Table):
         return columns | {name: first_type([]) for name in uses.keys() & self._ranges}
 
     def plan(self, uses: Mapping[str, Use], sizing: Sizing) -> Plan:
-        parts, reader_bytes = self.plan_stored(self._stored(uses), sizing)
+        table = self
+        if uses.keys() & self._ranges:  # A range is counted along the rows of a file, so none may be skipped.
+            (table := copy.copy(self)).condition = None
+        parts, reader_bytes = table.plan_stored(self._stored(uses), sizing)
         for name in uses.keys() & self._ranges:
             groups = (list(group) for _, group in itertools.groupby(parts, lambda pair: pair[0].path))
             parts = [(group[0][0], self._with_range(name, group[0][0], [p for _, p in group])) for group in groups]
-        keys = {name: self._key_values(name, uses[name]) for name in uses if name in self._keys}
-        if not keys:
-            return Plan([part for _, part in parts], reader_bytes)
-        place = {file.path: index for index, file in enumerate(self.files)}
-        return Plan(
-            [_WithKeys(part, {name: keys[name][place[file.path]] for name in keys}) for file, part in parts],
-            reader_bytes,
-        )
+        keys = self.keys_by_path(uses)
+        return Plan([_WithKeys(part, keys[f.path]) if keys[f.path] else part for f, part in parts], reader_bytes)
 
     def _with_range(self, name: str, file: File, parts: Sequence[Partition]) -> Partition:
         return _WithRange(parts, name, self.notes_in(file).range_of(name, file.label))
 
     def _key_values(self, name: str, use: Use) -> pa.Array:
         """One value for each file."""
-        for file in (file for file in self.files if name not in file.keys):
+        for file in (file for file in self._listed if name not in file.keys):
             raise absent_column(name, file.label)
-        return key_values([file.keys[name] for file in self.files], use, self._notes.of(name))
+        return key_values([file.keys[name] for file in self._listed], use, self._notes.of(name))
 
     def fingerprint(self, uses: Mapping[str, Use]) -> str:
-        return files_digest(self.files)
+        return files_digest(self._listed)
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,14 @@ import pyarrow.dataset as ds
 
 from ooreg.errors import DataError
 from ooreg.sources.base import Batch, Column, Plan, Sizing, Table, Use, absent_column
+from ooreg.sources.bounds import Bounds, Condition
 from ooreg.sources.files.listing import files_digest, hive_keys, list_files
 from ooreg.sources.frames.streams import Stream
 from ooreg.sources.frames.table import digest, first_type, row_labels
 from ooreg.sources.keys import key_values, repeated
 from ooreg.sources.notes import Notes, numbered
 from ooreg.sources.parquet.declared import Declared
+from ooreg.sources.parquet.skipping import GroupSieve
 
 # With this many files there is work for every core, so they are not cut at row groups.
 _MANY_FILES = 64
@@ -30,7 +32,8 @@ _NANOSECONDS = pa.timestamp("ns")
 class DatasetTable(Table):
     """A `pyarrow.dataset.Dataset`, read one fragment at a time and with its filter, if it has one."""
 
-    def __init__(self, dataset: Any) -> None:
+    def __init__(self, dataset: Any, condition: Condition | None = None) -> None:
+        self._condition = condition
         self._dataset, self._notes = dataset, Notes(dataset.schema)
         self._folders = {path: hive_keys(path) for path in getattr(dataset, "files", ())}
         self._keys = self._guessed_keys()
@@ -68,6 +71,29 @@ class DatasetTable(Table):
 
         return {name: first_type([column(name)]) for name in uses}
 
+    def narrowed(self, condition: Condition) -> Table:
+        return DatasetTable(self._dataset, condition)
+
+    def _wanted_files(self, fragments: list[Any]) -> tuple[list[Any], dict[str, dict[str, pa.Scalar]]]:
+        """Those whose keys may meet the condition, and those keys by path."""
+        if self._condition is None or not self._folders:
+            return fragments, {}
+        uses = self._condition.uses
+        keys = {name: self._key_values(name, use) for name, use in uses.items() if name in self._keys}
+        flags = self._condition.may_match({name: Bounds.of_keys(keys[name]) for name in keys}, len(self._folders))
+        found = {path: {n: keys[n][index] for n in keys} for index, path in enumerate(self._folders) if flags[index]}
+        return [fragment for fragment in fragments if fragment.path in found], found
+
+    def _wanted_groups(self, fragment: Any, keys: Mapping[str, pa.Scalar] | None) -> list[Any]:
+        """Statistics count only where the dataset does not cast their column."""
+        pieces, own, schema = fragment.split_by_row_group(), fragment.physical_schema, self._dataset.schema
+        if self._condition is None or keys is None:
+            return pieces
+        if any(own.field(n).type != schema.field(n).type for n in self._condition.uses if n in own.names):
+            return pieces
+        wanted = GroupSieve(self._condition, keys).wanted(fragment.metadata, _File(fragment))
+        return [piece for piece in pieces if wanted[piece.row_groups[0].id]]
+
     def plan(self, uses: Mapping[str, Use], sizing: Sizing) -> Plan:
         values = {name: self._key_values(name, use) for name, use in uses.items() if name in self._keys}
         keys = {path: {name: values[name][index] for name in values} for index, path in enumerate(self._folders)}
@@ -80,11 +106,11 @@ class DatasetTable(Table):
                 raise DataError(f"The filter hides which rows of the index {ranges[0]!r} are left.") from None
             self._check_files(names)
             return Plan([Stream(lambda: self._filtered(names, keys, sizing.batch_rows))])
-        parts = []
+        parts, (fragments, known) = [], self._wanted_files(fragments)
         for fragment in fragments:
             is_cut = isinstance(fragment, ds.ParquetFileFragment) and len(fragments) < _MANY_FILES and not ranges
             own = keys.get(getattr(fragment, "path", ""), {})
-            for piece in fragment.split_by_row_group() if is_cut else [fragment]:
+            for piece in self._wanted_groups(fragment, known.get(fragment.path)) if is_cut else [fragment]:
                 parts.append(_Fragment(piece, self._dataset.schema, names, own, ranges, sizing.batch_rows))
         return Plan(parts, len(names) * 8 * sizing.batch_rows * 4)
 

@@ -180,18 +180,18 @@ class FrameTable(Table):
     steady = True
 
     def __init__(self, frames: Sequence[Frame]) -> None:
-        self._frames = frames
+        self.frames = frames
         first = next((frame for frame in frames if frame.rows), frames[0])
         self.names, self.hidden = first.names, first.hidden
         self.matrix = None if first.matrix is None else first.matrix.info()
 
     def describe(self, uses: Mapping[str, Use]) -> dict[str, Column]:
-        return {name: first_type(frame.describe(name, use) for frame in self._frames) for name, use in uses.items()}
+        return {name: first_type(frame.describe(name, use) for frame in self.frames) for name, use in uses.items()}
 
     def plan(self, uses: Mapping[str, Use], sizing: Sizing) -> Plan:
-        step = sizing.rows_per_partition(sum(frame.rows for frame in self._frames))
+        step = sizing.rows_per_partition(sum(frame.rows for frame in self.frames))
         parts = []
-        for frame in self._frames:
+        for frame in self.frames:
             count = max(1, frame.rows // step)
             count -= count % 2 if count > 1 else 0
             for index in range(count):
@@ -200,7 +200,7 @@ class FrameTable(Table):
         return Plan(parts)
 
     def fingerprint(self, uses: Mapping[str, Use]) -> str:
-        return digest(batch for frame in self._frames for batch in frame.part(uses, 0, frame.rows, 1 << 14).batches())
+        return digest(batch for frame in self.frames for batch in frame.part(uses, 0, frame.rows, 1 << 14).batches())
 
 
 def is_labelled(value: Any) -> bool:

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from ooreg.errors import DataError
 from ooreg.sources.base import absent_column, repeated_column
 from ooreg.sources.files.listing import File
-from ooreg.sources.parquet.headers import is_compressed
+from ooreg.sources.parquet.headers import MOST, OLD_MOST, chunk_statistics, is_compressed
 
 _MAGIC_BYTES = 4
 _NULL_CHUNK_BYTES = 1024
@@ -101,17 +101,23 @@ def check_columns(schema: pa.Schema, names: Sequence[str], file: File) -> None:
             raise (repeated_column if count else absent_column)(name, file.label)
 
 
+def _has_value(statistics: dict[int, Any]) -> bool:
+    return bool(statistics.get(MOST) or statistics.get(OLD_MOST))
+
+
 def all_null(footer: pq.FileMetaData, names: Sequence[str], file: File) -> set[str]:
     """Columns without a value, whose type is only the writer's guess.
 
-    Those that are small enough are read. Their statistics would tell, but PyArrow aborts on ones it cannot decode.
+    Those that are small enough are read, unless their statistics name a value.
     """
     leaves, groups = leaf_numbers(footer), [footer.row_group(index) for index in range(footer.num_row_groups)]
 
     def is_small(leaf: int) -> bool:
         return all(g.column(leaf).total_uncompressed_size < _NULL_CHUNK_BYTES + g.num_rows // 4 for g in groups)
 
-    if not (empty := {name for name in names if name in leaves and is_small(leaves[name])}):
+    small = {name: leaves[name] for name in names if name in leaves and is_small(leaves[name])}
+    known = chunk_statistics(footer, small) if small else {}
+    if not (empty := {name for name in small if not any(map(_has_value, known[name]))}):
         return empty
     with file.open() as handle:
         reader = pq.ParquetFile(handle, metadata=footer, pre_buffer=False)

@@ -1,12 +1,16 @@
-"""The header of a Parquet page, for the checks of what a footer says about its pages."""
+"""What is read straight from Parquet's Thrift: the headers of pages, and the statistics of column chunks."""
 
 from __future__ import annotations
 
 import io
+from collections.abc import Mapping
 from typing import Any
 
-# Its fields, as parquet.thrift numbers them.
+# The fields of a header, of statistics and of a chunk's metadata, as parquet.thrift numbers them; and types of field.
 FULL_SIZE, STORED_SIZE, VERSION_1, DICTIONARY, VERSION_2 = 2, 3, 5, 7, 8
+OLD_MOST, OLD_LEAST, NULLS, MOST, LEAST = 1, 2, 3, 5, 6
+_DATA_PAGE_OFFSET, _STATISTICS = 9, 12
+_INT64, _STRUCT = 6, 12
 _HEADER_BYTES = 1 << 14
 
 
@@ -27,8 +31,39 @@ def page_header(handle: Any, start: int) -> dict[int, Any]:
     return header
 
 
+def chunk_statistics(footer: Any, leaves: Mapping[str, int]) -> dict[str, list[dict[int, Any]]]:
+    """Those of these columns in each row group. PyArrow's own would abort the process on any that it cannot decode."""
+    footer.write_metadata_file(written := io.BytesIO())
+    content, groups = written.getvalue(), [footer.row_group(index) for index in range(footer.num_row_groups)]
+    streams = {name: io.BytesIO(content) for name in leaves}
+    return {name: [_statistics(content, streams[name], g.column(leaves[name])) for g in groups] for name in leaves}
+
+
+def _statistics(content: bytes, stream: io.BytesIO, chunk: Any) -> dict[int, Any]:
+    """A chunk's two sizes and its offset stand in a row just before them, so they are found without parsing all."""
+    fields = ((1, chunk.total_uncompressed_size), (1, chunk.total_compressed_size), (2, chunk.data_page_offset))
+    mark = b"".join(bytes([16 * step + _INT64]) + _as_varint(2 * abs(value)) for step, value in fields)
+    if (start := content.find(mark, stream.tell())) < 0:
+        return {}
+    stream.seek(start + len(mark))
+    number = _DATA_PAGE_OFFSET
+    try:
+        while True:
+            step, type_ = divmod(stream.read(1)[0], 16)
+            number += step
+            if type_ != _INT64:
+                return _struct(stream) if (number, type_) == (_STATISTICS, _STRUCT) else {}
+            varint(stream)
+    except (LookupError, ValueError):
+        return {}
+
+
+def _as_varint(value: int) -> bytes:
+    return bytes([value]) if value < 128 else bytes([value & 127 | 128]) + _as_varint(value >> 7)
+
+
 def _struct(stream: io.BytesIO) -> dict[int, Any]:
-    """The integers and structs of a struct in Thrift's compact protocol, by field number. Headers have no lists."""
+    """The integers, bytes and structs of a struct without lists, in Thrift's compact protocol, by field number."""
     fields: dict[int, Any] = {}
     number = 0
     while byte := stream.read(1)[0]:
@@ -40,7 +75,7 @@ def _struct(stream: io.BytesIO) -> dict[int, Any]:
             case 4 | 5 | 6:  # Integers, with the sign in the lowest bit.
                 fields[number] = varint(stream) >> 1
             case 8:  # Bytes.
-                stream.seek(varint(stream), io.SEEK_CUR)
+                fields[number] = stream.read(varint(stream))
             case 12:
                 fields[number] = _struct(stream)
             case _:

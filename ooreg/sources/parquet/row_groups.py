@@ -40,6 +40,8 @@ class RowGroups:
     """Whether columns may be read by `pages`."""
     rows: int
     footer: pq.FileMetaData | None = None
+    is_first: bool = True
+    """Whether these are the first row groups that are read of the file, so that the checks of it fall to them."""
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"footer": None}  # A worker reads it sooner than it could be sent.
@@ -52,7 +54,7 @@ class RowGroups:
             declared = Declared(footer, self.file)
             check_columns(declared.schema, self.names, self.file)
             required = [name for name in self.names if not declared.schema.field(name).nullable]
-            if required and (self.groups is None or self.groups.start == 0):
+            if required and self.is_first:
                 check_required(handle, footer, required, self.file)
             # It is opened only if some column needs it.
             reader = functools.cache(lambda: self._open(handle, footer, declared))

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import pyarrow.parquet as pq
 
-from ooreg.sources.base import Column, Partition, Sizing, Use
+from ooreg.sources.base import Column, Partition, Sizing, Table, Use
+from ooreg.sources.bounds import Condition
 from ooreg.sources.files.listing import File
 from ooreg.sources.files.table import FileTable
 from ooreg.sources.frames.table import first_type
@@ -15,6 +18,7 @@ from ooreg.sources.parquet import pages
 from ooreg.sources.parquet.declared import Declared
 from ooreg.sources.parquet.footer import all_null, check_columns, group_rows, read_footer
 from ooreg.sources.parquet.row_groups import OPEN_COLUMN_BYTES, RowGroups
+from ooreg.sources.parquet.skipping import GroupSieve, SiftedFile, runs_of_at_least
 
 _PARSED_FOOTER = 10
 """How much larger a footer is in memory than in its file."""
@@ -28,6 +32,8 @@ _LEAST_PAGED_VALUES = 5_000_000
 class ParquetTable(FileTable):
     def __init__(self, files: Sequence[File]) -> None:
         self._checked: set[str] = set()
+        self._sifted: dict[str, tuple[list[bool], float]] = {}
+        """By path: which row groups may meet the condition, and their share of the rows."""
         # A writer with no rows may have had no types either, so the first file with rows speaks for all.
         for file in files:
             self._first, self._footer = file, read_footer(file)
@@ -47,7 +53,7 @@ class ParquetTable(FileTable):
 
     def describe_stored(self, uses: Mapping[str, Use]) -> dict[str, Column]:
         known: dict[str, Column | None] = dict.fromkeys(uses)
-        for file in self.files[self.files.index(self._first) :]:
+        for file in self.files:
             unknown = [name for name, column in known.items() if column is None]
             if not unknown:
                 break
@@ -60,38 +66,54 @@ class ParquetTable(FileTable):
         return {name: first_type([column]) for name, column in known.items()}
 
     def plan_stored(self, uses: Mapping[str, Use], sizing: Sizing) -> tuple[list[tuple[File, Partition]], int]:
-        names = tuple(uses)
+        names, sieves = tuple(uses), self._sieves()
         rows_per_byte = sum(group_rows(self._footer)) / self._first.size
-        total = int(rows_per_byte * sum(file.size for file in self.files))
+        is_put_off = {file.path: len(self.files) >= _MANY_FILES and file.size < _SMALL_FILE for file in self.files}
+        shares = {f.path: self._share(f, sieves[f.path]) for f in self.files if sieves and not is_put_off[f.path]}
+        total = int(rows_per_byte * sum(file.size * shares.get(file.path, 1) for file in self.files))
         target, paged = (
             sizing.rows_per_partition(total),
             pages.IS_SUPPORTED and total * len(names) > _LEAST_PAGED_VALUES,
         )
         parts: list[tuple[File, Partition]] = []
         largest, room = max(group_rows(self._footer), default=0), sizing.memory // 4
-        for file in self.files:
-            if len(self.files) >= _MANY_FILES and file.size < _SMALL_FILE:
-                parts.append(
-                    (file, RowGroups(file, None, names, sizing.batch_rows, paged, int(rows_per_byte * file.size) + 1))
-                )
+        for file in (file for file in self.files if shares.get(file.path, 1)):
+            whole = RowGroups(file, None, names, sizing.batch_rows, paged, int(rows_per_byte * file.size) + 1)
+            if is_put_off[file.path]:
+                parts.append((file, SiftedFile(whole, sieves[file.path]) if sieves else whole))
                 continue
             footer = self._footer_of(file)
             if any(group_rows(footer)):
                 check_columns(footer.schema.to_arrow_schema(), names, file)
             counts = group_rows(footer)
             largest = max([largest, *counts])
-            runs = list(_runs_of_at_least(counts, target))
+            runs = list(
+                runs_of_at_least(counts, self._sifted[file.path][0] if sieves else [True] * len(counts), target)
+            )
             # Each partition would parse the whole footer anew, which grows with their number. The first is held anyway.
             room -= _PARSED_FOOTER * footer.serialized_size * (len(runs) > 2 and file is not self._first)
             shared = footer if len(runs) > 2 and (room > 0 or file is self._first) else None
-            parts += [(file, RowGroups(file, run, names, sizing.batch_rows, paged, rows, shared)) for run, rows in runs]
+            parts += [
+                (file, replace(whole, groups=run, rows=rows, footer=shared, is_first=not number))
+                for number, (run, rows) in enumerate(runs)
+            ]
         return parts, len(names) * min(8 * largest, OPEN_COLUMN_BYTES)
 
+    def narrowed(self, condition: Condition) -> Table:
+        table = super().narrowed(condition)
+        assert isinstance(table, ParquetTable)
+        table._sifted = {}
+        return table
 
-def _runs_of_at_least(counts: Sequence[int], target: int) -> Iterator[tuple[range, int]]:
-    first, rows = 0, 0
-    for index, count in enumerate(counts):
-        rows += count
-        if rows >= target or index == len(counts) - 1:
-            yield range(first, index + 1), rows
-            first, rows = index + 1, 0
+    def _sieves(self) -> dict[str, GroupSieve]:
+        """By path, if the condition reads a stored column."""
+        if self.condition is None or not self._stored(self.condition.uses):
+            return {}
+        return {path: GroupSieve(self.condition, own) for path, own in self.keys_by_path(self.condition.uses).items()}
+
+    def _share(self, file: File, sieve: GroupSieve) -> float:
+        if file.path not in self._sifted:
+            footer = self._footer_of(file)
+            wanted, counts = sieve.wanted(footer, file), group_rows(footer)
+            self._sifted[file.path] = wanted, sum(itertools.compress(counts, wanted)) / max(1, sum(counts))
+        return self._sifted[file.path][1]

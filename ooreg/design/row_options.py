@@ -1,0 +1,63 @@
+"""The text of a per-row option, such as `weights=` or `subset=`: a column of that name, or else an expression."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Collection
+from dataclasses import replace
+
+from ooreg.design.formula import Formula
+from ooreg.design.syntax import CROSSING, Node, column, parse_expression
+from ooreg.errors import FormulaError, OptionError, listing, nearest
+
+
+def possible_columns(text: str) -> list[str]:
+    """What the text may name, before the data's columns are known."""
+    with contextlib.suppress(FormulaError):
+        return [text, *_parsed("cluster", text).columns()]
+    return [text]
+
+
+def option_expressions(option: str, text: str, names: Collection[str]) -> list[Node]:
+    """There are two for R's way of asking for two clusterings, `a + b`."""
+    if text in names:
+        return [column(text)]
+    try:
+        node = _parsed(option, text)
+    except FormulaError as error:
+        raise FormulaError(
+            f"The data has no column {text!r} for {option}.{nearest(text, names)} Its columns are "
+            f"{listing(list(names), 20)}. Nor is it an expression: {str(error).removeprefix('Bad formula: ')}"
+        ) from None
+    return _clusterings(node) if option == "cluster" else [node]
+
+
+def _parsed(option: str, text: str) -> Node:
+    """In R, `~w` is the column w. In a subset it is "not w", as in pandas."""
+    text = text if option == "subset" else text.strip().removeprefix("~")
+    is_crossed = option == "cluster" and all(part.strip().isidentifier() for part in text.split(":"))
+    return parse_expression(text.replace(":", "^") if is_crossed else text)
+
+
+def _clusterings(node: Node) -> list[Node]:
+    """Between bare columns, + and ^ mean what they do after a formula's bar. Nobody clusters by a sum of ids."""
+    is_bare = all(part.form == "column" or (part.head in ("+", "^", "*") and part.arguments) for part in node.walk())
+    if not is_bare or len(node.arguments) != 2:
+        return [node]
+    if node.head == "+":
+        return [found for part in node.arguments for found in _clusterings(part)]
+    if any(part.form == "operator" and part.head != "^" for part in node.walk()):
+        raise OptionError(f"cluster={node.text!r} is unclear. Write a + b for two clusterings, or a^b for their pairs.")
+    return [Node("call", CROSSING, tuple(map(column, node.columns())))]
+
+
+def counted_response(formula: Formula, *, has_trials: bool) -> tuple[Formula, list[str]]:
+    """A binomial `cbind(successes, failures)` as the successes, and the expression for their trials if it is one."""
+    node = parse_expression(formula.response)
+    if (node.form, node.head) != ("call", "cbind"):
+        return formula, []
+    if len(node.children) != 2:
+        raise FormulaError(f"A binomial response is cbind(successes, failures), not {node.text}.")
+    if has_trials:
+        raise OptionError(f"{node.text} gives the trials itself, so it does not go with trials=.")
+    return replace(formula, response=node.children[0].text), [Node("operator", "+", node.children).text]
