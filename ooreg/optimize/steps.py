@@ -25,7 +25,7 @@ _NOISE_MARGIN, _MOST_PEARSON = 10, 2
 # The observed information is used once Fisher's step would gain less than this share of the deviance, so that among
 # several optima the fit ends at R's; and only where it has this share of Fisher's in every direction.
 _NEAR_GAIN, _LEAST_OBSERVED = 0.05, 1e-3
-_PAUSE, _OBSERVED_MATRICES = 3, 12
+_PAUSE, _SCORING_STEPS, _OBSERVED_MATRICES = 3, 8, 12
 # Newton-CG solves a step to within the root of its progress so far, between these bounds; and tightly at the end.
 _LOOSEST, _LOOSE, _TIGHT, _TIGHTEST = 0.1, 1e-3, 1e-8, 1e-10
 _NEAR_THE_END, _FLAT_GRADIENT, _ROUNDED_GRADIENT = 100, 1e-9, 1e-14
@@ -83,7 +83,7 @@ class DirectStepper:
         objective, shape = self.objective, self.objective.rows.shape
         weighted, by_qr = objective.reweighted(position), self.solver == "qr" or (after is not None and after.by_qr)
         has_room = _OBSERVED_MATRICES * 8 * shape.slots**2 <= objective.rows.memory
-        observes = has_room and not objective.family.is_canonical and not (after and after.pause)
+        observes = has_room and not objective.family.is_canonical and not self._pause(after)
         excess = GramPass(shape, shift=np.append(objective.shift, 0.0)) if observes else None
         state = objective.rows.run(weighted.step(TrianglePass(shape) if by_qr else GramPass(shape), excess))
         with np.errstate(all="ignore"):
@@ -94,6 +94,10 @@ class DirectStepper:
         information = Information(factorisation, weighted, state.excess)
         information = self.with_digits(information, TEN_DIGITS if objective.rows.is_small else _STEP_DIGITS)
         return objective.penalised(position, state.totals, self._gradient(information.factorisation), information)
+
+    def _pause(self, after: Step | None) -> int:
+        """Small data takes R's scoring steps, unless they turn out to be slow."""
+        return after.pause if after else _SCORING_STEPS if self.objective.rows.is_small else 0
 
     def with_digits(self, information: Information, error: float) -> Information:
         """The same, or one from another pass if its relative error is beyond this."""
@@ -139,7 +143,7 @@ class DirectStepper:
             if direction is not None:
                 fallback = replace(scoring, pause=_PAUSE)
                 return replace(self._measured(here, factorisation, direction), fallback=fallback)
-        return replace(scoring, pause=max(0, previous.pause - 1) if previous else 0)
+        return replace(scoring, pause=max(0, self._pause(previous) - 1))
 
     def _observed(self, factorisation: Factorisation, excess: Gram, scoring: np.ndarray) -> np.ndarray | None:
         """The step by the observed information, if that is safely positive: R'(I - M)R d = R'R `scoring`."""
