@@ -17,6 +17,7 @@ if typing.TYPE_CHECKING:
     from ooreg.api import elastic_net, elastic_net_fit, glm, glm_fit, lm, lm_fit, load, merge
     from ooreg.fits.glm import GLMFit
     from ooreg.fits.linear import LinearFit
+    from ooreg.fits.many import Fits
     from ooreg.fits.path import PenaltyPath
 
 __version__ = "0.3.0"
@@ -24,6 +25,7 @@ __version__ = "0.3.0"
 __all__ = [
     "AccuracyWarning",
     "ConvergenceWarning",
+    "Fits",
     "GLMFit",
     "LinearFit",
     "OoregError",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 from ooreg.engine.inputs import formula_input, matrix_input
 from ooreg.errors import OptionError
@@ -12,13 +12,15 @@ from ooreg.families.family import family_named
 from ooreg.fits.base import Fit, Path
 from ooreg.fits.glm import GLMFit
 from ooreg.fits.linear import LinearFit
+from ooreg.fits.many import Fits
 from ooreg.fits.path import PenaltyPath
+from ooreg.inference.grouped import GroupedRecord
 from ooreg.inference.path import PathRecord
-from ooreg.inference.record import Record
-from ooreg.inference.saving import content_of, load_model
+from ooreg.inference.saving import Content, content_of, load_model
 from ooreg.models.absorbed import fit_absorbed
 from ooreg.models.absorbed_glm import fit_absorbed_glm
 from ooreg.models.glm import fit_glm
+from ooreg.models.grouped import fit_grouped
 from ooreg.models.instrumented import fit_instrumented
 from ooreg.models.linear import fit_linear
 from ooreg.models.path import fit_path
@@ -30,10 +32,17 @@ from ooreg.options import (
     PathKeywords,
     check_options,
     check_path,
+    with_groups,
 )
 
+By = str | Sequence[str]
 
-def lm(formula: str, data: Any, **options: Unpack[FitKeywords]) -> LinearFit:
+
+@overload
+def lm(formula: str, data: Any, *, by: None = None, **options: Unpack[FitKeywords]) -> LinearFit: ...
+@overload
+def lm(formula: str, data: Any, *, by: By, **options: Unpack[FitKeywords]) -> Fits: ...
+def lm(formula: str, data: Any, *, by: By | None = None, **options: Unpack[FitKeywords]) -> LinearFit | Fits:
     """Fit a linear model, with R's numbers, in bounded memory.
 
     `formula` is R's, as in `"y ~ x + C(month) + log(z):g"`; factors after `|` are absorbed, and `| d ~ z` gives d the
@@ -42,9 +51,13 @@ def lm(formula: str, data: Any, **options: Unpack[FitKeywords]) -> LinearFit:
 
     The main options are `subset`, `weights`, `offset` and `cluster` (columns or expressions), `weight_type`, `ridge`,
     `vcov`, `solver`, `missing`, `memory`, `threads`, `client`, `checkpoint` and `progress`.
+
+    `by` names a column or several, and gives `Fits`: a model for each of their values.
     """
-    checked = check_options(options)
+    checked = with_groups(check_options(options), by)
     table, spec = formula_input(formula, data, checked)
+    if spec.group:
+        return Fits(fit_grouped(table, spec, None, checked))
     model = fit_instrumented if spec.formula.instruments else fit_absorbed if spec.formula.absorbed else fit_linear
     return LinearFit(model(table, spec, checked))
 
@@ -60,6 +73,28 @@ def lm_fit(X: Any, y: Any = None, *, intercept: bool = True, **options: Unpack[F
     return LinearFit(fit_linear(*matrix_input(X, y, intercept, checked), checked))
 
 
+@overload
+def glm(
+    formula: str,
+    data: Any,
+    *,
+    family: str = ...,
+    link: str | None = ...,
+    trials: Any = ...,
+    by: None = None,
+    **options: Unpack[FitKeywords],
+) -> GLMFit: ...
+@overload
+def glm(
+    formula: str,
+    data: Any,
+    *,
+    family: str = ...,
+    link: str | None = ...,
+    trials: Any = ...,
+    by: By,
+    **options: Unpack[FitKeywords],
+) -> Fits: ...
 def glm(
     formula: str,
     data: Any,
@@ -67,16 +102,19 @@ def glm(
     family: str = "gaussian",
     link: str | None = None,
     trials: Any = None,
+    by: By | None = None,
     **options: Unpack[FitKeywords],
-) -> GLMFit:
-    """Fit a generalised linear model. The formula, data and options are `lm`'s.
+) -> GLMFit | Fits:
+    """Fit a generalised linear model. The formula, data, `by` and options are `lm`'s.
 
     `family` is "binomial", "poisson", "gaussian", "gamma", "inverse_gaussian", "quasibinomial", "quasipoisson",
     "tweedie(POWER)" or "negative_binomial(THETA)". `link` defaults to the family's usual one. `trials` makes the
     response a count of successes, as does `cbind(successes, failures) ~`.
     """
-    checked, chosen = check_options(options, solvers=GLM_SOLVERS), family_named(family, link)
+    checked, chosen = with_groups(check_options(options, solvers=GLM_SOLVERS), by), family_named(family, link)
     table, spec = formula_input(formula, data, checked, trials, binomial=chosen.is_binary)
+    if spec.group:
+        return Fits(fit_grouped(table, spec, chosen, checked))
     return GLMFit((fit_absorbed_glm if spec.formula.absorbed else fit_glm)(table, spec, chosen, checked))
 
 
@@ -134,7 +172,7 @@ def elastic_net_fit(
 
 
 def load(path: Path) -> Any:
-    """Open a saved `LinearFit`, `GLMFit` or `PenaltyPath`. No code in a file is ever run."""
+    """Open a saved `LinearFit`, `GLMFit`, `Fits` or `PenaltyPath`. No code in a file is ever run."""
     return _front(load_model(check_path("path", path)))
 
 
@@ -142,7 +180,9 @@ def from_archive(archive: bytes) -> Any:
     return _front(content_of(archive))
 
 
-def _front(record: Record | PathRecord) -> Any:
+def _front(record: Content) -> Any:
+    if isinstance(record, GroupedRecord):
+        return Fits(record)
     if isinstance(record, PathRecord):
         return PenaltyPath(record)
     return LinearFit(record) if record.family is None else GLMFit(record)

@@ -8,7 +8,7 @@ import numbers
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypedDict
 
 from ooreg.errors import OptionError, listing, nearest
@@ -166,6 +166,8 @@ class Options:
     checkpoint: str | None = None
     folds: Any = None
     """A path's own argument, where it gives each row's fold."""
+    by: tuple[str, ...] = ()
+    """An argument of `lm` and `glm` themselves."""
     keep_empty_rows: bool = False
     """Not a caller's option: predictions need one for a CSV row of empty fields too, to stay in line."""
 
@@ -176,6 +178,8 @@ def check_options(
     """Turn a caller's keywords into `Options`, refusing names outside the TypedDict `allowed` and bad values."""
     for name in given:
         if name not in allowed.__annotations__:
+            if name == "by":
+                raise OptionError("by= goes with lm and glm, which take a formula and a table.")
             if name in FitKeywords.__annotations__:
                 raise OptionError(f"The option {name!r} does not apply to this call.")
             raise OptionError(f"Unknown option {name!r}.{nearest(name, allowed.__annotations__)}")
@@ -248,6 +252,15 @@ def _check_text_options(values: dict[str, Any]) -> None:
             raise OptionError(f"{name} must be a dict, not {values[name]!r}.")
     for column, kind in values.get("types", {}).items():
         check_choice(f"types[{column!r}]", kind, COLUMN_TYPES)
+
+
+def with_groups(options: Options, by: Any) -> Options:
+    texts = () if by is None else tuple(by) if isinstance(by, list | tuple) else (by,)
+    if by is not None and not (texts and all(isinstance(text, str) and text for text in texts)):
+        raise OptionError("by must name a column of the data, or be a list of names. Add the values as a column.")
+    if len(set(texts)) < len(texts):
+        raise OptionError(f"by names a column twice: {listing(texts)}.")
+    return replace(options, by=texts)
 
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:

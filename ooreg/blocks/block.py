@@ -64,6 +64,8 @@ class Block:
     engine: Engine = Engine.PLAIN
     slopes: tuple[np.ndarray, ...] = ()
     """The variables of the last effects, which are varying slopes."""
+    groups: tuple[np.ndarray, ...] = ()
+    """The codes of the groups that each have a model, if there are such."""
 
     @property
     def rows(self) -> int:
@@ -109,6 +111,7 @@ class Block:
             effects=tuple(codes[rows] for codes in self.effects),
             folds=tuple(codes[rows] for codes in self.folds),
             slopes=tuple(values[rows] for values in self.slopes),
+            groups=tuple(codes[rows] for codes in self.groups),
             **{name: vector[rows] for name, vector in vectors.items() if vector is not None},
         )
 
@@ -119,7 +122,7 @@ class Block:
 
     def nbytes(self, *, with_regressors: bool = True) -> int:
         vectors = [self.y, self.weights, self.offset, self.trials, *self.clusters, *self.effects, *self.folds]
-        size = sum(vector.nbytes for vector in (*vectors, *self.slopes) if vector is not None)
+        size = sum(vector.nbytes for vector in (*vectors, *self.slopes, *self.groups) if vector is not None)
         if self.factors is not None:
             size += self.factors.nbytes
         elif self.sparse is not None:

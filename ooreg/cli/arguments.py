@@ -15,6 +15,7 @@ _EXAMPLES = {
   ooreg fit 'arr_delay ~ dep_delay + carrier' flights/
   ooreg fit 'late ~ dep_delay + C(month)' 'flights/*.csv.gz' --family binomial --save late.ooreg
   ooreg fit 'wage ~ tenure | firm + year' panel.parquet --cluster firm --json
+  ooreg fit 'sales ~ price' sales/ --by store --tidy slopes.parquet
   ooreg fit 'y ~ .' train.svm --ridge 1 --vcov none
   zcat sales.csv.gz | ooreg fit 'sales ~ price' - --sep ';' --decimal ,""",
     "predict": "  ooreg predict late.ooreg today/ -o scores.parquet\n"
@@ -48,7 +49,9 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("formula", metavar="FORMULA", help="as in R, quoted; 'y ~ .' for svmlight, .npz and Matrix Market")
     fit.add_argument("paths", nargs="+", metavar="PATH", help=paths)
     _add_model(fit)
-    _add_output(fit).add_argument("--plot", metavar="FILE", help="write diagnostic plots (.png, .svg or .pdf)")
+    _add_output(fit, many=True).add_argument(
+        "--plot", metavar="FILE", help="write diagnostic plots (.png, .svg or .pdf)"
+    )
     running = _add_reading(fit)
     running.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     running.add_argument("--checkpoint", metavar="DIR", help="keep finished work here, and resume from it")
@@ -67,7 +70,7 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("--weights", metavar="FILE", help="for prediction intervals from a weighted fit to a matrix")
     _add_reading(predict)
 
-    _add_output(summary, save=())
+    _add_output(summary, save=(), many=True)
     merge.add_argument("models", nargs="+", metavar="MODEL")
     _add_output(merge, save=("-o", "--out"))
     select.add_argument(
@@ -88,6 +91,7 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
     add("--family", help="makes it a GLM: binomial, poisson, gamma, 'tweedie(1.5)', 'negative_binomial(2)', ...")
+    add("--by", action="append", metavar="COLUMN", help="a model for each of its values (repeatable)")
     add("--link", help="default: the family's usual one")
     add("--trials", metavar="COLUMN", help="makes the response a count of successes")
     add("--subset", metavar="CONDITION", help="the rows to fit, as in 'month <= 6'; for a matrix, a file of 1 and 0")
@@ -107,12 +111,16 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--max-iter", type=int, metavar="N")
 
 
-def _add_output(parser: argparse.ArgumentParser, save: tuple[str, ...] = ("--save",)) -> Any:
+def _add_output(parser: argparse.ArgumentParser, save: tuple[str, ...] = ("--save",), *, many: bool = False) -> Any:
     group = parser.add_argument_group("output")
     group.add_argument("--json", action="store_true", help="print one JSON object")
     group.add_argument(
         "--max-rows", type=int, default=100, metavar="N", help="coefficients to show (default: 100; 0: all)"
     )
+    if many:
+        group.add_argument(
+            "--tidy", metavar="OUT", help="write many fits' coefficients as a table; - for CSV on stdout"
+        )
     if save:
         group.add_argument(*save, dest="save", metavar="MODEL", required="-o" in save, help="save the fit here")
     return group
@@ -161,7 +169,7 @@ def in_flags(message: str) -> str:
     """A message's advice about Python keywords, as flags."""
     message = re.sub(r"\btypes=\{'([^']*)': '(\w+)'\}", r"--types '\1=\2'", message)
     message = re.sub(r"\bna_values=\[('[^']*')\]", r"--na-values=\1", message).replace("vcov=None", "--vcov none")
-    names = "|".join([*FitKeywords.__annotations__, "trials", "unseen", "family"])
+    names = "|".join([*FitKeywords.__annotations__, "trials", "unseen", "by", "family"])
     return re.sub(
         rf"(?<=[ (])({names})=(?=(')|[ .,;]|$)", lambda m: f"--{m[1].replace('_', '-')}{' ' * bool(m[2])}", message
     )

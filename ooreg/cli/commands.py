@@ -13,6 +13,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from ooreg import api
+from ooreg.cli import many
 from ooreg.design.formula import parse_formula
 from ooreg.design.syntax import parse_expression
 from ooreg.errors import ClusterError, FormulaError, OptionError, StorageError
@@ -21,12 +22,13 @@ from ooreg.fits.linear import LinearFit
 from ooreg.fits.path import PenaltyPath
 from ooreg.fits.scoring import Scoring
 from ooreg.inference import statistics
+from ooreg.inference.record import Record
 from ooreg.inference.summary import printable
 from ooreg.options import GLM_SOLVERS, FitKeywords, ReadKeywords, SubsetKeywords, check_options
 from ooreg.sources.files.listing import list_files
 from ooreg.sources.opening import holds_matrix
 from ooreg.storage.atomic import refuse_overwrite, replacing
-from ooreg.storage.output import write_to
+from ooreg.storage.output import ending_of, write_to
 
 _SCALARS = (
     *(
@@ -59,7 +61,8 @@ def fit(arguments: Namespace, cleanup: ExitStack) -> None:
     family = (
         {} if arguments.family is None else {name: getattr(arguments, name) for name in ("family", "link", "trials")}
     )
-    for output in filter(None, (arguments.save, arguments.plot)):
+    tidy = None if arguments.tidy == "-" else arguments.tidy
+    for output in filter(None, (arguments.save, arguments.plot, tidy)):
         inputs = [file.path for file in list_files(paths, checked.storage_options)]
         vectors = [
             arguments.y,
@@ -71,6 +74,12 @@ def fit(arguments: Namespace, cleanup: ExitStack) -> None:
             *(arguments.cluster or ()),
         ]
         _check_output(output, [*inputs, *filter(None, vectors)])
+    if tidy:
+        ending_of(tidy)
+    if arguments.by:
+        options["by"] = arguments.by
+    if arguments.plot and arguments.by:
+        raise OptionError("--plot is for a single fit.")
     if arguments.plot:
         from ooreg import plot
 
@@ -80,6 +89,7 @@ def fit(arguments: Namespace, cleanup: ExitStack) -> None:
     if arguments.scheduler:
         options["client"] = _connect(arguments.scheduler, cleanup)
     rows: dict[str, Any] = {}
+    result: Any
     if holds_matrix(paths, checked):
         formula = parse_formula(arguments.formula, lambda _: [("X",)])
         is_bare = parse_expression(formula.response).form == "column"
@@ -105,11 +115,15 @@ def fit(arguments: Namespace, cleanup: ExitStack) -> None:
 
 def predict(arguments: Namespace, cleanup: ExitStack) -> None:
     model = api.load(arguments.model)
-    record = _record_of(model)
-    request = prediction_request(record, arguments.interval, arguments.level, arguments.unseen, arguments.type)
+    record, asked = _record_of(model), (arguments.interval, arguments.level, arguments.unseen, arguments.type)
     options = check_options(_options(arguments, ReadKeywords), ReadKeywords)
     vectors = {"offset": arguments.offset, "weights": arguments.weights}
-    scoring = Scoring(record, request, _paths(arguments.paths, cleanup), vectors, options)
+    if isinstance(record, Record):
+        scoring = Scoring(
+            record, prediction_request(record, *asked), _paths(arguments.paths, cleanup), vectors, options
+        )
+    else:
+        scoring = model._scoring(model._request(*asked), _paths(arguments.paths, cleanup), vectors, options)
     if arguments.out in (None, "-"):
         write_to(sys.stdout.buffer, ".csv", scoring.names, scoring.by_position())
     else:
@@ -118,6 +132,8 @@ def predict(arguments: Namespace, cleanup: ExitStack) -> None:
 
 
 def summary(arguments: Namespace, cleanup: ExitStack) -> None:
+    if arguments.tidy not in (None, "-"):
+        _check_output(arguments.tidy, [arguments.model])
     _deliver(api.load(arguments.model), arguments)
 
 
@@ -207,11 +223,19 @@ def _record_of(model: Any) -> Any:
 def _deliver(model: Any, arguments: Namespace, **more: Any) -> None:
     if getattr(arguments, "save", None):
         model.save(arguments.save)
+    record, tidy = _record_of(model), getattr(arguments, "tidy", None)
+    if tidy:
+        many.write_tidy(record, tidy)
+    if tidy == "-":
+        return
     if not arguments.json:
         print(model if isinstance(model, PenaltyPath) else model.summary(max_rows=arguments.max_rows or None))
         return
     # Straight from the record, which spares the command the time to import pandas.
-    record = _record_of(model)
+    if not isinstance(record, Record):
+        scalars = {name: getattr(model, name) for name in _SCALARS if hasattr(model, name)}
+        print(json.dumps(_finite(scalars | many.as_json(record)), allow_nan=False, default=str))
+        return
     columns = {"coef": record.padded(record.estimate.coef), "se": statistics.errors(record)}
     columns["pvalues"] = statistics.pvalues(statistics.ratios(record), record.test_df)
     content: dict[str, Any] = {

@@ -198,6 +198,7 @@ class RowReader:
             folds=tuple(found[Role.FOLD]),
             engine=engine,
             slopes=tuple(found[Role.SLOPE]),
+            groups=tuple(found[Role.GROUP]),
         )
         return block if block.compiled else replace(block, dense=block.dense_matrix())
 
@@ -257,8 +258,11 @@ class Decoder:
     """Factors, each with flags for the levels whose rows are left out."""
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[Decoded]:
-        reader, levels = RowReader(self.design, EVERY_ROLE), self.design.levels
-        unseen = {text: np.ones(len(levels[text]), bool) for text in levels}
+        # An infinite value fails only its own group, and the groups' own passes tell which of them have rows.
+        spec, levels = self.design.spec, self.design.levels
+        reader = RowReader(self.design, EVERY_ROLE, allow_infinite=spec.group is not None)
+        noted = {text for text, *_ in spec.expressions(EVERY_ROLE - {Role.GROUP})}
+        unseen = {text: np.ones(len(levels[text]), bool) for text in levels if text in noted or text != spec.group}
         engine, work = self.engine, 0.0
         for batch in batches:
             work += batch.rows * self.design.shape.gram_row_cost
@@ -285,6 +289,8 @@ class Decoder:
                 self._note_gap(text, gap, evaluator, tally)
                 keep &= ~gap
         tally.dropped = batch.rows - int(np.count_nonzero(keep))
+        if spec.group and tally.dropped:
+            tally.drop_from_groups(values.codes[spec.group][~keep])
         if spec.weights:
             amounts = values.numbers[spec.weights][0]
             role = "frequency weight" if spec.frequency else "weight"

@@ -29,13 +29,13 @@ def option_expressions(option: str, text: str, names: Collection[str]) -> list[N
             f"The data has no column {text!r} for {option}.{nearest(text, names)} Its columns are "
             f"{listing(list(names), 20)}. Nor is it an expression: {str(error).removeprefix('Bad formula: ')}"
         ) from None
-    return _clusterings(node) if option == "cluster" else [node]
+    return _clusterings(node) if option in ("cluster", "by") else [node]
 
 
 def _parsed(option: str, text: str) -> Node:
     """In R, `~w` is the column w. In a subset it is "not w", as in pandas."""
     text = text if option == "subset" else text.strip().removeprefix("~")
-    is_crossed = option == "cluster" and all(part.strip().isidentifier() for part in text.split(":"))
+    is_crossed = option in ("cluster", "by") and all(part.strip().isidentifier() for part in text.split(":"))
     return parse_expression(text.replace(":", "^") if is_crossed else text)
 
 
@@ -47,7 +47,9 @@ def _clusterings(node: Node) -> list[Node]:
     if node.head == "+":
         return [found for part in node.arguments for found in _clusterings(part)]
     if any(part.form == "operator" and part.head != "^" for part in node.walk()):
-        raise OptionError(f"cluster={node.text!r} is unclear. Write a + b for two clusterings, or a^b for their pairs.")
+        raise OptionError(
+            f"The grouping {node.text!r} is unclear. Write a + b for two of them, or a^b for their pairs."
+        )
     return [Node("call", CROSSING, tuple(map(column, node.columns())))]
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ooreg.design.formula import Formula, mentioned_columns, other_columns, parse_formula
 from ooreg.design.functions import add_uses, is_crossing
 from ooreg.design.row_options import counted_response, option_expressions, possible_columns
-from ooreg.design.syntax import parse_expression
+from ooreg.design.syntax import CROSSING, Node, parse_expression
 from ooreg.errors import FormulaError, OptionError, listing, nearest
 from ooreg.options import Options
 from ooreg.sources.base import Use
@@ -28,10 +28,11 @@ class Role(enum.Enum):
     SLOPE = enum.auto()
     CLUSTER = enum.auto()
     FOLD = enum.auto()
+    GROUP = enum.auto()
 
 
 EVERY_ROLE = frozenset(Role)
-PREDICTING = frozenset({Role.REGRESSOR, Role.OFFSET, Role.EFFECT, Role.SLOPE})
+PREDICTING = frozenset({Role.REGRESSOR, Role.OFFSET, Role.EFFECT, Role.SLOPE, Role.GROUP})
 """What new rows need for a prediction."""
 
 
@@ -59,6 +60,8 @@ class Spec:
     """For Driscoll-Kraay errors, whose periods stand as the one clustering; None for the default."""
     subset: str | None = None
     """The condition on the rows. It is applied to the table, so no role and no prediction needs its columns."""
+    group: str | None = None
+    """The expression whose levels each get a model."""
 
     def expressions(self, roles: Collection[Role] = EVERY_ROLE) -> list[Expression]:
         """The one table of roles, by which data is surveyed, decoded and scored."""
@@ -73,6 +76,7 @@ class Spec:
             Role.SLOPE: (formula.slopes, Use.NUMBER),
             Role.CLUSTER: (self.clusters, Use.LABEL),
             Role.FOLD: (self.folds, Use.LABEL),
+            Role.GROUP: ([self.group], Use.LABEL),
         }
         wanted = ((role, *table[role]) for role in table if role in roles)
         return [Expression(text, role, use) for role, texts, use in wanted for text in texts if text]
@@ -94,6 +98,7 @@ def option_columns(options: Options, trials: Any) -> dict[str, list[str]]:
         "trials": [trials],
         "cluster": list(cluster) if isinstance(cluster, list | tuple) else [cluster],
         "folds": [options.folds],
+        "by": list(options.by),
         "subset": [options.subset],
     }
     named = {option: [name for name in names if name is not None] for option, names in named.items()}
@@ -180,6 +185,7 @@ def _with_options(formula: Formula, text: str | None, named: Mapping[str, list[s
         options.weight_type == "frequency",
         folds=tuple(named["folds"]),
         lags=options.lags,
+        group=_group(named.get("by", ())),
         subset=next(iter(named.get("subset", ())), None),
         reading={
             name: value
@@ -187,6 +193,13 @@ def _with_options(formula: Formula, text: str | None, named: Mapping[str, list[s
             if (value := getattr(options, name)) not in (None, {})
         },
     )
+
+
+def _group(texts: Sequence[str]) -> str | None:
+    """Several expressions give a group to each combination that occurs."""
+    nodes = map(parse_expression, texts)
+    parts = tuple(dict.fromkeys(part for node in nodes for part in (node.arguments if is_crossing(node) else [node])))
+    return Node("call", CROSSING, parts).text if len(parts) > 1 else next((part.text for part in parts), None)
 
 
 def check_present(needed: Sequence[str], names: Sequence[str]) -> None:

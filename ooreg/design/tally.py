@@ -12,6 +12,7 @@ from ooreg.blocks.products import add_transposed_times, times
 
 _ROUNDING = 1e-9
 _SPARSE_FOLDS = 97
+_MOST_LISTS = 32
 
 
 @dataclass
@@ -32,6 +33,15 @@ class Tally:
 
     They show a change that a column of huge values would hide in the one checksum.
     """
+    incomplete: tuple[np.ndarray, ...] = ()
+    """Lists of groups, each with a second line that counts their dropped rows. A group may be in several."""
+
+    def drop_from_groups(self, codes: np.ndarray) -> None:
+        self.incomplete += (np.array(np.unique(codes[codes >= 0], return_counts=True)),)
+
+    def dropped_by_group(self, count: int = 0) -> np.ndarray:
+        groups, counts = np.hstack([np.zeros((2, 0), int), *self.incomplete])
+        return np.bincount(groups, counts, count).astype(np.int64)
 
     def merge(self, other: Tally) -> Tally:
         for name in ("read", "dropped", "used", "nobs", "log_weights", "checksum"):
@@ -42,6 +52,10 @@ class Tally:
         for text, flags in other.present.items():
             self.present[text] = flags | self.present.get(text, False)
         self.sums = self.sums + other.sums
+        self.incomplete += other.incomplete
+        if len(self.incomplete) > _MOST_LISTS:
+            counts = self.dropped_by_group()
+            self.incomplete = (np.array([np.flatnonzero(counts), counts[counts > 0]]),)
         return self
 
     def agrees_with(self, other: Tally) -> bool:
@@ -60,7 +74,7 @@ class Tally:
 def checksums(block: Block) -> tuple[float, np.ndarray]:
     """A tally's `checksum` and `sums`, which change with any value and with how values pair, but not with row order."""
     width, dense = len(block.dense), replace(block, sparse=None)
-    parts = (block.weights, block.offset, block.trials, *block.clusters, *block.effects, *block.folds)
+    parts = (block.weights, block.offset, block.trials, *block.clusters, *block.effects, *block.folds, *block.groups)
     others = [part for part in (*parts, *block.slopes) if part is not None]
     mixed = times(dense, np.sin(np.arange(width + 1)), np.zeros(width)) + block.y
     for part in others:

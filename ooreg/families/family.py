@@ -125,15 +125,18 @@ class Family:
             return {"logit": 0.25, "probit": 1.0}.get(self.link_name)
         return 1.0 if self._power == 0 and self.link_name == "identity" else None
 
-    def check(self, y: np.ndarray, trials: np.ndarray | None) -> None:
+    def out_of_range(self, y: np.ndarray, trials: np.ndarray | None) -> tuple[np.ndarray, str]:
+        """The rows whose response is not allowed, and what it must do."""
         if trials is not None:
-            bad, rule = (y < 0) | (y > trials), "lie between 0 and its number of trials"
-        elif self.is_binary:
-            bad, rule = (y > 1) | ((y < 0) & (y != -1)), "be 0/1, -1/+1 or a proportion; for counts, pass trials="
-        elif self._power != 0:
-            bad, rule = (y < 0, "not be negative") if self._allows_zero else (y <= 0, "be positive")
-        else:
-            return
+            return (y < 0) | (y > trials), "lie between 0 and its number of trials"
+        if self.is_binary:
+            return (y > 1) | ((y < 0) & (y != -1)), "be 0/1, -1/+1 or a proportion; for counts, pass trials="
+        if self._power != 0:
+            return (y < 0, "not be negative") if self._allows_zero else (y <= 0, "be positive")
+        return np.zeros(len(y), bool), "be finite"
+
+    def check(self, y: np.ndarray, trials: np.ndarray | None) -> None:
+        bad, rule = self.out_of_range(y, trials)
         if bad.any():
             raise DataError(f"The response has the value {y[bad][0]:g}, but for the {self} family it must {rule}.")
 
@@ -215,22 +218,26 @@ class Family:
 
     def constant(self, y: np.ndarray, weights: Any, trials: Any, *, frequency: bool) -> float:
         """The part of the log-likelihood that the fit does not change. `y` and `weights` are from `observed`."""
-        weights = np.ones(len(y)) if weights is None else weights
+        if self.name in ("poisson", "negative_binomial") and y.max() < len(y) and (y == (whole := y.astype(int))).all():
+            weights = np.bincount(whole, weights)  # Each count's logarithms are then taken once.
+            y = np.arange(len(weights), dtype=np.float64)
+        return float(np.sum(self.constants(y, weights, trials, frequency=frequency)))
+
+    def constants(self, y: np.ndarray, weights: Any, trials: Any, *, frequency: bool) -> np.ndarray | float:
+        """The same for each row."""
+        weights = 1.0 if weights is None else weights
         if self.name == "binomial":
             if not ((y != 0) & (y != 1)).any():
                 return 0.0
             count = trials if trials is not None else 1.0 if frequency else weights
             ways = gammaln(count + 1) - gammaln(count * y + 1) - gammaln(count * (1 - y) + 1)
-            return float(weights @ (ways / count + xlogy(y, y) + xlog1py(1 - y, -y)))
-        if self.name in ("poisson", "negative_binomial") and y.max() < len(y) and (y == (whole := y.astype(int))).all():
-            weights = np.bincount(whole, weights)  # Each count's logarithms are then taken once.
-            y = np.arange(len(weights), dtype=np.float64)
+            return weights * (ways / count + xlogy(y, y) + xlog1py(1 - y, -y))
         if self.name == "poisson":
-            return float(weights @ (xlogy(y, y) - y - gammaln(y + 1)))
+            return weights * (xlogy(y, y) - y - gammaln(y + 1))
         if self.name == "negative_binomial" and (theta := self.parameter):
             ways = gammaln(y + theta) - gammaln(theta) - gammaln(y + 1)
-            return float(weights @ (ways - theta * np.log1p(y / theta) + xlogy(y, y / (y + theta))))
-        return float(weights @ np.log(y)) if self.name in ("gamma", "inverse_gaussian") else 0.0
+            return weights * (ways - theta * np.log1p(y / theta) + xlogy(y, y / (y + theta)))
+        return weights * np.log(y) if self.name in ("gamma", "inverse_gaussian") else 0.0
 
     def loglik(self, deviance: float, constant: float, weight: float, nobs: float, log_weights: float) -> float:
         """R's `logLik`; NaN for the families that have no likelihood in closed form."""

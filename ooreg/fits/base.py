@@ -14,10 +14,9 @@ from ooreg.errors import OptionError
 from ooreg.fits.effects import effects_by_level
 from ooreg.fits.scoring import Scoring
 from ooreg.inference import statistics
-from ooreg.inference.path import PathRecord
 from ooreg.inference.record import Record
 from ooreg.inference.rowwise import Request
-from ooreg.inference.saving import archive_of, save_model
+from ooreg.inference.saving import Content, archive_of, save_model
 from ooreg.inference.summary import Summary, call_text, summarise
 from ooreg.options import (
     ReadKeywords,
@@ -35,7 +34,7 @@ if TYPE_CHECKING:
 
     import pandas as pd
 
-R = TypeVar("R", Record, PathRecord)
+R = TypeVar("R", bound=Content)
 Path = str | os.PathLike[str]
 
 _MANY_NAMES = 5000

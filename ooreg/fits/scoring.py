@@ -41,18 +41,24 @@ _DASK_WAVE = 64
 
 class Scoring:
     def __init__(
-        self, record: Record, request: Request, data: Any, vectors: Mapping[str, Any], options: Options
+        self,
+        record: Record,
+        request: Request,
+        data: Any,
+        vectors: Mapping[str, Any],
+        options: Options,
+        scorer: Callable[[Record, Request], Scorer] = Scorer,
     ) -> None:
         if options.client is not None and not is_dask(data):
             raise OptionError("To predict on a cluster, pass a Dask collection and compute the lazy result.")
         record = replace(record, moments=None, covariance=record.covariance if request.interval else None)
         self._data, self._options, self.names = data, options, request.outputs
-        self._scorer = Scorer(record, replace(request, weighted=False) if request.interval else request)
+        self._scorer = scorer(record, replace(request, weighted=False) if request.interval else request)
         source = record.design, set(self._scorer.uses()), data, vectors, replace(options, keep_empty_rows=True)
         # Summaries and plots describe the fit's own rows. Predictions and residuals are for every row.
         self._table, subset = own_rows(*source) if "copies" in request.outputs else (later_input(*source), None)
-        if Scorer(record, request).uses().keys() <= set(self._table.names):
-            self._scorer = Scorer(record, request)
+        if scorer(record, request).uses().keys() <= set(self._table.names):
+            self._scorer = scorer(record, request)
         else:
             warn("The fit is weighted but these rows have no weights, so prediction intervals assume a weight of 1.")
         self._uses = uses = self._scorer.uses()

@@ -8,6 +8,7 @@ import numpy as np
 
 from ooreg.blocks.block import Shape
 from ooreg.linalg.factorisation import ROUNDING, Factorisation
+from ooreg.linalg.stacks import Triangles
 from ooreg.optimize.within import Absorbed
 from ooreg.passes.predictor import Predictor
 
@@ -46,6 +47,18 @@ def null_direction(
     coef[slots] = null @ (mixture[~is_empty] / (sizes @ np.abs(null)))
     coef[slots[~kept][is_empty]] = mixture[is_empty] / _EMPTY_SCALE
     return Predictor(coef, np.zeros(shape.dense))
+
+
+def stack_null_directions(triangles: Triangles, shift: np.ndarray, single: np.ndarray) -> np.ndarray:
+    """The same for each member of a stack, by its shifted slots in order. `single` is by column of all the groups."""
+    columns = triangles.columns
+    null = triangles.inverse() * (~triangles.kept & (columns.columns >= 0))[:, None, :]
+    norms, means = triangles.norms, np.abs(columns.centres(shift))
+    spreads = norms / np.take_along_axis(norms, np.argmin(columns.order, axis=1)[:, None], axis=1)
+    shares = np.where(np.append(single, False)[columns.columns], _TOLERANCE, ROUNDING)
+    sizes = np.where(columns.order > 0, _TOLERANCE * spreads + shares * (means + spreads), 0.0)
+    scales = np.maximum(np.einsum("ni,nij->nj", sizes, np.abs(null)), _EMPTY_SCALE)
+    return np.einsum("nij,nj->ni", null, np.random.default_rng(0).uniform(1, 2, columns.width) / scales)
 
 
 def absorbed_null_direction(

@@ -106,14 +106,22 @@ class Scorer:
                 rows |= (values.codes[text] >= 0) & ~record.coding.present[text].take(values.codes[text], mode="clip")
         return rows
 
+    def _lacks(self, text: str, values: Values) -> np.ndarray:
+        """Rows with a level that the design knows, but that had no complete rows."""
+        codes, present = values.codes[text], self.record.coding.present.get(text)
+        if present is None or text == self.record.design.spec.formula.response:
+            return np.zeros(values.rows, bool)
+        return (codes >= 0) & ~present[codes.clip(0)]
+
+    def _unseen_by(self, text: str) -> str:
+        return "the fit"
+
     def _unseen(self, evaluator: Evaluator, values: Values) -> np.ndarray:
         """Rows with a level for which the fit had no rows. Such a row is an error unless it is incomplete anyway."""
         record, left_out = self.record, self._left_out(values)
         unseen = left_out.copy()
         for text, codes in values.codes.items():
-            new, present = codes == UNKNOWN, record.coding.present.get(text)
-            if present is not None and text != record.design.spec.formula.response:
-                new |= (codes >= 0) & ~present[codes.clip(0)]
+            new = (codes == UNKNOWN) | self._lacks(text, values)
             if new.any() and not self.request.unseen_as_nan:
                 numbers = [np.isnan(columns[0]) for columns in values.numbers.values()]
                 incomplete = np.logical_or.reduce([*numbers, *(other == MISSING for other in values.codes.values())])
@@ -125,24 +133,29 @@ class Scorer:
                     value = evaluator.label_at(node, int(np.argmax(new & ~incomplete)))
                     raise DataError(
                         f"{node.label!r} has the level {value!r} in {evaluator.batch.origin}, "
-                        "which the fit has not seen. "
+                        f"which {self._unseen_by(text)} has not seen. "
                         "Pass unseen='nan' to get NaN for such rows."
                     )
             unseen |= new
         return unseen
 
-    def _compute(self, block: Block) -> Outputs:
+    def _linear(self, block: Block) -> tuple[np.ndarray, np.ndarray | None]:
+        """The linear predictor, and how far any interval reaches from it."""
         record, request, predictor = self.record, self.request, self.record.predictor
+        if request.interval is None:
+            return predictor(block), None
+        matrix, is_root = self._variance
+        variance = quadratic_form(block, matrix, predictor.shift, is_root=is_root)
+        if request.interval == "prediction":
+            variance += record.dispersion / (1.0 if block.weights is None else block.weights)
+        return predictor(block), critical_value(request.confidence, record.test_df) * np.sqrt(variance)
+
+    def _compute(self, block: Block) -> Outputs:
+        record, request, (eta, reach) = self.record, self.request, self._linear(block)
         family = record.family or GAUSSIAN
-        eta = predictor(block)
         scaled = (lambda values: values) if request.link_scale else family.link.mean
         outputs = {"fit": scaled(eta)}
-        if request.interval is not None:
-            matrix, is_root = self._variance
-            variance = quadratic_form(block, matrix, predictor.shift, is_root=is_root)
-            if request.interval == "prediction":
-                variance += record.dispersion / (1.0 if block.weights is None else block.weights)
-            reach = critical_value(request.confidence, record.test_df) * np.sqrt(variance)
+        if reach is not None:
             ends = scaled(eta - reach), scaled(eta + reach)
             outputs.update(lwr=np.minimum(*ends), upr=np.maximum(*ends))
         if "residual" in request.outputs:

@@ -12,10 +12,13 @@ from ooreg.design.learn import factor_expressions, transform_nodes
 from ooreg.design.syntax import parse_expression
 from ooreg.design.transforms import learner_for
 from ooreg.errors import DataError
+from ooreg.inference.grouped import GroupedRecord
 from ooreg.inference.path import PathRecord
 from ooreg.inference.record import Record
 from ooreg.inference.summary import summarise
 from ooreg.storage.codec import pack, read_archive, unpack, write_archive
+
+Content = Record | PathRecord | GroupedRecord
 
 VERSION = 1
 _KIND = "ooreg model"
@@ -24,25 +27,27 @@ _MOST_PATH_COLUMNS = 1 << 28
 """A sparse path declares more columns than it stores, and one row of them is made to check it."""
 
 
-def save_model(path: str, content: Record | PathRecord) -> None:
+def save_model(path: str, content: Content) -> None:
     write_archive(path, _KIND, VERSION, content)
 
 
-def archive_of(content: Record | PathRecord) -> bytes:
+def archive_of(content: Content) -> bytes:
     pack(file := io.BytesIO(), _KIND, VERSION, content)
     return file.getvalue()
 
 
-def content_of(archive: bytes) -> Record | PathRecord:
+def content_of(archive: bytes) -> Content:
     """For a pickle, which could run any code in any case, and so is not checked."""
     return unpack(io.BytesIO(archive), "The pickle", _KIND, VERSION)
 
 
-def load_model(path: str) -> Record | PathRecord:
+def load_model(path: str) -> Content:
     content = read_archive(path, _KIND, VERSION)
     try:
         if isinstance(content, PathRecord):
             _check_path(content)
+        elif isinstance(content, GroupedRecord):
+            _check_groups(content)
         else:
             _check(content)
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, AssertionError) as error:
@@ -62,6 +67,17 @@ def _check_path(path: PathRecord) -> None:
     _require(path.cv_mse is None or path.cv_mse.shape == (count,), "cross-validation")
     _require(all(0 <= index < count for index in path.unconverged), "path")
     _check(path.record(0))
+
+
+def _check_groups(grouped: GroupedRecord) -> None:
+    design, count = grouped.coding.design, grouped.groups.count
+    stored = 1 + sum(map(len, design.levels.values())) + max(own.columns.width for own in grouped.stacks)
+    _require(design.shape.slots <= _MOST_SLOTS_PER_COLUMN * stored, "declared sizes")
+    _require(grouped.faults.shape == (count,) and grouped.faults.max() < len(grouped.reasons), "failures")
+    members = np.sort(np.concatenate([own.roster.groups for own in grouped.stacks]))
+    _require(np.array_equal(members, np.flatnonzero(grouped.faults < 0)), "groups")
+    _require(all(own.agrees_with(grouped.coding, count) for own in grouped.stacks), "sizes of its arrays")
+    _check(grouped.record(0))
 
 
 def _check(record: Record) -> None:

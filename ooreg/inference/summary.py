@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ooreg.design.spec import Spec
 from ooreg.design.syntax import parse_expression
 from ooreg.errors import listing
 from ooreg.inference import numbers, statistics
@@ -59,8 +60,9 @@ def printable(text: str) -> str:
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def call_text(record: Record) -> str:
-    spec, family = record.design.spec, record.family
+def call_text(record: Record, whole: Spec | None = None) -> str:
+    """For one of many fits, `whole` is the spec of them all."""
+    spec, family = whole or record.design.spec, record.family
     parts = [f"formula = {' '.join(spec.text.split())}"] if spec.text else ["X", "y"]
     if family is not None:
         parts.append(f"family = {family}, link = {family.link_name}")
@@ -68,6 +70,7 @@ def call_text(record: Record) -> str:
     parts += [
         f"{n} = {text}" for n, text in (("subset", spec.subset), ("weights", spec.weights), ("trials", trials)) if text
     ]
+    parts += [f"by = {spec.group}"] * bool(spec.group)
     parts += ["weight_type = frequency"] * spec.frequency + [f"ridge = {record.ridge:g}"] * bool(record.ridge)
     parts += [f"offset = {text}" for text in spec.formula.offsets if f"offset({text})" not in (spec.text or "")]
     return printable(f"{'lm' if family is None else 'glm'}{'' if spec.text else '_fit'}({', '.join(parts)})")
@@ -90,6 +93,21 @@ def summarise(record: Record, quartiles: np.ndarray | None, max_rows: int | None
     header, rows = _table(record, max_rows)
     below = ["---", _LEGEND] * (record.covariance is not None and any(len(row) > 1 and row[-1] for row in rows))
     below += ["", *(_linear_lines(record) if record.family is None else _glm_lines(record)), *_remarks(record)]
+    return _laid_out(above, header, rows, below, width)
+
+
+def summarise_sections(
+    call: str, sections: Sequence[tuple[str, Record]], below: list[str], max_rows: int | None, width: int | None
+) -> Summary:
+    """One table for several fits, each under its title. Their numbers are rounded fit by fit."""
+    tables = [(title, *_table(record, max_rows)) for title, record in sections]
+    rows = [row for title, _, own in tables for row in ([printable(title)], *([f"  {a}", *b] for a, *b in own))]
+    return _laid_out(["Call:", textwrap.shorten(call, 2000), "", "Coefficients:"], tables[0][1], rows, below, width)
+
+
+def _laid_out(
+    above: list[str], header: list[str], rows: list[list[str]], below: list[str], width: int | None
+) -> Summary:
     layout = Layout(above, header, rows, [printable(line) for line in below])
     summary = Summary(
         _as_text(layout, width or (shutil.get_terminal_size().columns if sys.stdout.isatty() else _WIDTH))

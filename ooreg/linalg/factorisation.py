@@ -21,7 +21,7 @@ ROUNDING = 1e-12
 """The share of a column's norm that may be rounding error after a pass, with a wide margin."""
 # A stored value is trusted to 14 digits, as text files hold 15. One in single precision, to R's 7.
 STORED_NOISE, SINGLE_NOISE = 1e-14, 1e-7
-_LEAST_NORM, _MOST_NORM = 1e-130, 1e130
+LEAST_NORM, MOST_NORM = 1e-130, 1e130
 """Squares, and the rounding errors of squares, stay within the range of a double."""
 TINY = 1e-290
 """Stands in for zero in a divisor."""
@@ -179,13 +179,13 @@ class Noise:
 def check_range(columns: Columns, sizes: np.ndarray, y_size: float) -> None:
     """Refuse columns whose squares would overflow or lose digits to underflow."""
     sizes = np.append(sizes, y_size)
-    bad = ~(sizes <= _MOST_NORM) | ((sizes > 0) & (sizes < _LEAST_NORM))
+    bad = ~(sizes <= MOST_NORM) | ((sizes > 0) & (sizes < LEAST_NORM))
     if bad.any():
         index = int(np.argmax(bad))
         name = "The response" if index == len(columns) else f"Column {columns.names()[index]!r}"
         name = "The weights" if index == 0 and columns.intercept else name
         raise DataError(
             f"{name} {'are' if name == 'The weights' else 'is'} too {'small' if sizes[index] < 1 else 'large'} to be "
-            f"squared in double precision: a weighted norm must lie between {_LEAST_NORM:g} and {_MOST_NORM:g}. "
+            f"squared in double precision: a weighted norm must lie between {LEAST_NORM:g} and {MOST_NORM:g}. "
             "Rescale it."
         )

@@ -68,6 +68,11 @@ class GradientPass:
                 _working(state, self.family, terms, compiled=block.compiled)
 
 
+def working_weights(family: Family, score: np.ndarray, information: np.ndarray) -> np.ndarray:
+    least = np.abs(score) / _MOST_WORKING_RESPONSE + _LEAST_INFORMATION if family.is_binary else _LEAST_INFORMATION
+    return np.maximum(information, least)
+
+
 def _working(state: Likelihood, family: Family, terms: RowTerms, *, compiled: bool) -> tuple[np.ndarray, np.ndarray]:
     """The working response and weights. Pearson's sum goes into the state."""
     _, score, weights = terms
@@ -77,8 +82,7 @@ def _working(state: Likelihood, family: Family, terms: RowTerms, *, compiled: bo
 
             working(score, weights, _MOST_WORKING_RESPONSE, _LEAST_INFORMATION, response := np.empty(len(score)))
         else:
-            least = np.abs(score) / _MOST_WORKING_RESPONSE if family.is_binary else 0.0
-            weights = np.maximum(weights, least + _LEAST_INFORMATION)
+            weights = working_weights(family, score, weights)
             response = score / weights
         state.add(pearson=score @ response)
     return response, weights

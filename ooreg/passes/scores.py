@@ -17,7 +17,7 @@ from ooreg.passes.gram import GramPass
 from ooreg.passes.groups import add_group_sums
 from ooreg.passes.predictor import Predictor
 
-_LEAST_SLACK = 1e-10
+LEAST_SLACK = 1e-10
 """A leverage this close to 1 is 1 but for rounding."""
 _LEAST_JOINED_PAIRS = 1 << 16
 
@@ -91,8 +91,8 @@ class MeatPass:
         if self.bread is not None:
             spread = quadratic_form(block, self.bread, self.basis.predictor.shift, is_root=self.bread_is_root)
             slack = 1 - information / copies * spread
-            state.saturated += int(np.count_nonzero(slack < _LEAST_SLACK))
-            weights /= np.maximum(slack, _LEAST_SLACK) ** self.power
+            state.saturated += int(np.count_nonzero(slack < LEAST_SLACK))
+            weights /= np.maximum(slack, LEAST_SLACK) ** self.power
         self._summing.update(state.gram, replace(self.basis.summed(block), weights=weights))
 
 

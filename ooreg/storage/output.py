@@ -1,13 +1,14 @@
-"""Streaming columns of numbers to a Parquet, CSV or Arrow file."""
+"""Streaming columns to a Parquet, CSV or Arrow file."""
 
 from __future__ import annotations
 
 import contextlib
+import csv
 import gzip
+import io
 from collections.abc import Iterable, Mapping, Sequence
 from typing import IO, Any
 
-import numpy as np
 import pyarrow as pa
 
 from ooreg.errors import OptionError
@@ -16,19 +17,32 @@ from ooreg.storage.atomic import replacing
 _ENDINGS = (".parquet", ".pq", ".csv", ".tsv", ".csv.gz", ".tsv.gz", ".arrow", ".feather")
 
 
-def write_columns(path: str, names: Sequence[str], pieces: Iterable[Mapping[str, np.ndarray]]) -> None:
+Pieces = Iterable[Mapping[str, Any]]
+
+
+def ending_of(path: str) -> str:
     ending = next((ending for ending in _ENDINGS if path.lower().endswith(ending)), None)
     if ending is None:
         raise OptionError(
             f"The format of {path} is taken from its name, which must end in one of {', '.join(_ENDINGS)}."
         )
+    return ending
+
+
+def write_columns(path: str, names: Sequence[str], pieces: Pieces, types: Mapping[str, Any] | None = None) -> None:
+    ending = ending_of(path)
     with replacing(path) as file:
-        write_to(file, ending, names, pieces)
+        write_to(file, ending, names, pieces, types)
 
 
-def write_to(file: IO[bytes], ending: str, names: Sequence[str], pieces: Iterable[Mapping[str, np.ndarray]]) -> None:
-    """A missing result is written as NaN, never as an empty line, which a reader would skip."""
-    schema = pa.schema([(name, pa.float64()) for name in names])
+def write_to(
+    file: IO[bytes], ending: str, names: Sequence[str], pieces: Pieces, types: Mapping[str, Any] | None = None
+) -> None:
+    """A missing result is written as NaN, never as an empty line, which a reader would skip.
+
+    A column that is not among the `types` is float64.
+    """
+    schema = pa.schema([(name, (types or {}).get(name, pa.float64())) for name in names])
     with contextlib.ExitStack() as stack:
         sink: Any = stack.enter_context(gzip.GzipFile("", "wb", 4, file, 0)) if ending.endswith(".gz") else file
         writer = stack.enter_context(_writer(sink, ending, schema))
@@ -46,7 +60,8 @@ def _writer(sink: Any, ending: str, schema: pa.Schema) -> Any:
     import pyarrow.csv
 
     sep = "\t" if "tsv" in ending else ","
-    sink.write(f"{sep.join(schema.names)}\n".encode())
+    csv.writer(header := io.StringIO(), delimiter=sep, lineterminator="\n").writerow(schema.names)
+    sink.write(header.getvalue().encode())
     return pyarrow.csv.CSVWriter(
         sink, schema, write_options=pyarrow.csv.WriteOptions(include_header=False, delimiter=sep)
     )

@@ -39,6 +39,10 @@ _MODELS = {
         added="family cv_mse fold_errors unconverged",
         pickled="results.path:PathRecord",
     ),
+    "groups": Entry("inference.grouped:GroupedRecord", "groups sample family ridge vcov stacks faults reasons"),
+    "stack": Entry("inference.grouped:StackRecord", "roster columns shift r coef facts meat unpenalised"),
+    "roster": Entry("passes.by_group:Roster", "groups count dense slots"),
+    "stack columns": Entry("linalg.stacks:StackColumns", "order columns intercept"),
     "estimate": Entry(
         "optimize.solution:Estimate", "kept coef shift level=central_value", pickled="solvers.solution:Estimate"
     ),
@@ -61,11 +65,12 @@ _MODELS = {
 }
 _DESIGNS = {
     "coding": Entry("design.coding:Coding", "design present selected"),
+    "group coding": Entry("design.group_coding:GroupCoding", "coding seen"),
     "design": Entry("design.design:Design", "spec columns levels transforms matrix"),
     "spec": Entry(
         "design.spec:Spec",
         "formula text weights trials clusters frequency labelled_response reading",
-        added="subset folds lags",
+        added="subset folds lags group",
     ),
     "formula": Entry(
         "design.formula:Formula",
@@ -87,7 +92,11 @@ _DESIGNS = {
 _STATES = {
     "merger": Entry("engine.job:Merger", "depth count levels states"),
     "counted": Entry("engine.rows:Counted", "state tally"),
-    "tally": Entry("design.tally:Tally", "read dropped used nobs log_weights checksum missing undefined present sums"),
+    "tally": Entry(
+        "design.tally:Tally",
+        "read dropped used nobs log_weights checksum missing undefined present sums",
+        added="incomplete",
+    ),
     "findings": Entry("design.learn:Findings", "summaries"),
     "level set": Entry("design.levels:LevelSet", "name memory parts origin order agreed"),
     "quantiles": Entry("design.quantiles:Quantiles", "least most exact thinned", added="capacity"),
@@ -103,6 +112,8 @@ _STATES = {
     "learned": Entry("engine.learning:Learned", "findings design gram tally most_slots"),
     "states": Entry("passes.base:States", "parts"),
     "extremes": Entry("passes.extremes:Extremes", "helps harms"),
+    "member sums": Entry("passes.by_group:MemberSums", "size grams totals peaks"),
+    "group levels": Entry("passes.by_group:GroupLevels", "pairs"),
     "meat": Entry("passes.scores:Meat", "gram saturated"),
     "cluster sums": Entry("passes.scores:ClusterSums", "budget single pair_keys pair_sums"),
     "effect sums": Entry("passes.effects:EffectSums", "totals groups pairs homes", added="squares gram"),

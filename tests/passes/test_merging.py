@@ -18,6 +18,7 @@ from ooreg.blocks.factors import Factors
 from ooreg.families.family import Family
 from ooreg.passes import (
     base,
+    by_group,
     cells,
     census,
     columns,
@@ -176,6 +177,27 @@ def test_a_merged_sample_is_bounded_and_stands_for_every_level():
     close((sample.weights @ sample.sparse)[-2:], np.bincount(codes)[-2:], 0)
 
 
+ROSTER = by_group.Roster(np.array([0, 2]), 3, 2, np.array([[0, 1, 2, 3]] * 2, np.int32))
+OWN = by_group.MemberPredictors.of(ROSTER, RANDOM.normal(size=(2, 3)), *RANDOM.normal(0, 0.1, (2, 2, 7)))
+BY_GROUP = [
+    by_group.GroupLevelsPass(3, ((0, 1, 4),), 1 << 20),
+    by_group.MemberClusterPass(OWN, FAMILY, (7, 3), 1 << 20),
+    by_group.MemberGramPass(ROSTER, Family("poisson", "log"), False),
+    by_group.MemberMeatPass(OWN, FAMILY, False, 1, RANDOM.normal(0, 0.01, (2, 7, 7))),
+    by_group.MemberStepPass(OWN, Family("negative_binomial", "log", 2.0)),
+]
+
+
+@pytest.mark.parametrize("step", BY_GROUP, ids=lambda step: type(step).__name__)
+def test_merged_groups_equal_sequential_ones(step):
+    factor = Factors.of_groups(WHOLE.sparse.indices, 4).as_sparse()
+    block = dataclasses.replace(WHOLE, sparse=factor, groups=(np.arange(ROWS, dtype=np.int32) // 90,))
+    whole, first, second = step.start(), step.start(), step.start()
+    for state, rows in ((whole, range(ROWS)), (first, range(50)), (second, range(50, ROWS))):
+        step.update(state, block.take(np.array(rows)))
+    close(numbers(first.merge(second)), numbers(whole), 1e-10, 1e-10)
+
+
 def test_every_pass_is_among_those():
     modules = [
         importlib.import_module(own.name) for own in pkgutil.walk_packages(ooreg.passes.__path__, "ooreg.passes.")
@@ -183,6 +205,7 @@ def test_every_pass_is_among_those():
     classes = {cls for module in modules for _, cls in inspect.getmembers(module, dataclasses.is_dataclass)}
     assert {cls for cls in classes if hasattr(cls, "update")} == {
         *map(type, PASSES),
+        *map(type, BY_GROUP),
         cells.CellsPass,
         thinned.ThinnedPass,
     }
