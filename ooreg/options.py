@@ -84,6 +84,8 @@ class RowKeywords(PassKeywords, total=False):
     """"precision" (the default, as R) or "frequency" (as if rows were repeated)."""
     offset: Any
     """A term whose coefficient is fixed at 1."""
+    contrasts: Mapping[str, Any] | None
+    """By factor: "contr.sum", "contr.helmert", "contr.poly", "contr.SAS" and so on, or a matrix. Default: treatment."""
 
 
 class FitKeywords(RowKeywords, total=False):
@@ -153,6 +155,7 @@ class Options:
     weights: Any = None
     weight_type: str = "precision"
     offset: Any = None
+    contrasts: Mapping[str, Any] = field(default_factory=dict)
     solver: str = "auto"
     tol: float | None = None
     max_iter: int | None = None
@@ -247,7 +250,7 @@ def _check_text_options(values: dict[str, Any]) -> None:
     if "na_values" in values:
         spellings = values["na_values"]
         values["na_values"] = tuple(map(str, [spellings] if isinstance(spellings, str | int | float) else spellings))
-    for name in ("types", "storage_options"):
+    for name in ("types", "storage_options", "contrasts"):
         if not isinstance(values.get(name, {}), Mapping):
             raise OptionError(f"{name} must be a dict, not {values[name]!r}.")
     for column, kind in values.get("types", {}).items():

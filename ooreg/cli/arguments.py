@@ -99,6 +99,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--weight-type", choices=("precision", "frequency"))
     add("--offset", metavar="COLUMN")
     add("--y", metavar="FILE", help="the response of a matrix that does not hold its own")
+    add("--contrasts", action="append", type=_pair, metavar="FACTOR=NAME", help="as in g=contr.sum (repeatable)")
     add("--ridge", type=float, help="adds ridge * sum(b**2) to the RSS or deviance")
     add("--vcov", choices=[name or "none" for name in VCOVS], help="none gives coefficients alone")
     add("--cluster", action="append", metavar="COLUMN", help="clustered standard errors; repeat for two-way")
@@ -152,10 +153,10 @@ def _add_reading(parser: argparse.ArgumentParser) -> Any:
 
 
 def _pair(text: str) -> tuple[str, str]:
-    name, _, value = text.rpartition("=")
-    if not name:
-        raise argparse.ArgumentTypeError(f"expected COLUMN=TYPE, not {text!r}")
-    return name, value
+    """Split at the last = outside brackets, as either side may hold one: `g=contr.treatment(base=2)`."""
+    if not (match := re.fullmatch(r"(.+)=([^=()]*(?:\(.*\))?)", text)):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    return match[1], match[2]
 
 
 def _json_object(text: str) -> Any:

@@ -172,8 +172,8 @@ def select(arguments: Namespace, cleanup: ExitStack) -> None:
 
 def _options(arguments: Namespace, allowed: type) -> dict[str, Any]:
     options = {name: value for name in allowed.__annotations__ if (value := getattr(arguments, name, None)) is not None}
-    if "types" in options:
-        options["types"] = dict(options["types"])
+    for name in options.keys() & {"types", "contrasts"}:
+        options[name] = dict(options[name])
     if options.get("vcov") == "none":
         options["vcov"] = None
     return options
@@ -236,10 +236,10 @@ def _deliver(model: Any, arguments: Namespace, **more: Any) -> None:
         scalars = {name: getattr(model, name) for name in _SCALARS if hasattr(model, name)}
         print(json.dumps(_finite(scalars | many.as_json(record)), allow_nan=False, default=str))
         return
-    columns = {"coef": record.padded(record.estimate.coef), "se": statistics.errors(record)}
+    columns = {"coef": statistics.coefficients(record), "se": statistics.errors(record)}
     columns["pvalues"] = statistics.pvalues(statistics.ratios(record), record.test_df)
     content: dict[str, Any] = {
-        name: dict(zip(record.coding.names, values.tolist(), strict=True)) for name, values in columns.items()
+        name: dict(zip(record.reported.names, values.tolist(), strict=True)) for name, values in columns.items()
     }
     content |= {name: getattr(model, name) for name in _SCALARS if hasattr(model, name)}
     if record.stages:

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from ooreg.blocks.columns import Columns
+from ooreg.design.contrasts import Contrast
 from ooreg.design.design import Design, Placed, Variable
 from ooreg.design.formula import Term
-from ooreg.design.indicators import indicator_label, indicator_levels, is_indicator, references
+from ooreg.design.indicators import indicator_label, indicator_levels, is_indicator
 from ooreg.design.levels import BOOLEAN_LEVELS, factor_settings
 from ooreg.design.lookalikes import warn_of_lookalikes
+from ooreg.design.margins import contrasted_in, has_indicator
 from ooreg.design.syntax import parse_expression
 from ooreg.errors import DataError, FormulaError
 
@@ -27,13 +29,21 @@ class CodedTerm:
     contrasted: list[bool]
     slots: np.ndarray
 
-    def names(self) -> list[str]:
+    def is_mapped(self, axis: int) -> bool:
+        """Whether a variable is reported in contrasts. Where R keeps all the levels, patsy adds a constant instead."""
+        contrast = self.placed.variables[axis].settings.contrast
+        return contrast.is_mapped and (self.contrasted[axis] or contrast.is_patsy)
+
+    def names(self, labels: Callable[[Variable], list[str]] | None = None) -> list[str]:
+        """Those of its slots; or, given the `labels` of levels with rows, those of its contrasts."""
         pieces = []
-        for variable, chosen, contrasted in zip(self.placed.variables, self.chosen, self.contrasted, strict=True):
-            label = indicator_label(variable.node)
+        for axis, (variable, chosen) in enumerate(zip(self.placed.variables, self.chosen, strict=True)):
+            label, contrasted = indicator_label(variable.node), self.contrasted[axis]
             if variable.levels is None:
                 suffixes = variable.suffixes
-            elif _has_indicator(self.placed):
+            elif labels is not None and self.is_mapped(axis):
+                suffixes = variable.settings.contrast.suffixes(labels(variable), with_constant=not contrasted)
+            elif has_indicator(self.placed.term):
                 is_flag = variable.levels is BOOLEAN_LEVELS
                 suffixes = [""] if is_flag else [f"::{variable.levels.labels[index]}" for index in chosen.tolist()]
             else:
@@ -46,7 +56,7 @@ class CodedTerm:
         flags = np.zeros(1, bool)
         for variable, chosen in zip(self.placed.variables, self.chosen, strict=True):
             levels = variable.levels
-            baseline = None if levels is None else factor_settings(variable.node).baseline_in(levels)
+            baseline = None if levels is None else variable.settings.baseline_in(levels)
             index = -1 if levels is None or baseline is None else levels.labels.index(baseline)
             flags = ((chosen == index)[:, None] | flags).ravel()
         return flags
@@ -70,22 +80,37 @@ class Coding:
     @functools.cached_property
     def terms(self) -> list[CodedTerm]:
         design, coded = self.design, []
-        for term, contrasted in zip(design.terms, _contrasts(design), strict=True):
+        factors = {text for text, variable in design.variables.items() if variable.levels is not None}
+        for term, contrasted in zip(design.terms, contrasted_in(design.spec.formula, factors), strict=True):
             chosen = [self._chosen(term, *pair) for pair in zip(term.variables, contrasted, strict=True)]
             coded.append(CodedTerm(term, chosen, contrasted, design.first_slot(term) + term_offsets(term, chosen)))
         return coded
 
-    def _chosen(self, term: Placed, variable: Variable, contrasted: bool) -> np.ndarray:
+    def with_rows(self, variable: Variable) -> np.ndarray:
+        """A variable's columns, or its levels that have rows, in the order in which its contrasts take them."""
         if variable.levels is None:
             return np.arange(variable.size)
-        chosen = np.arange(2) if variable.levels is BOOLEAN_LEVELS else np.flatnonzero(self.present[variable.node.text])
+        codes = np.arange(2) if variable.levels is BOOLEAN_LEVELS else np.flatnonzero(self.present[variable.node.text])
+        settings = variable.settings
+        return codes if settings.contrast.scheme == "treatment" else settings.in_order(variable.levels, codes)
+
+    def labels(self, variable: Variable) -> list[str]:
+        assert variable.levels is not None
+        return [variable.levels.labels[code] for code in self.with_rows(variable).tolist()]
+
+    def _chosen(self, term: Placed, variable: Variable, contrasted: bool) -> np.ndarray:
+        chosen, scheme = self.with_rows(variable), variable.settings.contrast.scheme
+        if variable.levels is None:
+            return chosen
         if is_indicator(variable.node):
             drops_first = contrasted and len(term.variables) == 1
             return indicator_levels(variable.node, variable.levels, chosen, drops_first=drops_first)
-        if variable.levels is BOOLEAN_LEVELS and _has_indicator(term):  # As in fixest, it counts as 0 or 1.
+        if variable.levels is BOOLEAN_LEVELS and has_indicator(term.term):  # As in fixest, it counts as 0 or 1.
             return chosen[1:]
-        baseline = factor_settings(variable.node).baseline_in(variable.levels)
-        if not contrasted or baseline is None:
+        if contrasted and scheme == "sas":
+            return chosen[:-1]
+        baseline = variable.settings.baseline_in(variable.levels)
+        if not contrasted or baseline is None or scheme != "treatment":
             return chosen[int(contrasted) :]
         index = variable.levels.labels.index(baseline)
         if index not in chosen:
@@ -109,6 +134,18 @@ class Coding:
             return list(map(self._slot_name, self.slots.tolist()))
         names = ["Intercept"] * self.intercept + [name for term in self.terms for name in term.names()]
         return names if self.selected is None else list(itertools.compress(names, self.selected))
+
+    @functools.cached_property
+    def reported_names(self) -> list[str]:
+        """`names` are those of the treatment columns, in which the model is solved. These are its contrasts'."""
+        if not self.design.spec.mapped_factors():
+            return self.names
+        return ["Intercept"] * self.intercept + [name for term in self.terms for name in term.names(self.labels)]
+
+    def check_contrasts(self) -> None:
+        for variable in self.design.variables.values():
+            if variable.settings.contrast != Contrast():
+                variable.settings.contrast.check(variable.node.label, self.labels(variable))
 
     def _slot_name(self, slot: int) -> str:
         names = self.design.matrix and self.design.matrix.names
@@ -152,6 +189,7 @@ class Coding:
 
     def check_names(self) -> None:
         """Refuse two columns of one name, and warn of levels whose names look alike."""
+        self.check_contrasts()
         for text, flags in self.present.items():
             if factor_settings(node := parse_expression(text)).levels is None:
                 warn_of_lookalikes(node.label, self.design.levels[text].values.filter(flags))
@@ -160,10 +198,6 @@ class Coding:
             twice = next(a for a, b in itertools.pairwise(sorted(self.names)) if a == b)
             remedy = " Rename it, or leave out the intercept." if twice == "Intercept" else " Rename one."
             raise FormulaError(f"Two columns of the model would be named {twice!r}.{remedy}")
-
-
-def _has_indicator(term: Placed) -> bool:
-    return any(is_indicator(variable.node) for variable in term.variables)
 
 
 def term_offsets(term: Placed, chosen: list[np.ndarray]) -> np.ndarray:
@@ -176,32 +210,3 @@ def term_offsets(term: Placed, chosen: list[np.ndarray]) -> np.ndarray:
     for variable, indices in zip(term.variables, chosen, strict=True):
         offsets = (indices[:, None] * np.int64(strides[variable.node.text]) + offsets).ravel()
     return offsets
-
-
-def _contrasts(design: Design) -> list[list[bool]]:
-    """For each variable of each term, whether it is a factor that drops its baseline.
-
-    It does if the rest of the term is empty or lies within an earlier term. Without an intercept, the first such
-    factor keeps all its levels after all.
-    """
-    earlier: dict[str, list[frozenset[str]]] = {}
-    result = []
-    for term in design.terms:
-        flags = []
-        for text, variable in zip(term.term, term.variables, strict=True):
-            rest = set(term.term) - {text}
-            flags.append(
-                variable.levels is not None and (not rest or any(rest <= other for other in earlier.get(min(rest), ())))
-            )
-        result.append(flags)
-        for text in term.term:
-            earlier.setdefault(text, []).append(frozenset(term.term))
-    if not design.spec.formula.intercept:
-        order = list(design.variables)
-        for term, flags in zip(design.terms, result, strict=True):
-            if _has_indicator(term) and (len(term.variables) > 1 or references(term.variables[0].node)):
-                continue
-            if term.factors:
-                flags[term.term.index(min((factor.node.text for factor in term.factors), key=order.index))] = False
-                break
-    return result

@@ -304,8 +304,8 @@ class Decoder:
             keep &= amounts > 0
         for text in gaps.keys() & values.codes.keys():
             if (unknown := keep & (values.codes[text] == UNKNOWN)).any():
-                value = evaluator.labels(parse_expression(text))[int(np.argmax(unknown))].as_py()
-                declared = factor_settings(parse_expression(text)).levels is not None
+                value = evaluator.label_at(parse_expression(text), int(np.argmax(unknown)))
+                declared = any(factor_settings(part).levels is not None for part in parse_expression(text).walk())
                 cause = (
                     "is not among its given levels"
                     if declared

@@ -5,18 +5,20 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
 
 from ooreg.blocks.block import Shape
+from ooreg.design.codes import operand_levels
 from ooreg.design.crossing import Crossing
 from ooreg.design.formula import Term
 from ooreg.design.functions import Type, function_name, operands, type_of
-from ooreg.design.levels import BOOLEAN_LEVELS, Levels
+from ooreg.design.levels import BOOLEAN_LEVELS, FactorSettings, Levels, unwrapped_factor
 from ooreg.design.spec import Expression, Role, Spec
-from ooreg.design.syntax import Node, parse_expression
+from ooreg.design.syntax import Node, column, parse_expression
+from ooreg.design.transforms import product_degrees
 from ooreg.sources.base import Column, Kind, MatrixInfo, Use
 
 
@@ -28,6 +30,7 @@ class Variable:
     levels: Levels | None
     suffixes: list[str]
     single: bool
+    settings: FactorSettings = field(default_factory=FactorSettings)
 
     @property
     def size(self) -> int:
@@ -66,7 +69,7 @@ class Design:
     columns: Mapping[str, Column]
     levels: Mapping[str, Levels]
     transforms: Mapping[str, Any]
-    """A `Transform` for each call that has one, and a `Crossing` for each `a^b`."""
+    """A `Transform` for each call that has one, a `Crossing` for each `a^b`, and `Codes` for what is made of levels."""
     matrix: MatrixInfo | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -79,11 +82,15 @@ class Design:
     def _variable(self, node: Node) -> Variable:
         type_ = type_of(node, self.columns)
         if type_ in (Type.FACTOR, Type.BOOLEAN):
-            return Variable(node, BOOLEAN_LEVELS if type_ is Type.BOOLEAN else self.levels[node.text], [], False)
+            levels = BOOLEAN_LEVELS if type_ is Type.BOOLEAN else self.levels[node.text]
+            return Variable(node, levels, [], False, self.spec.settings_of(node.text))
         inner = node
         while function_name(inner) == "I":
             inner = operands(inner)[0]
-        suffixes = self.transforms[inner.text].suffixes if type_ is Type.BASIS else [""]
+        if function_name(inner) == "polym":
+            suffixes = [f"[{'.'.join(map(str, degrees))}]" for degrees in product_degrees(inner)]
+        else:
+            suffixes = self.transforms[inner.text].suffixes if type_ is Type.BASIS else [""]
         return Variable(node, None, suffixes, node.form == "column" and self.columns[node.head].single)
 
     @functools.cached_property
@@ -142,12 +149,12 @@ class Design:
 
     def settled_uses(self, uses: Mapping[str, Use]) -> dict[str, Use]:
         """How to read new data, so that a text file's columns get the types that they had in the fit."""
-        settled = dict(uses)
+        settled, factors = dict(uses), {**operand_levels(self.transforms), **self.levels}
         for name, use in uses.items():
             if self.columns[name].kind is not Kind.FACTOR:
                 settled[name] = {Use.ANY: Use.NUMBER, Use.LABEL: Use.CODE}.get(use, use)
             elif use is not Use.TEXT:
-                own = [levels for text in self.levels for node, levels in self.parts_of(text) if name in node.columns()]
+                own = [factors[text] for text in factors if unwrapped_factor(parse_expression(text)) == column(name)]
                 is_text = all(levels.values.type == pa.large_string() for levels in own)
                 settled[name] = Use.TEXT if is_text and (own or use is not Use.NUMBER) else Use.CODE
         return settled

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,30 +10,40 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ooreg.design import exact
+from ooreg.design import dates, exact
+from ooreg.design.constants import constant, listed
 from ooreg.design.functions import (
     COMPARISONS,
+    IS_MISSING,
     MOST_DEGREE,
     ROW_WISE,
     TRANSFORMS,
     Type,
-    constant,
+    arguments_of,
+    compared_text,
     function_name,
+    is_cast,
+    is_choice,
     is_comparison,
     is_crossing,
-    is_factor_call,
+    is_dated,
+    is_missing_value,
+    is_relabelling,
     operands,
     type_of,
+    written_texts,
 )
+from ooreg.design.levels import factor_settings, label_of, unwrapped_factor
 from ooreg.design.syntax import Node, column
-from ooreg.design.transforms import powers
-from ooreg.errors import DataError, FormulaError, warn
+from ooreg.design.transforms import powers, product_degrees
+from ooreg.errors import DataError, FormulaError, listing, warn
 from ooreg.sources.base import Batch, Column, Kind, column_of
 from ooreg.sources.frames.table import all_missing
-from ooreg.sources.values import as_labels, as_numbers, is_wrapped, missing_in, number_array, unwrapped
+from ooreg.sources.values import as_labels, as_numbers, is_wrapped, missing_in, number_array, parsed_numbers, unwrapped
 
 _DOUBLES, _FLOAT64 = Column(Kind.NUMBER), pa.float64()
 _DAY_SECONDS = 86_400
+_SUNDAY = 7
 _ARITHMETIC = {
     "+": np.add,
     "-": np.subtract,
@@ -73,6 +84,8 @@ class Evaluator:
         name = function_name(node)
         if name == "I":
             return self.basis(operands(node)[0], is_checked=is_checked)
+        if name == "polym":
+            return self._products(node, is_checked=is_checked)
         if name not in ("poly", "bs", "ns"):
             return [self.numbers(node)]
         values = self.numbers(operands(node)[0])
@@ -85,18 +98,29 @@ class Evaluator:
             )
         return [np.where(is_infinite, values, column) for column in columns] if has_infinity else columns
 
+    def _products(self, node: Node, *, is_checked: bool) -> list[np.ndarray]:
+        bases = [self.basis(part, is_checked=is_checked) for part in operands(node)]
+        with np.errstate(all="ignore"):
+            return [
+                functools.reduce(np.multiply, [basis[n - 1] for basis, n in zip(bases, degrees, strict=True) if n])
+                for degrees in product_degrees(node)
+            ]
+
     def labels(self, node: Node) -> pa.Array:
         """The values of an expression that is used as a factor. They may be dictionary-encoded."""
-        if is_factor_call(node) or function_name(node) == "I":
-            return self.labels(operands(node)[0])
+        node = unwrapped_factor(node)
         if is_crossing(node):
             return self._transforms[node.text].keys(node, list(map(self.labels, node.arguments)), self.batch.origin)
         if node.form == "column":
             return self._array(node.head)
         if node.form == "literal":
-            return pa.repeat(node.head, self.batch.rows)
+            return pa.nulls(self.batch.rows) if is_missing_value(node) else pa.repeat(node.head, self.batch.rows)
+        if (type_ := type_of(node, self._columns)) is Type.FACTOR:
+            return self._made_labels(node)
+        if is_dated(node, self._columns):
+            return self._times(node)
         values = self.numbers(node)
-        if type_of(node, self._columns) is Type.BOOLEAN:
+        if type_ is Type.BOOLEAN:
             return pa.array(values != 0, mask=np.isnan(values))
         arrays = self._arrays(node)
         if not len(rows := exact.doubtful_rows(node, arrays, [], values)):
@@ -105,8 +129,61 @@ class Evaluator:
         numbers[rows] = [exact.as_number(value) for value in exact.compute_exactly(node, arrays, rows)]
         return number_array(numbers.tolist())
 
+    def _made_labels(self, node: Node) -> pa.Array:
+        """Of the calls that give a factor labels of its own."""
+        import pyarrow.compute as pc
+
+        first, *others = operands(node)
+        if is_relabelling(node):
+            return self._transforms[node.text].labelled(node, self.labels(first), self.batch.origin)
+        if function_name(node) == "cut":
+            return self._transforms[node.text].labelled(self.numbers(first))
+        if not is_choice(node):
+            return self._texts(first)
+        test = self.numbers(first)
+        condition = pa.array(test != 0, mask=np.isnan(test))
+        if all(map(written_texts, others)) and others[0].head != others[1].head:  # Spares hashing a text for each row.
+            texts = pa.array([others[1].head, others[0].head], pa.large_string())
+            return pa.DictionaryArray.from_arrays(condition.cast(pa.int8()), texts, safe=False)
+        return pc.if_else(condition, *map(self._texts, others))
+
+    def _texts(self, node: Node) -> pa.Array:
+        labels = self._plain_labels(node)
+        if labels.type in (pa.large_string(), pa.null()):
+            return labels.cast(pa.large_string())
+        coded = labels.dictionary_encode()
+        return pa.array(map(label_of, coded.dictionary.to_pylist()), pa.large_string()).take(coded.indices)
+
+    def _times(self, node: Node) -> pa.Array:
+        """Dates or timestamps, from a column of them or of their ISO 8601 text."""
+        if function_name(node) == "as.Date":
+            return dates.local_dates(self._times(operands(node)[0]))
+        array = self.labels(node)
+        if not dates.holds_times(array.type):
+            return dates.as_times(self._plain_labels(node), node.label, self.batch.origin)
+        return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+
+    def _from_dates(self, node: Node) -> Any:
+        name, arguments = function_name(node), arguments_of(node)
+        if len(written := written_texts(node)) == 1:
+            ((text, zone),) = written
+            return np.float64(dates.day_at(text) if name == "as.Date" else float(dates.seconds_at(text, zone)))
+        if name not in dates.PARTS:
+            return as_numbers(self._times(node))
+        start = constant(arguments["week_start"]) if "week_start" in arguments else _SUNDAY
+        if start not in range(1, _SUNDAY + 1):
+            raise FormulaError(f"In {node.label}, week_start must be a day from 1 (Monday) to 7 (Sunday).")
+        return dates.part_of(self._times(arguments["x"]), name, int(start))
+
+    def _is_missing(self, node: Node) -> np.ndarray:
+        if type_of(node, self._columns) is Type.FACTOR:
+            return missing_in(self._plain_labels(node)).astype(float)
+        return np.isnan(self.numbers(node)).astype(float)
+
     def label_at(self, node: Node, row: int) -> Any:
         """One row's value of a factor, for a message."""
+        if is_relabelling(node := unwrapped_factor(node)):
+            return self.label_at(operands(node)[0], row)
         if is_crossing(node):
             return tuple(self.label_at(part, row) for part in node.arguments)
         return self.labels(node)[row].as_py()
@@ -183,16 +260,25 @@ class Evaluator:
             return self._column_numbers(node.head).astype(precision, copy=False)
         if precision is not np.float64 and not node.columns():
             return precision(self._compute(node))
-        parts = operands(node)
+        name, parts = function_name(node), operands(node)
         if is_comparison(node):
+            if compared_text(node) is not None and any(is_dated(part, self._columns) for part in parts):
+                return self._compare_dates(node)
             is_factor = any(type_of(part, self._columns) is Type.FACTOR for part in parts)
             return self._compare_labels(node) if is_factor else self._compare(node)
+        if name in IS_MISSING:
+            return self._is_missing(parts[0])
+        if name in dates.PARTS or name in ("as.Date", "as.POSIXct"):
+            return self._from_dates(node)
+        if is_cast(node) and type_of(parts[0], self._columns) is Type.FACTOR:
+            if function_name(parts[0]) == "as.character":
+                return ROW_WISE[name][0](parsed_numbers(self.labels(parts[0])))
+            return self._transforms[node.text].numbers(node, self.labels(parts[0]), self.batch.origin)
         values = [self._compute(part, precision) for part in parts]
         if node.form == "operator":
             if node.head in exact.REMAINDERS:
                 return self._corrected(node, values, self._arrays(node))
             return _operate(node, values, compiled=self._compiled)
-        name = function_name(node)
         if name == "I":
             return values[0]
         if name in ROW_WISE:
@@ -225,10 +311,55 @@ class Evaluator:
             result[rows] = exact.compute_exactly(node, arrays, rows)
         return result
 
+    def _compare_dates(self, node: Node) -> np.ndarray:
+        """A written time is the column's local time, unless it has an offset or a zone of its own."""
+        is_first = is_dated(node.arguments[0], self._columns)
+        dated, written = node.arguments if is_first else node.arguments[::-1]
+        times = self._times(dated)
+        own = getattr(times.type, "tz", None)
+        signs = [dates.signs_against(times, dates.seconds_at(t, zone or own)) for t, zone in written_texts(written)]
+        if node.head == "%in%":
+            return np.where(np.isnan(signs[0]), np.nan, (np.array(signs) == 0).any(axis=0))
+        return _operate(node, [signs[0], 0.0] if is_first else [0.0, signs[0]])
+
+    def _compared(self, node: Node, part: Node) -> Any:
+        """One side of a comparison of labels: an array, or what is written."""
+        is_list = node.head == "%in%" and part is node.arguments[1]
+        if texts := [text for text, _ in written_texts(part)]:
+            return texts if is_list else texts[0]
+        return listed(part) if is_list else self._plain_labels(part) if part.columns() else constant(part)
+
+    def _order_of(self, node: Node) -> pa.Array | None:
+        """The order that the formula or the data gives a factor's levels, if either does."""
+        if (levels := factor_settings(node).levels) is not None:
+            return levels.values
+        array = self.labels(node)
+        is_declared = pa.types.is_dictionary(array.type) and array.type.ordered
+        return as_labels(array.dictionary, node.label, self.batch.origin) if is_declared else None
+
+    def _compare_in_order(self, node: Node, sides: list[Any]) -> np.ndarray:
+        """Text is compared in the order of its levels."""
+        import pyarrow.compute as pc
+
+        orders = [order for part in node.arguments if part.columns() and (order := self._order_of(part)) is not None]
+        if not orders:
+            return as_numbers(pc.call_function(COMPARISONS[node.head].__name__, sides))
+        places = []
+        for side in sides:
+            values = side if isinstance(side, pa.Array) else pa.array([side], pa.large_string())
+            found = pc.index_in(values, orders[0])
+            if found.null_count > values.null_count or not orders[0].equals(orders[-1]):
+                raise FormulaError(
+                    f"{node.label} compares by the order of the levels {listing(orders[0].to_pylist())}, "
+                    "which both sides must have. To compare as text, use as.character()."
+                )
+            places.append(as_numbers(found))
+        return _operate(node, places)
+
     def _compare_labels(self, node: Node) -> np.ndarray:
         import pyarrow.compute as pc
 
-        sides = [self._plain_labels(part) if part.columns() else constant(part) for part in node.arguments]
+        sides = [self._compared(node, part) for part in node.arguments]
         arrays = {str(index): side for index, side in enumerate(sides) if isinstance(side, pa.Array)}
         if not arrays:
             raise FormulaError(f"{node.text} uses no column of the data.")
@@ -244,6 +375,8 @@ class Evaluator:
             renamed = (column(str(n)) if str(n) in arrays else part for n, part in enumerate(node.arguments))
             inner = Evaluator(replace(self.batch, columns=arrays), columns, {})
             return inner.numbers(replace(node, arguments=tuple(renamed)))
+        if node.head not in ("==", "!=", "%in%"):
+            return self._compare_in_order(node, sides)
         left, right = sides
         if node.head != "%in%":
             return as_numbers((pc.equal if node.head == "==" else pc.not_equal)(left, right))
@@ -266,8 +399,8 @@ def _in_zone(name: str, array: pa.Array, zone: str, expected: str | None) -> pa.
 
 def _operate(node: Node, values: list[Any], *, compiled: bool = False) -> Any:
     if node.head == "%in%":
-        listed = np.array(constant(node.arguments[1]), np.result_type(values[0], np.float16))
-        return np.where(np.isnan(values[0]), np.nan, np.isin(values[0], listed))
+        wanted = np.array(listed(node.arguments[1]), np.result_type(values[0], np.float16))
+        return np.where(np.isnan(values[0]), float(np.isnan(wanted).any()) or np.nan, np.isin(values[0], wanted))
     if len(values) == 1:
         (value,) = values
         return (

@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ooreg.design.functions import COMPARISONS, constant, function_name, is_comparison, operands
+from ooreg.design.constants import listed
+from ooreg.design.functions import COMPARISONS, function_name, is_comparison, operands
 from ooreg.design.syntax import Node
 from ooreg.sources.values import EXACT_IN_FLOAT, MOST_DIGITS, PER_SECOND, as_numbers, exact_number
 
@@ -48,7 +49,7 @@ def compare_natively(head: str, left: pa.Array, right: pa.Array) -> np.ndarray |
 
 def _is_whole_arithmetic(node: Node) -> bool:
     if node.form in ("column", "literal"):
-        return node.form == "column" or node.head == int(node.head)
+        return node.form == "column" or (not isinstance(node.head, str) and node.head % 1 == 0)
     if node.form == "operator" and node.head in ("**", "^"):
         is_written_out = all(part.form == "literal" and _is_whole_arithmetic(part) for part in node.arguments)
         return is_written_out and node.arguments[1].head <= _MOST_EXPONENT
@@ -101,7 +102,7 @@ def _doubtful_ties(node: Node, types: Sequence[pa.DataType], values: Sequence[An
     if not all(is_exact_type(type_) or _is_time(type_) or pa.types.is_floating(type_) for type_ in types):
         return _NO_ROWS
     has_fine_steps = any(pa.types.is_decimal(type_) or getattr(type_, "unit", "") == "ns" for type_ in types)
-    written = constant(node.arguments[1]) if node.head == "%in%" else [value for value in values if not np.ndim(value)]
+    written = listed(node.arguments[1]) if node.head == "%in%" else [value for value in values if not np.ndim(value)]
     if not has_fine_steps and (
         not any(map(is_exact_type, types)) or (written and max(map(abs, written)) < EXACT_IN_FLOAT)
     ):
@@ -118,8 +119,8 @@ def compute_exactly(node: Node, arrays: Mapping[str, pa.Array], rows: np.ndarray
         return _fractions(arrays[node.head].take(rows))
     left, *right = (compute_exactly(part, arrays, rows) for part in operands(node))
     if node.head == "%in%":
-        listed = set(map(_fraction, constant(node.arguments[1])))
-        return np.array([value in listed for value in left])
+        wanted = {_fraction(value) for value in listed(node.arguments[1]) if math.isfinite(value)}
+        return np.array([value in wanted for value in left])
     if not right:
         return -left if node.head == "-" else left
     return _OPERATORS[node.head](left, right[0])

@@ -289,6 +289,9 @@ class _Algebra:
 
     def _atom(self) -> _Terms:
         parser = self._parser
+        if parser.at("(") and parser.at_condition():
+            self.named[text := Node("call", "I", (parser.operand(),)).text] = None
+            return _Terms({}).add([(text,)])
         if parser.accept("("):
             parser.nest(1)
             self._depth += 1

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import enum
+import itertools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from ooreg.design import dates
+from ooreg.design.constants import constant, listed
+from ooreg.design.remedies import unknown_function
 from ooreg.design.syntax import CROSSING, Node
-from ooreg.errors import FormulaError, nearest
+from ooreg.errors import FormulaError
 from ooreg.sources.base import Column, Kind, Use
 from ooreg.sources.values import EXACT_IN_FLOAT
 
@@ -32,6 +37,26 @@ def _choose(condition: Any, yes: Any, no: Any) -> Any:
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, yes, no))
 
 
+def _log(x: Any, base: Any = None) -> Any:
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+def _is_finite(x: Any) -> Any:
+    return np.isfinite(x).astype(float)
+
+
+def _special(name: str) -> Callable[[Any], Any]:
+    def compute(x: Any) -> Any:
+        from scipy import special
+
+        return getattr(special, name)(x)
+
+    return compute
+
+
+_SPECIAL = {"qlogis": "logit", "plogis": "expit", "qnorm": "ndtri", "pnorm": "ndtr", "lgamma": "gammaln"}
+_CHOICES = ("ifelse", "if_else", "where")
+_CASTS = {"as.numeric": np.positive, "as.double": np.positive, "as.integer": np.trunc}
 _UNARY = (
     "log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs absolute sign floor ceil trunc sin cos tan sinh cosh tanh"
 )
@@ -44,13 +69,15 @@ ROW_WISE: dict[str, tuple[Callable[..., Any], tuple[str, ...], int]] = {
     **{name: (getattr(np, numpy_name), ("x",), 1) for name, numpy_name in _INVERSES.items()},
     **dict.fromkeys(("minimum", "pmin"), (np.minimum, ("x", "y"), 2)),
     **dict.fromkeys(("maximum", "pmax"), (np.maximum, ("x", "y"), 2)),
-    **dict.fromkeys(("ifelse", "where"), (_choose, ("test", "yes", "no"), 3)),
-    "log": (lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base), ("x", "base"), 1),
+    **dict.fromkeys(_CHOICES, (_choose, ("test", "yes", "no"), 3)),
+    "log": (_log, ("x", "base"), 1),
     "ceiling": (np.ceil, ("x",), 1),
     "round": (_round, ("x", "digits"), 1),
     "power": (np.power, ("x", "y"), 2),
     "clip": (np.clip, ("x", "low", "high"), 3),
-    "as.numeric": (np.positive, ("x",), 1),
+    **{name: (function, ("x",), 1) for name, function in _CASTS.items()},
+    **{name: (_special(scipy_name), ("x",), 1) for name, scipy_name in _SPECIAL.items()},
+    "is.finite": (_is_finite, ("x",), 1),
 }
 """Name: the function, its parameters, and how many of them are required."""
 
@@ -61,21 +88,33 @@ TRANSFORMS = {
     "poly": ("x", "degree", "raw"),
     "bs": _SPLINE,
     "ns": tuple(name for name in _SPLINE if name != "degree"),
+    "cut": ("x", "breaks", "labels", "include.lowest", "right", "dig.lab", "ordered"),
 }
 _FACTORS = {
-    "C": ("x", "contrasts", "levels", "baseline"),
-    "factor": ("x", "levels"),
+    "C": ("x", "contrasts", "levels", "baseline", "scores", "how.many"),
+    "factor": ("x", "levels", "labels", "ordered"),
+    "ordered": ("x", "levels", "labels"),
     "as.factor": ("x",),
+    "as.ordered": ("x",),
     "relevel": ("x", "baseline"),
     "i": ("x", "baseline"),
 }
+IS_MISSING = ("is.na", "isnan", "isna", "pd.isna")
+_OTHERS = {
+    **dict.fromkeys(("I", "as.character", "as.Date", *IS_MISSING, *dates.PARTS), ("x",)),
+    "wday": ("x", "week_start"),
+    "as.POSIXct": ("x", "tz"),
+}
+_OF_SEVERAL = {"interaction": ("drop", "sep", "lex.order"), "polym": ("degree", "raw")}
+"""These take any number of columns, and then these keywords."""
+_PARAMETERS = {**TRANSFORMS, **_FACTORS, **_OTHERS, **_OF_SEVERAL}
 _SYNONYMS = {
     **dict.fromkeys(("base", "ref", "reference"), "baseline"),
-    "contrast": "contrasts",
+    **dict.fromkeys(("contrast", "contr"), "contrasts"),
+    "ordered_result": "ordered",
     "include_intercept": "intercept",
     "decimals": "digits",
 }
-_WHOLE_COLUMN = {"mean", "sum", "min", "max", "median", "std", "sd", "var", "lag", "shift", "diff", "cumsum", "rank"}
 COMPARISONS = {
     "<": np.less,
     ">": np.greater,
@@ -87,7 +126,10 @@ COMPARISONS = {
 
 
 def function_name(node: Node) -> str:
-    return node.head.removeprefix("np.").removeprefix("numpy.") if node.form == "call" else ""
+    if node.form != "call":
+        return ""
+    is_of_several = node.head == "poly" and len(node.arguments) > 1 and node.arguments[1].columns()
+    return "polym" if is_of_several else node.head.removeprefix("np.").removeprefix("numpy.")
 
 
 def is_factor_call(node: Node) -> bool:
@@ -96,6 +138,30 @@ def is_factor_call(node: Node) -> bool:
 
 def is_crossing(node: Node) -> bool:
     return function_name(node) == CROSSING
+
+
+def is_choice(node: Node) -> bool:
+    return function_name(node) in _CHOICES
+
+
+def is_cast(node: Node) -> bool:
+    return function_name(node) in _CASTS
+
+
+def is_relabelling(node: Node) -> bool:
+    """Whether it is a factor whose labels are made from the levels of its operand."""
+    return function_name(node) == "interaction" or (is_factor_call(node) and "labels" in arguments_of(node))
+
+
+def gives_codes(node: Node, columns: Mapping[str, Column]) -> bool:
+    """Whether it is a factor as numbers, which are then the positions of its levels."""
+    if not is_cast(node) or function_name(operand := operands(node)[0]) == "as.character":
+        return False
+    return type_of(operand, columns) is Type.FACTOR
+
+
+def is_missing_value(node: Node) -> bool:
+    return node.form == "literal" and isinstance(node.head, float) and math.isnan(node.head)
 
 
 def is_comparison(node: Node) -> bool:
@@ -107,13 +173,18 @@ def arguments_of(node: Node) -> dict[str, Node]:
     name = function_name(node)
     if name in ROW_WISE:
         _, parameters, required = ROW_WISE[name]
-    elif name in TRANSFORMS or name in _FACTORS or name == "I":
-        parameters, required = {**TRANSFORMS, **_FACTORS, "I": ("x",)}[name], 1
+    elif name in _PARAMETERS:
+        parameters, required = _PARAMETERS[name], 0 if name in _OF_SEVERAL else 2 if name == "cut" else 1
     else:
-        raise _unknown_function(node, name)
-    if len(node.arguments) > len(parameters):
+        raise unknown_function(node, name, [*ROW_WISE, *_PARAMETERS, "offset"])
+    positional = node.arguments
+    if name in _OF_SEVERAL:
+        if not (count := len(_leading_columns(node))):
+            raise FormulaError(f"{node.label} needs columns of the data first.")
+        positional = positional[count:]
+    if len(positional) > len(parameters):
         raise FormulaError(f"{node.text} has too many arguments: {name}() takes {', '.join(parameters)}.")
-    given = dict(zip(parameters, node.arguments, strict=False))
+    given = dict(zip(parameters, positional, strict=False))
     for key, value in node.keywords:
         key = key if key in parameters else _SYNONYMS.get(key, key)
         if key not in parameters or key in given:
@@ -126,52 +197,56 @@ def arguments_of(node: Node) -> dict[str, Node]:
     return {parameter: given[parameter] for parameter in parameters if parameter in given}
 
 
-def _unknown_function(node: Node, name: str) -> FormulaError:
-    if name.rpartition(".")[2] in _WHOLE_COLUMN:
-        return FormulaError(
-            f"{node.text} depends on other rows, so it would change with the chunks in which the data is read. "
-            "Use center() or scale(), or compute the column first."
-        )
-    if name == "cbind":
-        return FormulaError("cbind() can only be a response: cbind(successes, failures), with family='binomial'.")
-    if name == "offset":
-        return FormulaError("offset() must be a term by itself.")
-    known = [*ROW_WISE, *TRANSFORMS, *_FACTORS, "I", "offset"]
-    return FormulaError(f"Unknown function {node.head}() in the formula, which cannot run code.{nearest(name, known)}")
-
-
-def constant(node: Node) -> Any:
-    """The value of an argument that must be written out: a number, text, truth value or list of them."""
-    if node.form == "literal":
-        return node.head
-    if node.form == "list":
-        return [constant(item) for item in node.arguments]
-    if node.form == "operator" and node.head in "+-" and len(node.arguments) == 1:
-        value = constant(node.arguments[0])
-        if isinstance(value, int | float):
-            return -value if node.head == "-" else value
-    if node.form == "column" and node.head in ("T", "F"):
-        return node.head == "T"
-    raise FormulaError(f"{node.text} must be written out as a number, a quoted text or a list here.")
+def _leading_columns(node: Node) -> tuple[Node, ...]:
+    return tuple(itertools.takewhile(Node.columns, node.arguments))
 
 
 def operands(node: Node) -> tuple[Node, ...]:
     """The parts of an expression that are computed from the data."""
-    if node.form == "call" and not is_crossing(node):
+    if node.form != "call" or is_crossing(node):
+        return node.arguments[:1] if node.head == "%in%" and node.form == "operator" else node.arguments
+    name, arguments = function_name(node), arguments_of(node)
+    if name == "interaction":
+        return (Node("call", CROSSING, _leading_columns(node)),)
+    if name == "polym":
+        return tuple(Node("call", "poly", (part,), tuple(arguments.items())) for part in _leading_columns(node))
+    if name in _FACTORS and "labels" in arguments:
+        levels = (("levels", arguments["levels"]),) if "levels" in arguments else ()
+        return (Node("call", "factor", (arguments["x"],), levels),)
+    return tuple(arguments.values()) if name in ROW_WISE else (arguments["x"],)
+
+
+def read_columns(node: Node) -> list[str]:
+    """Unlike `node.columns()`, without the names among its settings, such as `Sum` and `T`."""
+    return [node.head] if node.form == "column" else [name for part in operands(node) for name in read_columns(part)]
+
+
+def _is_text(node: Node) -> bool:
+    return node.form == "literal" and isinstance(node.head, str)
+
+
+def written_texts(node: Node) -> list[tuple[str, str | None]]:
+    """The quoted values, each with any time zone, of `'a'`, `c('a', 'b')` or `as.Date('2024-01-31')`; else nothing."""
+    if node.form == "list":
+        items = list(map(written_texts, node.arguments))
+        return [value for item in items for value in item] if all(items) else []
+    if function_name(node) in ("as.Date", "as.POSIXct"):
         arguments = arguments_of(node)
-        return tuple(arguments.values()) if function_name(node) in ROW_WISE else (arguments["x"],)
-    return node.arguments[:1] if node.head == "%in%" and node.form == "operator" else node.arguments
+        zone = str(constant(arguments["tz"])) if "tz" in arguments else None
+        return [(text, zone) for text, _ in written_texts(arguments["x"])]
+    return [(node.head, None)] if _is_text(node) else []
 
 
 def compared_text(node: Node) -> list[str] | None:
-    """The quoted values in `g == 'a'` or `g %in% ['a', 'b']`, if the expression is of that form."""
-    if node.form != "operator" or node.head not in ("==", "!=", "%in%"):
-        return None
-    for side in node.arguments:
-        items = side.arguments if side.form == "list" else (side,)
-        if items and all(item.form == "literal" and isinstance(item.head, str) for item in items):
-            return [item.head for item in items]
-    return None
+    """The quoted values in `g == 'a'`, `t < '2024-01-31'` or `g %in% ['a', 'b']`, if the expression is of that form."""
+    found = next(filter(None, map(written_texts, node.arguments)), None) if is_comparison(node) else None
+    return None if found is None else [text for text, _ in found]
+
+
+def _chooses_text(node: Node) -> bool:
+    return is_choice(node) and any(
+        _is_text(part) or function_name(part) == "as.character" or _chooses_text(part) for part in operands(node)[1:]
+    )
 
 
 def _compares_ids(node: Node) -> bool:
@@ -190,16 +265,21 @@ def add_uses(node: Node, use: Use, uses: dict[str, Use]) -> None:
         order = [Use.ANY, Use.LABEL, Use.CODE, Use.TEXT, Use.NUMBER]
         uses[node.head] = max(use, uses.get(node.head, use), key=order.index)
         return
-    if compared_text(node) is not None:
-        use = Use.TEXT
+    name, parts = function_name(node), operands(node)
+    if (texts := compared_text(node)) is not None:
+        is_equality = node.head in ("==", "!=", "%in%")
+        use = Use.TEXT if not all(map(dates.is_written_date, texts)) else Use.LABEL if is_equality else Use.ANY
     elif is_factor_call(node):
         levels = constant(arguments["levels"]) if "levels" in (arguments := arguments_of(node)) else None
         use = Use.TEXT if isinstance(levels, list) and levels and isinstance(levels[0], str) else Use.LABEL
-    elif _compares_ids(node) or is_crossing(node):
+    elif _compares_ids(node) or is_crossing(node) or name == "as.character":
         use = Use.LABEL
-    elif function_name(node) != "I":
-        use = Use.NUMBER
-    for operand in operands(node):
+    elif _chooses_text(node):
+        add_uses(parts[0], Use.NUMBER, uses)
+        use, parts = Use.TEXT, parts[1:]
+    elif name != "I":
+        use = Use.ANY if name in _OTHERS else Use.NUMBER
+    for operand in parts:
         add_uses(operand, use, uses)
 
 
@@ -208,40 +288,77 @@ def _are_labels(parts: tuple[Node, ...], types: list[Type]) -> bool:
     return all(type_ is Type.FACTOR or not part.columns() for part, type_ in zip(parts, types, strict=True))
 
 
+def is_dated(node: Node, columns: Mapping[str, Column]) -> bool:
+    """Whether its values are dates or timestamps, and not numbers that were computed from them."""
+    if node.form == "column":
+        return columns[node.head].unit == "days" or columns[node.head].zone is not None
+    return function_name(node) in ("as.Date", "as.POSIXct") and bool(node.columns())
+
+
+def _unit_of(node: Node, columns: Mapping[str, Column]) -> str:
+    if node.form == "column":
+        return columns[node.head].unit
+    return {"as.Date": "days", "as.POSIXct": "seconds"}.get(function_name(node), "")
+
+
 def type_of(node: Node, columns: Mapping[str, Column]) -> Type:
     """The type of an expression; a `FormulaError` if its parts do not go together."""
     if node.form == "column":
         return {Kind.NUMBER: Type.NUMBER, Kind.BOOLEAN: Type.BOOLEAN, Kind.FACTOR: Type.FACTOR}[columns[node.head].kind]
     if node.form == "literal":
         return {str: Type.FACTOR, bool: Type.BOOLEAN}.get(type(node.head), Type.NUMBER)
-    if node.form == "list":
-        raise FormulaError(f"The list {node.text} can stand only after %in%, or as levels or knots.")
+    if node.form == "list" or (node.form, node.head) == ("operator", ":"):
+        remedy = " To combine factors, write interaction(a, b)." if node.head and node.columns() else ""
+        raise FormulaError(f"The list {node.label} can stand only after %in%, or as levels, breaks or knots.{remedy}")
     name, parts = function_name(node), operands(node)
     types = [type_of(part, columns) for part in parts]
-    if name == "I":
-        return types[0]
-    if is_crossing(node) and parts and not node.keywords and Type.BASIS not in types:
-        return Type.FACTOR
-    if name in _FACTORS and types[0] is not Type.BASIS:
-        return Type.FACTOR
-    if (
-        node.form == "operator"
-        and node.head in ("==", "!=", "%in%")
-        and Type.FACTOR in types
-        and _are_labels(parts, types)
-    ):
-        if node.head == "%in%" and node.arguments[1].form != "list":
-            raise FormulaError(f"In {node.text}, a list such as ['a', 'b'] must follow %in%.")
+    if Type.BASIS in types and name not in ("I", "polym"):
+        raise FormulaError(f"In {node.label}, {parts[types.index(Type.BASIS)].label} holds several columns, not one.")
+    if (own := _type_beyond_numbers(node, types, columns)) is not None:
+        return own
+    if Type.FACTOR in types:
+        part = parts[types.index(Type.FACTOR)]
+        remedy = f" For the positions of its levels, write as.integer({part.text})." if part.columns() else ""
+        raise FormulaError(f"{node.label} needs numbers, but {part.label} holds {Type.FACTOR.value}.{remedy}")
+    if {"days", "seconds"} <= {_unit_of(part, columns) for part in parts}:
+        raise FormulaError(
+            f"{node.text} mixes dates, which count days, with times, which count seconds (86400 a day). "
+            "as.Date() gives the date of a time."
+        )
+    if node.head == "%in%" and not all(isinstance(value, int | float) for value in listed(node.arguments[1])):
+        raise FormulaError(f"In {node.text}, {parts[0].text} holds numbers, so a list of numbers must follow %in%.")
+    if name == "is.finite" or (node.form == "operator" and (is_comparison(node) or node.head in ("&", "|", "!"))):
         return Type.BOOLEAN
-    for part, type_ in zip(parts, types, strict=True):
-        if type_ in (Type.FACTOR, Type.BASIS):
-            raise FormulaError(f"{node.text} needs numbers, but {part.text} holds {type_.value}.")
-    if {"days", "seconds"} <= {columns[part.head].unit for part in parts if part.form == "column"}:
-        raise FormulaError(f"{node.text} mixes dates, which count days, with times, which count seconds (86400 a day).")
-    if node.form == "operator" and node.head == "%in%":
-        values = constant(node.arguments[1])
-        if not isinstance(values, list) or not all(isinstance(value, int | float) for value in values):
-            raise FormulaError(f"In {node.text}, {parts[0].text} holds numbers, so a list of numbers must follow %in%.")
-    if node.form == "operator" and (is_comparison(node) or node.head in ("&", "|", "!")):
-        return Type.BOOLEAN
+    if name == "cut":
+        labels = arguments_of(node).get("labels")
+        return Type.NUMBER if labels is not None and constant(labels) is False else Type.FACTOR
     return Type.BASIS if name in ("poly", "bs", "ns") else Type.NUMBER
+
+
+def _type_beyond_numbers(node: Node, types: list[Type], columns: Mapping[str, Column]) -> Type | None:
+    """The type of an expression that takes factors or dates as such, or None if it needs numbers."""
+    name, parts = function_name(node), operands(node)
+    if name in ("I", "polym"):
+        return types[0]
+    if name in _FACTORS or name in ("interaction", "as.character") or (is_crossing(node) and parts):
+        return Type.FACTOR
+    if name in IS_MISSING:
+        return Type.BOOLEAN
+    if name in dates.PARTS or name in ("as.Date", "as.POSIXct"):
+        if not is_dated(parts[0], columns) and types[0] is not Type.FACTOR:
+            raise FormulaError(f"{node.label} needs a column of dates or timestamps, which {parts[0].label} is not.")
+        if name == "as.POSIXct" and node.columns():
+            raise FormulaError(f"{node.label}: as.POSIXct() takes quoted text. Convert a column before the fit.")
+        return Type.NUMBER
+    if is_cast(node):
+        return Type.NUMBER
+    if is_choice(node) and types[0] is not Type.FACTOR and Type.FACTOR in types:
+        if all(type_ is Type.FACTOR or is_missing_value(p) for p, type_ in zip(parts[1:], types[1:], strict=True)):
+            return Type.FACTOR
+        raise FormulaError(f"{node.label} mixes text or a factor with numbers. Quote them, or use as.character().")
+    if not is_comparison(node):
+        return None
+    if node.head == "%in%" and not written_texts(node.arguments[1]):
+        listed(node.arguments[1])
+    is_with_date = compared_text(node) is not None and any(is_dated(part, columns) for part in parts)
+    return Type.BOOLEAN if is_with_date or (Type.FACTOR in types and _are_labels(parts, types)) else None

@@ -12,7 +12,7 @@ import numpy as np
 from ooreg.design.coding import CodedTerm, Coding
 from ooreg.design.design import Design, Placed, Variable
 from ooreg.design.indicators import is_indicator, references
-from ooreg.design.levels import BOOLEAN_LEVELS, factor_settings
+from ooreg.design.levels import BOOLEAN_LEVELS
 from ooreg.errors import FormulaError
 
 
@@ -28,7 +28,7 @@ def varying_factors(design: Design) -> dict[str, tuple[int, int, int]]:
     for term in design.terms:
         for own in (own for own in term.factors if own.levels is not BOOLEAN_LEVELS):
             assert own.levels is not None
-            settings = factor_settings(own.node)
+            settings = own.settings
             if not is_indicator(own.node) and settings.baseline not in (None, *own.levels.labels):
                 raise FormulaError(
                     f"The baseline of {own.node.text} is given by its position, which differs between groups. "
@@ -40,7 +40,7 @@ def varying_factors(design: Design) -> dict[str, tuple[int, int, int]]:
 
 def _states_baseline(variable: Variable) -> bool:
     node = variable.node
-    return bool(references(node)) if is_indicator(node) else factor_settings(node).baseline is not None
+    return bool(references(node)) if is_indicator(node) else variable.settings.baseline is not None
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ooreg.design.functions import arguments_of, constant, function_name
+from ooreg.design.constants import constant
+from ooreg.design.functions import arguments_of, function_name
 from ooreg.design.levels import Levels, label_of
 from ooreg.design.syntax import Node, column
 from ooreg.errors import DataError, FormulaError, listing

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
 
@@ -12,7 +12,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ooreg.design.functions import arguments_of, constant, function_name, is_factor_call, operands
+from ooreg.design.constants import constant, flag, listed
+from ooreg.design.contrasts import Contrast, contrast_named
+from ooreg.design.functions import arguments_of, function_name, is_factor_call, is_relabelling, operands
 from ooreg.design.syntax import Node
 from ooreg.errors import BudgetError, DataError, FormulaError, NoRowsError
 from ooreg.options import format_bytes
@@ -294,6 +296,7 @@ class FactorSettings:
     """The baseline again, where R would read it as a position among the levels, from 1."""
     counts_unused: bool = False
     """Whether declared levels without rows have a position, as they do until `factor()` drops them."""
+    contrast: Contrast = field(default_factory=Contrast)
 
     def level_at_position(self, levels: Levels) -> str | None:
         counted = Levels(levels.declared) if self.counts_unused and levels.declared is not None else levels
@@ -305,36 +308,72 @@ class FactorSettings:
             return self.baseline
         return self.level_at_position(levels) or self.baseline
 
+    def in_order(self, levels: Levels, codes: np.ndarray) -> np.ndarray:
+        """Some levels' codes, with any stated baseline first, as `relevel` leaves them."""
+        baseline = self.baseline_in(levels)
+        if baseline is None or baseline not in levels.labels:
+            return codes
+        return codes[np.argsort(codes != levels.labels.index(baseline), kind="stable")]
+
+
+def unwrapped_factor(node: Node) -> Node:
+    """The expression that gives a factor its labels, without the calls that only order or code them."""
+    is_wrapper = function_name(node) == "I" or (is_factor_call(node) and not is_relabelling(node))
+    return unwrapped_factor(operands(node)[0]) if is_wrapper else node
+
 
 def factor_settings(node: Node) -> FactorSettings:
-    if function_name(node) == "I":
+    name = function_name(node)
+    if name == "I":
         return factor_settings(operands(node)[0])
-    if not is_factor_call(node):
+    if not is_factor_call(node) and name != "cut":
         return FactorSettings(counts_unused=True)
-    if function_name(node) == "i":  # Its references are no baseline: they never get a column.
+    if name == "i":  # Its references are no baseline: they never get a column.
         return FactorSettings(factor_settings(operands(node)[0]).levels)
     arguments = arguments_of(node)
-    inner, baseline = factor_settings(arguments["x"]), arguments.get("baseline")
+    inner = factor_settings(arguments["x"])
+    if name in ("ordered", "as.ordered") or flag(node, arguments, "ordered"):
+        inner = replace(inner, contrast=Contrast("poly"))
+    if name == "cut":
+        return inner
+    if "how.many" in arguments or (name == "C" and "levels" in arguments and type(arguments["levels"].head) is int):
+        raise FormulaError(
+            f"{node.label}: a factor keeps all its contrasts. For the first polynomials alone, "
+            f"write poly(as.integer({arguments['x'].text}), 1)."
+        )
+    if "labels" in arguments:
+        labels = _given_levels(node, list(dict.fromkeys(map(label_of, listed(arguments["labels"])))))
+        return FactorSettings(labels, counts_unused=True, contrast=inner.contrast)
+    if "levels" in arguments:
+        inner = replace(inner, levels=_given_levels(node, constant(arguments["levels"])))
+    counts_unused = inner.levels is not None or (inner.counts_unused and name not in ("factor", "ordered"))
+    return _with_contrast(node, arguments, replace(inner, counts_unused=counts_unused))
+
+
+def _with_contrast(node: Node, arguments: dict[str, Node], inner: FactorSettings) -> FactorSettings:
+    baseline = arguments.get("baseline")
     is_as_in_r = function_name(node) == "relevel" or "base" in dict(node.keywords)
-    if (contrasts := arguments.get("contrasts")) is not None:
-        if contrasts.head not in ("Treatment", "contr.treatment") or contrasts.form == "literal":
-            raise FormulaError(f"{node.text}: only treatment contrasts are supported, as in C(g, baseline='a').")
-        keys = {key for key, _ in contrasts.keywords}
-        if len(contrasts.children) + (baseline is not None) > 1 or not keys <= {"reference", "base"}:
-            raise FormulaError(f"{node.text} must give one baseline, as in C(g, Treatment('a')).")
-        baseline = next(iter(contrasts.children), baseline)
-        is_as_in_r |= contrasts.head == "contr.treatment"
-    levels = _given_levels(node, constant(arguments["levels"])) if "levels" in arguments else inner.levels
-    counts_unused = levels is not None or (inner.counts_unused and function_name(node) != "factor")
+    contrast = inner.contrast if baseline is None else Contrast()
+    if "contrasts" in arguments:
+        contrast = contrast_named(arguments["contrasts"])
+        if baseline is not None and (contrast.scheme != "treatment" or contrast.option is not None):
+            raise FormulaError(f"{node.text} must give one baseline, as in C(g, Treatment('a')), or other contrasts.")
+        if contrast.scheme == "treatment":
+            baseline, is_as_in_r = contrast.option or baseline, is_as_in_r or not contrast.is_patsy
+    if "scores" in arguments:
+        if contrast.scheme != "poly":
+            raise FormulaError(f"In {node.label}, scores= goes with contr.poly.")
+        contrast = replace(contrast, option=arguments["scores"])
     if baseline is None:
-        return FactorSettings(levels, inner.baseline, inner.position, counts_unused)
+        return replace(inner, contrast=contrast)
     value = constant(baseline)
-    return FactorSettings(levels, label_of(value), value if is_as_in_r and type(value) is int else None, counts_unused)
+    position = value if is_as_in_r and type(value) is int else None
+    return replace(inner, baseline=label_of(value), position=position, contrast=contrast)
 
 
 def _given_levels(node: Node, values: Any) -> Levels:
     kinds = {float if type(value) is int else type(value) for value in values} if isinstance(values, list) else {list}
-    if len(kinds) != 1 or list in kinds or len(set(values)) < len(values):
+    if len(kinds) != 1 or list in kinds or len(set(values)) < len(values) or any(v != v for v in values):
         raise FormulaError(f"In {node.text}, levels must be a list of different values of one type.")
     labels = number_array(values) if kinds == {float} else as_labels(pa.array(values), node.text, "the formula")
     return Levels(labels, labels)

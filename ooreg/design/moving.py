@@ -17,7 +17,10 @@ def slot_map(old: Design, new: Design) -> tuple[np.ndarray, np.ndarray]:
         source = before[term.term]
         if not term.factors:
             text, rows = term.term[0], slice(term.start, term.start + term.size)
-            changed = text in new.transforms and new.transforms[text] != old.transforms[text]
+            changed = (
+                isinstance(new.transforms.get(text), Scaling | Polynomial)
+                and new.transforms[text] != old.transforms[text]
+            )
             mixture = (
                 _rewriting(old.transforms[text], new.transforms[text])
                 if changed

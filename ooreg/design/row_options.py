@@ -7,7 +7,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from ooreg.design.formula import Formula
-from ooreg.design.syntax import CROSSING, Node, column, parse_expression
+from ooreg.design.syntax import CROSSING, NAMED_CONSTANTS, Node, column, parse_expression, with_constants
 from ooreg.errors import FormulaError, OptionError, listing, nearest
 
 
@@ -23,7 +23,7 @@ def option_expressions(option: str, text: str, names: Collection[str]) -> list[N
     if text in names:
         return [column(text)]
     try:
-        node = _parsed(option, text)
+        node = _parsed(option, with_constants(text, NAMED_CONSTANTS.keys() - set(names)))
     except FormulaError as error:
         raise FormulaError(
             f"The data has no column {text!r} for {option}.{nearest(text, names)} Its columns are "

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import enum
+import re
 from collections.abc import Collection, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from ooreg.design.contrasts import contrast_text
 from ooreg.design.formula import Formula, mentioned_columns, other_columns, parse_formula
-from ooreg.design.functions import add_uses, is_crossing
+from ooreg.design.functions import add_uses, is_crossing, read_columns
+from ooreg.design.levels import FactorSettings, factor_settings, unwrapped_factor
 from ooreg.design.row_options import counted_response, option_expressions, possible_columns
-from ooreg.design.syntax import CROSSING, Node, parse_expression
+from ooreg.design.syntax import CROSSING, NAMED_CONSTANTS, Node, column, parse_expression, with_constants
 from ooreg.errors import FormulaError, OptionError, listing, nearest
 from ooreg.options import Options
 from ooreg.sources.base import Use
@@ -62,6 +65,25 @@ class Spec:
     """The condition on the rows. It is applied to the table, so no role and no prediction needs its columns."""
     group: str | None = None
     """The expression whose levels each get a model."""
+    contrasts: tuple[tuple[str, str], ...] = ()
+    """From the option: variables of the formula, each with its contrast as `C()` would take it."""
+
+    def settings_of(self, text: str) -> FactorSettings:
+        node, contrast = parse_expression(text), dict(self.contrasts).get(text)
+        return factor_settings(node if contrast is None else Node("call", "C", (node, parse_expression(contrast))))
+
+    def mapped_factors(self) -> list[str]:
+        """The variables whose contrasts are reported by a map from treatment coding."""
+        texts = dict.fromkeys(text for term in (*self.formula.terms, *self.formula.instruments) for text in term)
+        return [text for text in texts if self.settings_of(text).contrast.is_mapped]
+
+    def refuse_contrasts(self, feature: str) -> None:
+        """For what would not give the same model in treatment coding."""
+        if mapped := self.mapped_factors():
+            raise OptionError(
+                f"The contrasts of {parse_expression(mapped[0]).label} do not go with {feature}. "
+                "Use treatment or SAS contrasts, or make the contrasts columns of the data."
+            )
 
     def expressions(self, roles: Collection[Role] = EVERY_ROLE) -> list[Expression]:
         """The one table of roles, by which data is surveyed, decoded and scored."""
@@ -121,7 +143,24 @@ def wanted_columns(text: Any, named: Mapping[str, list[str]]) -> Set[str]:
         raise FormulaError(
             f"The formula must be text such as 'y ~ x', not {type(text).__name__}. For matrices, see lm_fit."
         )
-    return mentioned_columns(text) | {name for own in named.values() for t in own for name in possible_columns(t)}
+    # A CSV header is matched in any case, and a column PI must not pass for the constant.
+    formula = parse_formula(text, lambda _: [])
+    constants = set(NAMED_CONSTANTS) - {formula.response, *formula.variables}
+    others = {name for own in named.values() for t in own for name in possible_columns(t)}
+    return (mentioned_columns(text) | others) - constants.difference(*named.values())
+
+
+def resolve_constants(text: str, names: Collection[str], response: str | None = None) -> str:
+    """A formula in which `pi` and the like are constants, unless they are among these columns."""
+    absent = NAMED_CONSTANTS.keys() - set(names)
+    # As settings, T and F keep the spelling that saved fits have.
+    if any(name in absent for name in re.findall(r"\b[TF]\b", text)):
+        formula = parse_formula(text, lambda _: [], response)
+        computed = (
+            Spec(replace(formula, response=""), None).uses().keys() | parse_expression(formula.response).columns()
+        )
+        absent -= {"T", "F"} - computed
+    return with_constants(text, absent)
 
 
 def formula_spec(
@@ -143,24 +182,47 @@ def formula_spec(
         node for key in nodes.keys() - {"subset"} for node in nodes[key] if node.form == "column" or is_crossing(node)
     ]
     taken = [*hidden, *(name for node in bare for name in node.columns())]
-    others = parse_formula(text, lambda _: []).other_expressions
-    others = [name for other in others for name in parse_expression(other).columns()]
+    resolved = resolve_constants(text, names)
+    others = parse_formula(resolved, lambda _: []).other_expressions
+    others = [name for other in others for name in read_columns(parse_expression(other))]
     taken += others
-    formula = parse_formula(text, lambda response: other_columns(names, [*taken, *response.columns()]))
+    formula = parse_formula(resolved, lambda response: other_columns(names, [*taken, *response.columns()]))
     if binomial:
         formula, trials = counted_response(formula, has_trials=bool(texts["trials"]))
         texts["trials"] += trials
     spec = _with_options(formula, text, texts, options)
-    others += [name for node in nodes["subset"] for name in node.columns()]
+    others += [name for node in nodes["subset"] for name in read_columns(node)]
     removed = [
-        name for text in formula.removed if not text.startswith("offset(") for name in parse_expression(text).columns()
+        name
+        for text in formula.removed
+        if not text.startswith("offset(")
+        for name in read_columns(parse_expression(text))
     ]
     check_present([*spec.uses(), *removed, *others], names)
+    spec = replace(spec, contrasts=_contrasts(formula, options.contrasts))
+    if options.ridge or formula.instruments:
+        spec.refuse_contrasts("a ridge, which would penalise other coefficients" if options.ridge else "instruments")
     return spec
+
+
+def _contrasts(formula: Formula, given: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
+    """A key is a variable as the formula spells it, or the column within `C(g)` or `factor(g)`."""
+    nodes, found = list(map(parse_expression, formula.variables)), dict[str, str]()
+    for key, value in given.items():
+        spelled = str(key).replace(" ", "").replace('"', "'")
+        chosen = [node for node in nodes if key == node.label or spelled == node.text.replace(" ", "")]
+        if not (chosen := chosen or [node for node in nodes if unwrapped_factor(node) == column(key)]):
+            labels = [node.label for node in nodes]
+            hint = nearest(str(key), labels)
+            raise OptionError(f"contrasts= names {key!r}, which is not among the variables {listing(labels)}.{hint}")
+        found |= dict.fromkeys((node.text for node in chosen), contrast_text(value))
+    return tuple(sorted(found.items()))
 
 
 def matrix_spec(names: Sequence[str], options: Options) -> Spec:
     """The spec of a matrix fit, whose per-row arrays are columns named for their options."""
+    if options.contrasts:
+        raise OptionError("contrasts= is for the factors of a formula, and a matrix has none.")
     if "y" not in names:
         raise OptionError("y is missing. It may be left out only when X is an iterator of blocks or holds its own.")
     named = {

@@ -16,8 +16,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from ooreg.design.codes import coded_nodes
+from ooreg.design.constants import listed
 from ooreg.design.evaluate import Evaluator
-from ooreg.design.functions import Type, add_uses, constant, is_comparison, type_of
+from ooreg.design.functions import Type, add_uses, compared_text, is_comparison, is_missing_value, type_of
 from ooreg.design.learn import transform_nodes
 from ooreg.design.syntax import Node, column, parse_expression
 from ooreg.errors import DataError, FormulaError, NoRowsError, OoregError
@@ -57,6 +59,8 @@ def with_subset(table: Table, subset: str | None, uses: Mapping[str, Use]) -> Ta
     columns = table.describe(own)
     if (type_ := type_of(node, columns)) is not Type.BOOLEAN and subset not in _ARRAYS:
         raise FormulaError(f"subset must be true or false, but {subset} holds {type_.value}. Compare it with a value.")
+    if coded := coded_nodes(node, columns):
+        raise FormulaError(f"subset works row by row, so it cannot use {coded[0].text}. Compare the values themselves.")
     condition = Subset(node, own, columns)
     try:
         return FilteredTable(table.narrowed(condition), condition)
@@ -114,7 +118,7 @@ class _Judge:
             first, *other = map(self.possible, node.arguments)
             return first.negated() if not other else (first.both if node.head == "&" else first.either)(*other)
         result = self._anything
-        if not set(node.columns()) <= self._bounds.keys():
+        if not set(node.columns()) <= self._bounds.keys() or any(map(self._needs_order, node.walk())):
             return result
         with contextlib.suppress(OoregError, pa.ArrowException):  # A fault in the data comes up when it is read.
             result = self._by_bounds(node)
@@ -124,6 +128,11 @@ class _Judge:
                 exact = (np.abs(values) > 0, values == 0)
                 result = _Possible(*(np.where(is_constant, *pair) for pair in zip(exact, result, strict=True)))
         return result
+
+    def _needs_order(self, node: Node) -> bool:
+        """Whether it compares a factor by the order of its levels, which bounds do not carry."""
+        is_factor = any(self._columns[part.head].kind is Kind.FACTOR for part in node.walk() if part.form == "column")
+        return node.head in ("<", ">", "<=", ">=") and node.form == "operator" and is_factor
 
     def _by_bounds(self, node: Node) -> _Possible:
         """For a true/false column, or a column that is compared with constants."""
@@ -137,8 +146,10 @@ class _Judge:
         is_factor = self._columns[subject.head].kind is Kind.FACTOR
         if node.head not in ("==", "!=", "%in%"):
             return self._anything if is_factor else self._monotone(node)
-        values = [Node("literal", value) for value in constant(other)] if node.head == "%in%" else [other]
-        if not is_factor and len(values) > _MOST_LISTED:
+        values = [Node("literal", value) for value in listed(other)] if node.head == "%in%" else [other]
+        if any(map(is_missing_value, values)):
+            return self._anything
+        if not is_factor and len(values) > _MOST_LISTED and compared_text(node) is None:
             ends = (pick(values, key=lambda value: value.head) for pick in (min, max))
             return self._between(subject, *ends)._replace(false=self._anything.false)
         equals = (self._is_text(subject, v) if is_factor else self._between(subject, v, v) for v in values)

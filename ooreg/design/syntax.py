@@ -5,9 +5,11 @@ Operators bind as in R, and Python's spellings are accepted too. Nothing here, o
 
 from __future__ import annotations
 
+import copy
 import functools
+import math
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -16,13 +18,22 @@ from ooreg.sources.values import MOST_DIGITS
 
 MOST_CHARACTERS = 1_000_000
 MOST_NESTING = 100
-CROSSING = "interaction"
+CROSSING = "crossed"
 """The call that stands for `a^b` among absorbed effects."""
+NAMED_CONSTANTS = {
+    **dict.fromkeys(("pi", "np.pi", "math.pi"), math.pi),
+    **dict.fromkeys(("Inf", "np.inf"), math.inf),
+    **dict.fromkeys(("NA", "NaN", "np.nan"), math.nan),
+    "T": True,
+    "F": False,
+}
+"""A column of the same name wins. Where the data has none, the constant is spelled `base::pi` from then on."""
+_BASE = "base::"
 
 _NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
 _TOKEN = re.compile(
     rf"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)L?
-    |(?P<name>{_NAME})
+    |(?P<name>(?:(?:base|stats|splines|MASS|car|lubridate|dplyr|data\.table|fixest|mgcv)::)?{_NAME})
     |`(?P<quoted>(?:[^`]|``)+)`
     |(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
     |(?P<operator>\*\*|//|%%|%/%|%in%|[<>=!]=|[-+*/^:~|&!<>=%,.()\[\]{{}}]))""",
@@ -30,7 +41,7 @@ _TOKEN = re.compile(
 )
 _CONSTANTS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
 _WORDS = {"and": "&", "or": "|", "not": "!", "in": "%in%"}
-_COMPARISON, _SIGN, _ATOM = 4, 8, 10
+_COMPARISON, _SIGN, _ATOM = 4, 9, 11
 _BINDING = {
     "|": 1,
     "&": 2,
@@ -43,8 +54,9 @@ _BINDING = {
     "//": 6,
     "%%": 7,
     "%/%": 7,
-    "**": 9,
-    "^": 9,
+    ":": 8,
+    "**": 10,
+    "^": 10,
 }
 
 
@@ -56,6 +68,8 @@ class Node:
     head: Any
     arguments: tuple[Node, ...] = ()
     keywords: tuple[tuple[str, Node], ...] = ()
+    name: str = ""
+    """Of a literal that is one of the `NAMED_CONSTANTS`."""
 
     @functools.cached_property
     def text(self) -> str:
@@ -67,7 +81,7 @@ class Node:
             quote = '"' if "'" in self.head and '"' not in self.head else "'"
             return quote + self.head.replace("\\", "\\\\").replace(quote, "\\" + quote) + quote
         if self.form == "literal":
-            return repr(self.head)
+            return _BASE + self.name if self.name else repr(self.head)
         if self.form != "operator":
             parts = [node.text for node in self.arguments] + [f"{key}={node.text}" for key, node in self.keywords]
             return f"[{', '.join(parts)}]" if self.form == "list" else f"{self.head}({', '.join(parts)})"
@@ -78,14 +92,15 @@ class Node:
             needs = (_COMPARISON + 1, _COMPARISON + 1)
         else:
             needs = (binding + 1, _SIGN) if binding > _SIGN else (binding + (binding == _COMPARISON), binding + 1)
-        return f"{self.arguments[0]._within(needs[0])} {self.head} {self.arguments[1]._within(needs[1])}"
+        joint = ":" if self.head == ":" else f" {self.head} "
+        return self.arguments[0]._within(needs[0]) + joint + self.arguments[1]._within(needs[1])
 
     @property
     def label(self) -> str:
         """The name of its column in a result."""
         if (self.form, self.head) == ("call", CROSSING):
             return "^".join(part.label for part in self.arguments)
-        return self.head if self.form == "column" else self.text
+        return self.head if self.form == "column" else self.text.replace(_BASE, "")
 
     @property
     def _binding(self) -> int:
@@ -117,6 +132,16 @@ def column(name: str) -> Node:
     return Node("column", name)
 
 
+def with_constants(source: str, names: Collection[str]) -> str:
+    """The same text, in which those of these names that are `NAMED_CONSTANTS` no longer stand for columns."""
+
+    def spelled(token: re.Match[str]) -> str:
+        name = token["name"]
+        return token[0].replace(name, _BASE + name) if name in NAMED_CONSTANTS and name in names else token[0]
+
+    return _TOKEN.sub(spelled, source) if NAMED_CONSTANTS.keys() & names else source
+
+
 class Parser:
     """A cursor over the tokens of one formula."""
 
@@ -135,6 +160,8 @@ class Parser:
             self._start = len(self._source) - len(self._source[self._end :].lstrip())
             if self._start < len(self._source):
                 found = self._source[self._start]
+                if found == "$":
+                    self.fail("'$' takes a column of an R object; put the column in the data, and write its name alone")
                 self.fail("this quote is never closed" if found in "`'\"" else f"{found!r} has no meaning here")
             self.kind = self.value = ""
             return passed
@@ -154,7 +181,12 @@ class Parser:
 
     def unexpected(self, wanted: str) -> NoReturn:
         if self.at(".", "[") or self.value.startswith("."):
-            self.fail("methods and indexing are not allowed: a formula works row by row, and cannot run code")
+            self.fail(
+                "methods and indexing are not allowed: a formula works row by row, and cannot run code; "
+                "compute the column first"
+            )
+        if self.at("!"):
+            self.fail("a negation must stand in brackets, as in (!is.na(x))")
         hint = " (put a name with spaces or symbols in back quotes)" if self.kind in ("name", "number") else ""
         self.fail(f"expected {wanted}, but found {repr(self.value[:60]) if self.kind else 'the end'}{hint}")
 
@@ -192,6 +224,20 @@ class Parser:
         self.nest(-1)
         return node
 
+    def at_condition(self) -> bool:
+        """Whether a bracket opens here that holds a comparison or logic, and so cannot be a sum of terms."""
+        ahead, depth = copy.copy(self), 0
+        while ahead.kind and (depth := depth + ahead.at("(", "[") - ahead.at(")", "]")) in range(1, MOST_NESTING):
+            if depth == 1 and ahead.at("<", ">", "<=", ">=", "==", "!=", "&", "!"):
+                return True
+            is_in = depth == 1 and ahead._operator() == "%in%"
+            ahead.advance()
+            if is_in and (
+                ahead.at("[") or ahead.kind in ("number", "text") or ahead._source.startswith("c(", ahead._start)
+            ):
+                return True
+        return False
+
     def operand(self) -> Node:
         kind = self.kind
         if self.accept("("):
@@ -211,8 +257,10 @@ class Parser:
             return column(self.advance().replace("``", "`"))
         if kind != "name":
             self.unexpected("a column or a function")
-        name = self.advance()
+        package, _, name = self.advance().rpartition("::")
         if not self.accept("("):
+            if package and name in NAMED_CONSTANTS:
+                return Node("literal", NAMED_CONSTANTS[name], name=name)
             return Node("literal", _CONSTANTS[name]) if name in _CONSTANTS else column(name)
         node = self._call("list", "", ")") if name == "c" else self._call("call", name, ")")
         if name == "Q" and len(node.children) == 1 and isinstance(node.children[0].head, str) and node.children[0].head:
@@ -223,6 +271,8 @@ class Parser:
         arguments: list[Node] = []
         keywords: dict[str, Node] = {}
         while not self.accept(closer):
+            if self.at(","):
+                self.fail("an argument is left empty; name those that follow it")
             node = self.expression()
             if form == "call" and node.form == "column" and re.fullmatch(_NAME, node.head) and self.accept("="):
                 if node.head in keywords:

@@ -1,4 +1,4 @@
-"""`scale`, `center`, `poly`, `bs` and `ns`: what each must learn from the whole data, and R's numbers from that."""
+"""`scale`, `center`, `poly`, `bs`, `ns` and `cut`: what each learns from the whole data, and R's numbers from that."""
 
 from __future__ import annotations
 
@@ -11,13 +11,18 @@ from typing import Any
 import numpy as np
 
 from ooreg.blocks.exact import Exact
-from ooreg.design.functions import MOST_DEGREE, MOST_SPLINE_COLUMNS, arguments_of, constant, function_name
+from ooreg.design.bins import Bins, equal_breaks, interval_labels
+from ooreg.design.constants import constant, flag, listed
+from ooreg.design.functions import MOST_DEGREE, MOST_SPLINE_COLUMNS, arguments_of, function_name, operands
+from ooreg.design.levels import label_of
 from ooreg.design.quantiles import USUAL_CAPACITY, Brackets, Quantiles, capacity_within
 from ooreg.design.summaries import Recurrence
 from ooreg.design.syntax import Node
 from ooreg.errors import DataError, FormulaError
 
 _SPARE_ROWS = 8
+_MOST_INTERVALS, _MOST_LABEL_DIGITS = 100_000, 17
+_QUARTILES = [0.0, 0.25, 0.5, 0.75, 1.0]
 _SURVEY_STATES = 16
 """About as many as are held at once: one for each thread, and for each level of the tree that merges them."""
 
@@ -147,7 +152,7 @@ class Spline:
         return list(np.ascontiguousarray(values.T))
 
 
-Transform = Scaling | RawPolynomial | Polynomial | Spline
+Transform = Scaling | RawPolynomial | Polynomial | Spline | Bins
 
 
 @dataclass(frozen=True)
@@ -172,43 +177,36 @@ class Learner:
 def learner_for(node: Node, memory: int | None = None) -> Learner:
     """`memory` bounds what its summaries hold together."""
     name, arguments = function_name(node), arguments_of(node)
-    if name == "poly" and "degree" in arguments and arguments["degree"].form == "column":
-        raise FormulaError(f"{node.text}: poly() takes one column and a degree. For several, multiply poly() terms.")
+    if name == "cut":
+        return _cut_learner(node, arguments, memory)
     settings = {key: constant(value) for key, value in arguments.items() if key != "x"}
     if name in ("bs", "ns"):
         return _spline_learner(node, settings, memory)
     if name == "poly":
         degree = _whole(node, "degree", settings.get("degree", 1), 1, MOST_DEGREE)
-        if _flag(node, "raw", settings.get("raw", False)):
+        if flag(node, arguments, "raw"):
             return Learner(None, lambda _: RawPolynomial(degree))
         return Learner(Recurrence(degree + 1), lambda summary: _polynomial(node, summary, degree))
     centre, scale = settings.get("center", True), settings.get("scale", name == "scale")
-    if not isinstance(centre, int | float) or not isinstance(scale, int | float) or (scale is not False and scale <= 0):
+    if (
+        not isinstance(centre, int | float)
+        or not isinstance(scale, int | float)
+        or (scale is not False and not scale > 0)
+    ):
         raise FormulaError(f"In {node.text}, center and scale must be True, False or numbers, and the scale positive.")
     summary = Recurrence(2) if centre is True or scale is True else None
     return Learner(summary, lambda summary: _scaling(node, summary, centre, scale))
 
 
 def _whole(node: Node, name: str, value: Any, least: int, most: int) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, int | float)
-        or value != int(value)
-        or not least <= value <= most
-    ):
+    if isinstance(value, bool) or not isinstance(value, int | float) or value % 1 != 0 or not least <= value <= most:
         raise FormulaError(f"In {node.text}, {name} must be a whole number from {least} to the limit of {most:,}.")
     return int(value)
 
 
-def _flag(node: Node, name: str, value: Any) -> bool:
-    if not isinstance(value, bool):
-        raise FormulaError(f"In {node.text}, {name} must be True or False.")
-    return value
-
-
 def _numbers(node: Node, name: str, value: Any) -> list[float]:
     values = value if isinstance(value, list) else [value]
-    if not all(isinstance(item, int | float) for item in values):
+    if not all(isinstance(item, int | float) and not math.isnan(item) for item in values):
         raise FormulaError(f"In {node.text}, {name} must be numbers.")
     return sorted(map(float, values))
 
@@ -234,7 +232,7 @@ def _polynomial(node: Node, summary: Recurrence, degree: int) -> Polynomial:
 def _spline_learner(node: Node, settings: dict[str, Any], memory: int | None) -> Learner:
     natural = function_name(node) == "ns"
     degree = _whole(node, "degree", settings.get("degree", 3), 1, MOST_DEGREE)
-    intercept = _flag(node, "intercept", settings.get("intercept", False))
+    intercept = flag(node, arguments_of(node), "intercept")
     least = degree + intercept - 2 * natural
     given = _numbers(node, "knots", settings["knots"]) if "knots" in settings else None
     count = _whole(node, "df", settings.get("df", least + len(given or ())), least, MOST_SPLINE_COLUMNS) - least
@@ -259,6 +257,65 @@ def _spline_learner(node: Node, settings: dict[str, Any], memory: int | None) ->
         return Spline(tuple(inner), lower, upper, degree, intercept, natural)
 
     by_range = not len(probabilities)
-    capacity = USUAL_CAPACITY if memory is None else capacity_within(memory // _SURVEY_STATES, USUAL_CAPACITY)
-    summary = None if by_range and all(map(math.isfinite, bounds)) else Quantiles(capacity=capacity)
+    summary = None if by_range and all(map(math.isfinite, bounds)) else _quantiles(memory)
     return Learner(summary, finish, (bounds[0], bounds[1]), by_range, probabilities)
+
+
+def _quantiles(memory: int | None) -> Quantiles:
+    capacity = USUAL_CAPACITY if memory is None else capacity_within(memory // _SURVEY_STATES, USUAL_CAPACITY)
+    return Quantiles(capacity=capacity)
+
+
+def _cut_learner(node: Node, arguments: dict[str, Node], memory: int | None) -> Learner:
+    right, closed = flag(node, arguments, "right", True), flag(node, arguments, "include.lowest")
+    digits = constant(arguments["dig.lab"]) if "dig.lab" in arguments else 3
+    digits = _whole(node, "dig.lab", digits, 1, _MOST_LABEL_DIGITS)
+    given = listed(arguments["labels"]) if "labels" in arguments else [False]
+
+    def bins(breaks: list[float]) -> Bins:
+        if len(set(breaks)) < max(len(breaks), 2):
+            raise DataError(f"The breaks of {node.label} must be two or more different numbers, but are {breaks}.")
+        is_default = len(given) == 1 and given[0] is False
+        labels = interval_labels(breaks, digits, right=right, closed=closed) if is_default else given
+        if len(labels) != len(breaks) - 1:
+            raise FormulaError(f"{node.label} has {len(labels)} labels for {len(breaks) - 1} intervals.")
+        return Bins(tuple(breaks), right, closed, tuple(map(label_of, labels)))
+
+    if function_name(arguments["breaks"]) == "quantile":
+        wanted = _probabilities(node, arguments["breaks"])
+        inner = np.array([value for value in wanted if 0 < value < 1])
+
+        def at_quantiles(summary: Quantiles | Brackets) -> Bins:
+            found = summary.at(inner).tolist() if len(inner) else []
+            return bins([summary.least] * wanted.count(0) + found + [summary.most] * wanted.count(1))
+
+        return Learner(_quantiles(memory), at_quantiles, by_range=not len(inner), probabilities=inner)
+    if any(isinstance(value, str) for value in listed(arguments["breaks"])):
+        raise FormulaError(f"In {node.label}, breaks must be numbers. For periods, write C(year(t)) or C(month(t)).")
+    if len(breaks := _numbers(node, "breaks", constant(arguments["breaks"]))) != 1:
+        return Learner(None, lambda _: bins(breaks))
+    count = _whole(node, "a number of breaks", breaks[0], 2, _MOST_INTERVALS)
+    return Learner(_quantiles(memory), lambda seen: bins(equal_breaks(seen.least, seen.most, count)), by_range=True)
+
+
+def _probabilities(node: Node, call: Node) -> list[float]:
+    """Of `quantile(x, probs)` as the breaks of `cut(x, ...)`."""
+    given = [*call.arguments, *(value for key, value in call.keywords if key != "na.rm")]
+    is_plain = len(given) in (1, 2) and {key for key, _ in call.keywords} <= {"probs", "na.rm"}
+    if is_plain and given[0].text == operands(node)[0].text:
+        wanted = _numbers(node, "probs", constant(given[1])) if len(given) == 2 else _QUARTILES
+        if all(0 <= value <= 1 for value in wanted):
+            return wanted
+    raise FormulaError(f"In {node.label}, the breaks must be quantiles of what is cut, as in quantile(x, 0:4 / 4).")
+
+
+def product_degrees(node: Node) -> list[tuple[int, ...]]:
+    """For `poly` of several columns: the degree of each in every column of the result. The first varies fastest."""
+    given = arguments_of(node).get("degree")
+    most = _whole(node, "degree", 1 if given is None else constant(given), 1, MOST_DEGREE)
+    if math.comb(most + len(operands(node)), most) > MOST_SPLINE_COLUMNS:
+        raise FormulaError(f"{node.label} has more columns than the limit of {MOST_SPLINE_COLUMNS:,}.")
+    rows: list[tuple[int, ...]] = [()]
+    for _ in operands(node):
+        rows = [(*row, degree) for degree in range(most + 1) for row in rows if sum(row) + degree <= most]
+    return rows[1:]

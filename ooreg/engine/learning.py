@@ -14,7 +14,8 @@ import numpy as np
 
 from ooreg.design.decode import Decoded, Decoder
 from ooreg.design.design import Design
-from ooreg.design.learn import Findings, Survey, given_levels, transform_nodes
+from ooreg.design.functions import read_columns
+from ooreg.design.learn import Findings, Survey, factor_expressions, given_levels, state_nodes
 from ooreg.design.levels import Levels, LevelSet, pooled_levels
 from ooreg.design.moving import slot_map
 from ooreg.design.spec import Role, Spec
@@ -143,10 +144,9 @@ class _Learning:
 def survey_with_gram(reader: Reader, survey: Survey, spec: Spec, most_slots: int) -> Learned | None:
     """None, with at most the first rows read, unless the survey is only for the regressors' levels, in large files."""
     table, regressors = reader.table, {text for text, *_ in spec.expressions([Role.REGRESSOR])}
-    nodes = [node for text, *_ in spec.expressions() for node in transform_nodes(parse_expression(text))]
-    is_for_levels = (
-        all(node.text in survey.transforms for node in nodes) and survey.empty.summaries.keys() <= regressors
-    )
+    unknown = set(factor_expressions(spec, survey.columns)) - given_levels(spec, survey.columns).keys()
+    is_settled = state_nodes(spec, survey.columns).keys() <= survey.transforms.keys()
+    is_for_levels = is_settled and survey.empty.summaries.keys() == unknown <= regressors
     if not is_for_levels or not table.steady or isinstance(table, FrameTable) or table.collection is not None:
         return None
     first = _first_design(reader, survey, spec)
@@ -171,7 +171,7 @@ def _first_design(reader: Reader, survey: Survey, spec: Spec) -> Design | None:
     """With the levels of the first rows. A fault in those is left for the survey proper to report."""
     row_bytes = 16 * len(reader.uses)
     sizing = sizing_for(reader.options.memory, row_bytes)
-    names = [name for text in survey.empty.summaries for name in parse_expression(text).columns()]
+    names = [name for text in survey.empty.summaries for name in read_columns(parse_expression(text))]
     plan = reader.plan(sizing, list(dict.fromkeys(names)))
     if (count := total_rows(plan.partitions) or 0) < _LEAST_ROWS:
         return None

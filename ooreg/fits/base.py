@@ -70,7 +70,7 @@ class Frozen(Generic[R]):
 
         coding = self._record.coding
         if coding.design.matrix is None or coding.design.matrix.names or len(coding.slots) < _MANY_NAMES:
-            return coding.names
+            return coding.reported_names
         # Arrow's own pool would take, and then hold on to, many times their size.
         pool, text = pa.system_memory_pool(), pa.large_string()
         numbers = pc.cast(pa.array(coding.slots[coding.intercept :] - 1), text, memory_pool=pool)
@@ -138,7 +138,7 @@ class Fit(Frozen[Record]):
     @property
     def coef(self) -> pd.Series:
         """The coefficients by column name; NaN where aliased."""
-        return self._series(self._record.padded(self._record.estimate.coef), "coef")
+        return self._series(statistics.coefficients(self._record), "coef")
 
     @property
     def se(self) -> pd.Series:
@@ -160,12 +160,12 @@ class Fit(Frozen[Record]):
         """The coefficients' covariance matrix; NaN in the rows and columns of aliased ones."""
         import pandas as pd
 
-        record, kept = self._record, self._record.estimate.kept
-        if record.covariance is None:
+        reported, kept = self._record.reported, self._record.reported.kept
+        if reported.covariance is None:
             raise OptionError("This fit has no covariance matrix: it was made with vcov=None.")
         matrix = np.full((len(kept), len(kept)), math.nan)
-        matrix[np.ix_(kept, kept)] = record.covariance.matrix()
-        return pd.DataFrame(matrix, record.coding.names, record.coding.names, copy=False)
+        matrix[np.ix_(kept, kept)] = reported.covariance.matrix()
+        return pd.DataFrame(matrix, reported.names, reported.names, copy=False)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
         """Wald intervals, in the columns `lower` and `upper`."""
@@ -211,7 +211,7 @@ class Fit(Frozen[Record]):
     @property
     def aliased(self) -> list[str]:
         """The columns that earlier ones explain entirely, and which have no coefficient."""
-        return [self._record.coding.name(index) for index in np.flatnonzero(~self._record.estimate.kept)]
+        return [self._record.reported.name(index) for index in np.flatnonzero(~self._record.reported.kept)]
 
     @property
     def deviance(self) -> float:

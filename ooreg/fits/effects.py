@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 from ooreg.design.crossing import Crossing
@@ -18,6 +19,8 @@ def effects_by_level(record: Record) -> dict[str, pd.Series]:
     design, predictor, result = record.design, record.predictor, dict[str, pd.Series]()
     formula = design.spec.formula
     intercept = predictor.coef[0] - predictor.coef[1 : 1 + len(predictor.shift)] @ predictor.shift
+    if math.isnan(intercept := intercept + record.reported.constant):
+        design.spec.refuse_contrasts("the values of absorbed effects, where some columns are aliased")
     slopes = [None] * (len(formula.absorbed) - len(formula.slopes)) + list(map(parse_expression, formula.slopes))
     for text, slope, values in zip(formula.absorbed, slopes, predictor.effects, strict=True):
         name, seen = parse_expression(text).label, record.coding.present[text]

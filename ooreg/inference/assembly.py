@@ -11,12 +11,15 @@ import numpy as np
 
 from ooreg.design.coding import Coding
 from ooreg.design.levels import Levels
+from ooreg.design.margins import moves_for
+from ooreg.design.recoding import aliases_in_contrasts
 from ooreg.design.tally import Tally
 from ooreg.errors import listing, warn
 from ooreg.families.family import GAUSSIAN, Family
 from ooreg.inference.covariance import Covariance
 from ooreg.inference.estimable import absorbed_null_direction, null_direction
 from ooreg.inference.record import Effects, Record, Sample, Stages, Trace
+from ooreg.inference.reported import Aliases
 from ooreg.inference.ridge import ridge_covariance
 from ooreg.inference.sandwich import cluster_meat, period_meat, robust_meat
 from ooreg.linalg.penalty import Penalty
@@ -111,6 +114,22 @@ class Fitted:
             return absorbed_null_direction(self.absorbed, rank, self.order, shape)
         return null_direction(rank, (self.coding.slots[self.order], shape))
 
+    def _aliases(self, kept: np.ndarray) -> Aliases | None:
+        """This also refuses contrasts that do not suit a pooled model or a sub-model."""
+        coding, rank = self.coding, self.solution.rank or self.solution.factorisation
+        coding.check_contrasts()
+        moves_for(coding.design.spec, coding.design.columns)
+        if not coding.design.spec.mapped_factors() or kept.all():
+            return None
+        null, norms = np.zeros((len(kept), np.count_nonzero(~kept))), np.ones(len(kept))
+        if rank is None:  # Without a factorisation, only empty columns are left out.
+            null[~kept] = np.eye(null.shape[1])
+        else:
+            order = np.arange(len(kept)) if self.order is None else self.order
+            null[order] = rank.null_space()
+            norms[order[rank.kept]], norms[order[~rank.kept]] = rank.norms, rank.aliases.norms
+        return aliases_in_contrasts(coding, null, norms if self.absorbed is None else self.absorbed.stored_norms[:-1])
+
     def record(
         self, errors: Errors, passes: int, notes: tuple[str, ...] = (), trace: Trace = (), stages: Stages | None = None
     ) -> Record:
@@ -150,6 +169,7 @@ class Fitted:
             trace=trace,
             null_direction=self._null_direction(),
             stages=stages,
+            aliases=self._aliases(estimate.kept),
         )
 
 

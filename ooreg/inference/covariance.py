@@ -35,8 +35,12 @@ class Covariance:
         """The root, without the scale, for these combinations of the coefficients."""
         return (weights - weights[:, :1] * self.centres) @ self.root
 
+    def plain_root(self) -> np.ndarray:
+        """The root, without the scale, for the columns as they are."""
+        return np.vstack([self._plain_first_row(), self.root[1:]])
+
     def matrix(self) -> np.ndarray:
-        root = np.vstack([self._plain_first_row(), self.root[1:]]) * self.scale
+        root = self.plain_root() * self.scale
         matrix = root @ root.T if self.meat is None else root @ self.meat @ root.T
         return matrix if self.meat is None else (matrix + matrix.T) / 2
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, field
 
@@ -11,6 +12,7 @@ from ooreg.design.coding import Coding
 from ooreg.design.design import Design
 from ooreg.families.family import Family
 from ooreg.inference.covariance import Covariance
+from ooreg.inference.reported import Aliases, Reported, report
 from ooreg.linalg.moments import Moments
 from ooreg.optimize.solution import Estimate
 from ooreg.passes.predictor import Predictor
@@ -79,6 +81,12 @@ class Record:
     null_direction: Predictor | None = None
     """With aliased columns: a predictor that exceeds 1 in size in the rows whose prediction is not estimable."""
     stages: Stages | None = None
+    aliases: Aliases | None = None
+    """Where some columns are aliased, and the contrasts are not those in which the `estimate` is."""
+
+    @functools.cached_property
+    def reported(self) -> Reported:
+        return report(self.coding, self.estimate, self.covariance, self.aliases)
 
     @property
     def distrusts_classical(self) -> bool:

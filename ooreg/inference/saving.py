@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from ooreg.design.codes import Codes
 from ooreg.design.functions import MOST_DEGREE
 from ooreg.design.learn import factor_expressions, transform_nodes
 from ooreg.design.syntax import parse_expression
@@ -91,6 +92,9 @@ def _check(record: Record) -> None:
         _require(is_as_written and 0 < getattr(transform, "degree", 1) <= MOST_DEGREE, "transforms")
         with np.errstate(all="ignore"):
             _require(len(transform.apply(np.zeros(1))) == len(transform.suffixes), "transforms")
+    for codes in (state for state in design.transforms.values() if isinstance(state, Codes)):
+        most = len(codes.source) - 1 if codes.levels is None else len(codes.levels)
+        _require(codes.codes.shape == (len(codes.source),) and np.isin(codes.codes, range(most + 1)).all(), "codes")
     for text in factor_expressions(design.spec, design.columns):
         _require(record.coding.present[text].shape == (len(design.levels[text]),), "levels")
     shape, rank = design.shape, int(estimate.kept.sum())
@@ -110,6 +114,10 @@ def _check(record: Record) -> None:
     if (null := record.null_direction) is not None:
         arrays += [(null.coef, (shape.slots,)), (null.shift, (shape.dense,))]
         arrays += [(v, own.shape) for v, own in zip(null.effects, record.predictor.effects, strict=True)]
+    if record.aliases is not None:
+        kept, parts = record.aliases
+        _require(kept.dtype == bool and kept.shape == estimate.kept.shape and kept.sum() == rank, "aliases")
+        arrays.append((parts, (rank, len(kept) - rank)))
     effects = record.effects.values if record.effects else ()
     arrays += [(v, (len(design.levels[text]),)) for v, text in zip(effects, design.spec.formula.absorbed, strict=True)]
     _require(all(array.dtype == np.float64 and array.shape == size for array, size in arrays), "sizes of its arrays")

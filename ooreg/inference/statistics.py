@@ -37,12 +37,17 @@ def ratio(top: float, bottom: float) -> float:
 
 
 def errors(record: Record) -> np.ndarray:
-    return record.padded(np.array(math.nan) if record.covariance is None else record.covariance.errors())
+    reported = record.reported
+    return reported.padded(np.array(math.nan) if reported.covariance is None else reported.covariance.errors())
+
+
+def coefficients(record: Record) -> np.ndarray:
+    return record.reported.padded(record.reported.coef)
 
 
 def ratios(record: Record) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return record.padded(record.estimate.coef) / errors(record)
+        return coefficients(record) / errors(record)
 
 
 def pvalues(statistics: np.ndarray, df: float) -> np.ndarray:
@@ -110,7 +115,7 @@ def _wald(gaps: np.ndarray, variance: np.ndarray, df_denom: float) -> Test:
 
 
 def wald_test(record: Record, hypotheses: Any, values: Any) -> Test:
-    names, covariance, kept = record.coding.names, record.covariance, record.estimate.kept
+    names, covariance, kept = record.reported.names, record.reported.covariance, record.reported.kept
     if covariance is None:
         raise OptionError("A Wald test needs a covariance, but this fit was made with vcov=None.")
     texts = [hypotheses] if isinstance(hypotheses, str) else hypotheses
@@ -138,7 +143,7 @@ def wald_test(record: Record, hypotheses: Any, values: Any) -> Test:
     basis, triangle = np.linalg.qr(covariance.combined(matrix[:, kept]).T)
     if len(triangle) < len(matrix) or (np.abs(np.diag(triangle)) <= 1e-13 * np.linalg.norm(triangle, axis=0)).any():
         raise OptionError("The hypotheses are redundant: one follows from the others, or has no coefficient in it.")
-    gaps = np.linalg.solve(triangle.T, matrix[:, kept] @ record.estimate.coef - targets)
+    gaps = np.linalg.solve(triangle.T, matrix[:, kept] @ record.reported.coef - targets)
     variance = np.eye(len(gaps)) if covariance.meat is None else basis.T @ covariance.meat @ basis
     return _wald(gaps, variance * covariance.scale**2, record.test_df)
 

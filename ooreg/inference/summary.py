@@ -130,7 +130,7 @@ def _shown_rows(record: Record, max_rows: int | None) -> np.ndarray:
 
 def _table(record: Record, max_rows: int | None) -> tuple[list[str], list[list[str]]]:
     shown = _shown_rows(record, max_rows)
-    coef = record.padded(record.estimate.coef)[shown].tolist()
+    coef = statistics.coefficients(record)[shown].tolist()
     if record.covariance is None:
         header, columns = ["", "Estimate"], [numbers.column(coef, 7)]
     else:
@@ -148,7 +148,7 @@ def _table(record: Record, max_rows: int | None) -> tuple[list[str], list[list[s
     rows = []
     skipped = np.diff(np.append(shown, len(record.estimate.kept))) - 1
     for index, gap, *cells in zip(shown.tolist(), skipped.tolist(), *columns, strict=True):
-        rows.append([printable(record.coding.name(index)), *cells])
+        rows.append([printable(record.reported.name(index)), *cells])
         rows += [[f"... {gap:,} more"]] * (gap > 0)
     return header, rows
 
@@ -262,7 +262,7 @@ def _remarks(record: Record) -> list[str]:
         lines.append(f"Standard errors: {record.vcov}")
     if record.ridge and record.covariance is not None:
         lines.append("Standard errors and tests take no account of the ridge's bias.")
-    if len(aliased := np.flatnonzero(~record.estimate.kept)):
+    if len(aliased := np.flatnonzero(~record.reported.kept)):
         more = f" and {len(aliased) - 10:,} more" if len(aliased) > 10 else ""
-        lines.append(f"Aliased: {listing([record.coding.name(index) for index in aliased[:10]], 10)}{more}")
+        lines.append(f"Aliased: {listing([record.reported.name(index) for index in aliased[:10]], 10)}{more}")
     return [*lines, *record.notes]

@@ -89,6 +89,9 @@ def _check_request(spec: Spec, options: Options) -> None:
         raise FormulaError("by= does not go with effects after '|'. Write the factor as an ordinary term.")
     if spec.formula.instruments:
         raise FormulaError("by= does not go with instruments. Fit each group with subset=.")
+    for text in spec.formula.variables:
+        if spec.settings_of(text).contrast.scheme != "treatment":
+            raise FormulaError(f"by= takes treatment contrasts only, unlike {text}. Fit each group with subset=.")
     if options.solver not in ("auto", "cholesky"):
         raise OptionError(f"by= has a solver of its own, so it does not go with solver={options.solver!r}.")
     if options.vcov == "DK":

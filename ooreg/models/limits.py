@@ -28,7 +28,7 @@ def most_direct_slots(options: Options) -> int:
 
 
 def check_design(design: Design, options: Options) -> None:
-    if design.shape.slots == 1 and not design.spec.formula.intercept:
+    if design.shape.slots == 1 and not (design.spec.formula.intercept or design.spec.formula.offsets):
         raise FormulaError("The model has no columns: give it a term or an intercept.")
     if clusters := design.spec.clusters:
         check_cluster_budget(design.shape, tuple(len(design.levels[text]) for text in clusters), options.memory)

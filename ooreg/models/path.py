@@ -223,6 +223,7 @@ def _check_request(spec: Spec, settings: PathSettings, table: Table) -> None:
         raise FormulaError("Effects after '|' do not go with a penalised path. Write the factor as an ordinary term.")
     if spec.trials and not settings.family.is_binary:
         raise OptionError(f"trials= applies to the binomial families, not to {settings.family}.")
+    spec.refuse_contrasts("a penalised path, which would penalise other coefficients")
     check_factors(settings.factors, table.matrix)
 
 

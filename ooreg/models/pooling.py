@@ -11,9 +11,8 @@ import numpy as np
 
 from ooreg.design.coding import Coding
 from ooreg.design.design import Design
-from ooreg.design.functions import operands
-from ooreg.design.learn import transform_nodes
-from ooreg.design.levels import pooled_levels
+from ooreg.design.functions import TRANSFORMS, function_name, operands
+from ooreg.design.learn import pooled_design, transform_nodes
 from ooreg.design.moving import slot_map
 from ooreg.design.subset import SEVERAL
 from ooreg.design.syntax import parse_expression
@@ -72,7 +71,8 @@ def poolable(record: Record) -> Part:
 def check_relearnable(design: Design) -> None:
     """Refuse transforms that more rows would change, unless the old columns can be rewritten as the new ones."""
     for text in design.transforms:
-        if learner_for(parse_expression(text)).summary is not None and not _is_rewritable(design, text):
+        is_learned = function_name(node := parse_expression(text)) in TRANSFORMS and learner_for(node).summary
+        if is_learned and not _is_rewritable(design, text):
             raise _unpoolable(text)
 
 
@@ -88,7 +88,8 @@ def _is_rewritable(design: Design, text: str) -> bool:
 def _unpoolable(text: str) -> OptionError:
     return OptionError(
         f"{text} learns its knots or scale from the data, so the pooled rows would give it other columns. Fix them in "
-        "the formula: knots= and Boundary.knots= for a spline, center= and scale= for scale(), raw=True for poly()."
+        "the formula: knots= and Boundary.knots= for a spline, center= and scale= for scale(), raw=True for poly(), "
+        "a list of breaks for cut()."
     )
 
 
@@ -99,14 +100,12 @@ def merge_records(records: Sequence[Record]) -> Record:
             raise OptionError(f"Fit {number} cannot be pooled with the first: they differ in {difference}.")
     designs, subsets = [record.design for record in records], {record.design.spec.subset for record in records}
     design = replace(
-        first.design,
+        pooled_design(designs, functools.partial(_pooled_transform, designs)),
         spec=replace(first.design.spec, subset=SEVERAL if len(subsets) > 1 else subsets.pop()),
         columns={
             name: replace(c, single=any(d.columns[name].single for d in designs))
             for name, c in first.design.columns.items()
         },
-        levels={text: pooled_levels(text, [other.levels[text] for other in designs]) for text in first.design.levels},
-        transforms={text: _pooled_transform(designs, text) for text in first.design.transforms},
     )
     passes = max(record.sample.passes for record in records)
     return pool(parts, design, first.ridge, passes, with_errors=any(record.vcov for record in records))
@@ -119,6 +118,7 @@ def _difference(first: Record, other: Record) -> str | None:
         return {
             "their formulas": (formula.response, set(formula.terms), formula.intercept, set(formula.offsets)),
             "their weights": (spec.weights is None, spec.frequency),
+            "their contrasts": spec.contrasts,
             "their ridge": record.ridge,
             "the columns of X": matrix
             and (matrix.width, _names_of(matrix), None if selected is None else selected.tolist()),

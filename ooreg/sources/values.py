@@ -187,6 +187,15 @@ def _time_labels(array: pa.Array) -> pa.Array:
     return pc.if_else(is_repeat, pc.binary_join_element_wise(text, offsets, pa.scalar(" ", pa.large_string())), text)
 
 
+def parsed_numbers(texts: pa.Array) -> np.ndarray:
+    """The numbers that texts spell; NaN for the others."""
+    import pyarrow.compute as pc
+
+    texts = pc.utf8_trim_whitespace(texts)
+    is_number = pc.match_substring_regex(texts, r"^[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[iI]nf)$")
+    return as_numbers(pc.if_else(is_number, texts, None))
+
+
 def exact_number(value: int | float | Decimal) -> int | Decimal:
     """A float stands for the shortest decimal that gives it, so 0.1 is one tenth."""
     if not isinstance(value, float):

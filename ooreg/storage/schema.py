@@ -29,7 +29,7 @@ _MODELS = {
         "inference.record:Record",
         "coding estimate sample solver deviance null_deviance explained parameters dispersion loglik family ridge vcov "
         "covariance clusters test_df condition converged history notes moments effects trace",
-        added="null_direction stages",
+        added="null_direction stages aliases",
         pickled="results.record:Record",
     ),
     "stages": Entry("inference.record:Stages", "first tests"),
@@ -70,7 +70,7 @@ _DESIGNS = {
     "spec": Entry(
         "design.spec:Spec",
         "formula text weights trials clusters frequency labelled_response reading",
-        added="subset folds lags group",
+        added="subset folds lags group contrasts",
     ),
     "formula": Entry(
         "design.formula:Formula",
@@ -86,6 +86,8 @@ _DESIGNS = {
     "raw polynomial": Entry("design.transforms:RawPolynomial", "degree"),
     "polynomial": Entry("design.transforms:Polynomial", "summary"),
     "spline": Entry("design.transforms:Spline", "inner lower upper degree intercept natural"),
+    "bins": Entry("design.bins:Bins", "breaks right closed labels"),
+    "codes": Entry("design.codes:Codes", "source codes levels"),
     "recurrence": Entry("design.summaries:Recurrence", "order weight origin diagonal beside distinct"),
 }
 # The states of passes, which checkpoints hold.

@@ -266,7 +266,6 @@ def test_a_fit_is_saved_whole(tmp_path):
         ("y ~ x | g[a]", {}, "must be one column of numbers"),
         ("y ~ x | g | h", {}, "after one"),
         ("y ~ x | g + 1", {}, "Only factors"),
-        ("y ~ interaction(a, b)", {}, "write a:b"),
         ("y ~ i(g, ref=99)", {}, "not among its levels"),
         ("y ~ i(g, x, keep=1)", {}, "must be written as"),
         ("y ~ x | g[[u]]", {"ridge": 1}, "shrink the intercept"),

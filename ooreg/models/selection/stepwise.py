@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ooreg.design.margins import check_droppable
 from ooreg.errors import DataError, OptionError
 from ooreg.inference.record import Record
 from ooreg.models.selection.submodels import FitTerms, check_unpenalised
@@ -29,6 +30,8 @@ def stepwise(record: Record, direction: str, criterion: Any, lower: Scope, upper
     check_choice("direction", direction, ("both", "backward", "forward"))
     terms, nobs, intercept = FitTerms(record), record.sample.nobs, record.coding.intercept
     check_unpenalised(record, "step")
+    if intercept:
+        check_droppable(record.design.spec, record.design.columns, "step")
     penalty = penalty_of(criterion, nobs)
     least = [] if lower is None else terms.parse(lower)[0]
     most = list(range(len(terms))) if upper is None else terms.parse(upper)[0]

@@ -9,8 +9,9 @@ import numpy as np
 
 from ooreg.design.coding import Coding
 from ooreg.design.formula import Term, parse_formula, term_label
-from ooreg.design.learn import factor_expressions, transform_nodes
-from ooreg.design.syntax import column, parse_expression
+from ooreg.design.learn import factor_expressions, state_nodes
+from ooreg.design.spec import resolve_constants
+from ooreg.design.syntax import column
 from ooreg.errors import FormulaError, OptionError, nearest
 from ooreg.inference.record import NO_SANDWICH, Record, Trace
 from ooreg.models.pooling import Part, moments_of, moved_to
@@ -43,6 +44,8 @@ class FitTerms:
         if not isinstance(text, str):
             by_label = dict(zip(self.labels, self.terms, strict=True))
             text = " + ".join([str(int(own.intercept)), *(":".join(by_label.get(name, (name,))) for name in text)])
+        elif not self.by_column:
+            text = resolve_constants(text, self.record.design.columns, own.response)
         formula = parse_formula(text, lambda _: self.terms, own.response)
         if (
             formula.response != own.response
@@ -73,8 +76,9 @@ class FitTerms:
         old = self.record.design
         terms = tuple(sorted((self.terms[number] for number in chosen), key=len))
         formula = replace(old.spec.formula, terms=terms, intercept=intercept)
-        spec = replace(old.spec, formula=formula, text=str(formula), clusters=())
-        transforms = {node.text for text, *_ in spec.expressions() for node in transform_nodes(parse_expression(text))}
+        contrasts = tuple(pair for pair in old.spec.contrasts if pair[0] in formula.variables)
+        spec = replace(old.spec, formula=formula, text=str(formula), clusters=(), contrasts=contrasts)
+        transforms = state_nodes(spec, old.columns)
         design = replace(
             old,
             spec=spec,

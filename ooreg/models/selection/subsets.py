@@ -28,6 +28,7 @@ def best_subsets(terms: FitTerms, max_size: int | None, include: str | Sequence[
     from ooreg.models.selection import subset_kernels
 
     record, coding = terms.record, terms.record.coding
+    record.design.spec.refuse_contrasts("best_subsets, which chooses among single columns")
     check_unpenalised(record, "best_subsets")
     if not record.estimate.kept.all():
         aliased = [coding.name(index) for index in np.flatnonzero(~record.estimate.kept)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from ooreg.design.margins import check_droppable
 from ooreg.design.spec import Spec
 from ooreg.errors import OptionError, warn
 from ooreg.inference.record import Record
@@ -51,6 +52,7 @@ def drop1_table(record: Record) -> Any:
 
     terms = FitTerms(record)
     _check_classical(record, "drop1")
+    check_droppable(record.design.spec, record.design.columns, "drop1")
     workspace, nobs, rss = Workspace(terms, terms.slots), record.sample.nobs, record.deviance
     for number in range(len(terms)):
         workspace.add(number)

@@ -6,8 +6,10 @@ import contextlib
 import functools
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from decimal import Decimal
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -15,6 +17,7 @@ from ooreg.errors import DataError, warn
 from ooreg.options import Options
 from ooreg.sources.base import Use
 from ooreg.sources.csv.dialect import clean
+from ooreg.sources.values import EXACT_IN_FLOAT, as_numbers, number_array
 
 _MISSING_TEXT = ("", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null", "\\N")
 # "None" and "na" can be real levels, so they are missing only where a number, date or truth value should be.
@@ -58,6 +61,8 @@ class Rule:
     """Whether nothing has yet shown what `1.200` would mean."""
     whole: bool = False
     """Whether the first codes were whole numbers, so that nothing has checked that later ones keep apart."""
+    exact: bool = field(default=False, compare=False)
+    """Whether whole numbers that float64 would round keep their digits, as arithmetic on ids needs."""
 
     @property
     def is_plain_number(self) -> bool:
@@ -77,7 +82,7 @@ def choose_rule(
     blank = missing_values("number", options)
     is_default = name not in options.types and options.decimal is options.thousands is None and use is not Use.TEXT
     if is_default and sep != ";" and _PLAIN_NUMBERS.fullmatch("".join(f"{value}\0" for value in counts)):
-        return Rule("code" if use is Use.LABEL else "number", blank)
+        return Rule("code" if use is Use.LABEL else "number", blank, exact=use is Use.NUMBER)
     type_ = options.types.get(name) or ("text" if use is Use.TEXT else _infer_type(name, counts, use, origin))
     if type_ == "date":
         matches = [match for value in counts if (match := _ISO_DATE.fullmatch(value))]
@@ -88,7 +93,7 @@ def choose_rule(
     decimal, thousands, undecided = _number_format(name, list(counts), others, sep, options, origin)
     is_guess = options.decimal is None and options.thousands is None and (decimal, thousands) != (".", "")
     type_ = "code" if use is Use.LABEL and name not in options.types else "number"
-    return Rule(type_, blank, decimal, thousands, sep * is_guess, undecided)
+    return Rule(type_, blank, decimal, thousands, sep * is_guess, undecided, exact=use is Use.NUMBER)
 
 
 def numeric_cells(rows: Sequence[Sequence[str]], options: Options) -> list[str]:
@@ -119,8 +124,8 @@ def _infer_type(name: str, counts: Mapping[str, int], use: Use, origin: str) -> 
         )
     numbers = [value for value in counts if _NUMBER_LIKE.fullmatch(value)]
     padded = [value for value in numbers if _PADDED.fullmatch(value)]
-    if use is Use.NUMBER:
-        return "number"
+    if use is Use.NUMBER:  # Text without a single number may be wanted for its codes, as in as.integer(g).
+        return "number" if numbers or share(_DECORATED) or counts.keys() <= PLACEHOLDERS else "text"
     if use is Use.LABEL:
         return "number" if len(numbers) == len(counts) and not padded and share(_LOCAL_DATE) == 0 else "text"
     if padded and all(value.isdigit() for value in counts):
@@ -219,7 +224,24 @@ def _to_numbers(values: pa.Array, rule: Rule) -> pa.Array:
             _require(values, rf".*{point}\d+0|.*\de.*|\+.*|-?{point}.*|.*{point}", problem, matches=False)
     for old, new in ((rule.thousands, ""), (rule.decimal, "."), ("\u2212", "-")):
         values = pc.replace_substring(values, old, new) if old and old != new else values
-    return values.cast(pa.float64())
+    numbers = values.cast(pa.float64())
+    return _with_all_digits(values, numbers) if may_be_rounded(numbers, rule) else numbers
+
+
+def may_be_rounded(numbers: pa.Array, rule: Rule | None) -> bool:
+    if rule is None or not rule.exact or numbers.type != pa.float64() or not len(numbers):
+        return False
+    values = as_numbers(numbers)
+    return bool(max(np.fmax.reduce(values), -np.fmin.reduce(values)) >= EXACT_IN_FLOAT)
+
+
+def _with_all_digits(texts: pa.Array, numbers: pa.Array) -> pa.Array:
+    with contextlib.suppress(pa.ArrowInvalid):
+        return texts.cast(pa.int64())
+    if pc.any(pc.match_substring_regex(texts, r"^[-+]?\d{16,}(\.0)?$")).as_py():
+        with contextlib.suppress(DataError):  # No decimal type holds an infinity, or numbers of every size.
+            return number_array([None if text is None else Decimal(text) for text in texts.to_pylist()])
+    return numbers
 
 
 def _to_booleans(values: pa.Array, rule: Rule) -> pa.Array:
@@ -251,6 +273,6 @@ def sentinels(missing: tuple[str, ...]) -> list[float]:
 
 def without_sentinels(array: pa.Array, rule: Rule) -> pa.Array:
     """A number that stands for a missing value does so however it is spelled: -999 is also -999.0."""
-    if not (numbers := sentinels(rule.missing)) or array.type != pa.float64():
+    if not (numbers := sentinels(rule.missing)) or (array.type != pa.float64() and rule.type != "number"):
         return array
-    return pc.if_else(pc.is_in(array, pa.array(numbers)), None, array)
+    return pc.if_else(pa.array(np.isin(as_numbers(array), numbers)), None, array)

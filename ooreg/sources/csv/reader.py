@@ -14,7 +14,7 @@ import pyarrow.csv
 from ooreg.errors import DataError, warn
 from ooreg.options import Options
 from ooreg.sources.base import Batch, ReplanError, absent_column, repeated_column
-from ooreg.sources.csv.cells import CellError, Rule, apply_rule, sentinels, without_sentinels
+from ooreg.sources.csv.cells import CellError, Rule, apply_rule, may_be_rounded, sentinels, without_sentinels
 from ooreg.sources.csv.dialect import Dialect, Record, clean, records, sniff
 from ooreg.sources.csv.scanner import Scanner, can_scan
 from ooreg.sources.files.listing import File
@@ -96,20 +96,27 @@ class _Parser:
         self._scanner = Scanner(dialect, self._fields, self._direct, self._example) if compiled else None
 
     def parse(self, text: memoryview, offset: int) -> Batch:
-        if self._scanner is not None and (scanned := self._scanner.read(text)) is not None:
+        scanned = None if self._scanner is None else self._scanner.read(text)
+        if scanned is not None and not self._lost_digits(scanned[0]):
             columns, rows, finite = scanned
             finite = frozenset() if sentinels(self._example.missing) else finite
             return Batch(self._converted(columns, text, offset), rows, self._label, finite=finite)
         is_marked = text[-2:] == b"\x1a\n"  # DOS's end of file, which Arrow would take for a row of one column.
-        for attempt in (None,) if is_marked else (self._direct, set(), None):
+        attempts: tuple[set[str] | None, ...] = (set(), None) if scanned else (self._direct, set(), None)
+        for attempt in (None,) if is_marked else attempts:
             try:
                 columns, rows = self._by_python(text, offset) if attempt is None else self._by_arrow(text, attempt)
             except pa.ArrowInvalid:
+                continue
+            if self._lost_digits(columns):
                 continue
             converted = self._converted(columns, text, offset)
             if attempt is None or self._keep_empty or not self._may_hold_empty_rows(converted, text):
                 return Batch(converted, rows, self._label)
         raise AssertionError("the last attempt returns or raises")
+
+    def _lost_digits(self, columns: Mapping[str, pa.Array]) -> bool:
+        return any(may_be_rounded(array, self._rules[name]) for name, array in columns.items())
 
     def _may_hold_empty_rows(self, columns: Mapping[str, pa.Array], text: memoryview) -> bool:
         """Rows of separators alone are no rows, and must not count as dropped."""
