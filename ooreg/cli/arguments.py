@@ -62,6 +62,7 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "-o", "--out", metavar="OUT", help="a .parquet, .csv, .tsv or .arrow file (default: CSV on stdout)"
     )
+    predict.add_argument("--keep", action="append", metavar="COLUMN", help="carry this into the output (repeatable)")
     predict.add_argument("--interval", choices=("confidence", "prediction"))
     predict.add_argument("--level", type=float, default=0.95, help="of the interval (default: 0.95)")
     predict.add_argument("--type", choices=("response", "link"), default="response", help="the scale, for a GLM")

@@ -28,7 +28,7 @@ from ooreg.options import GLM_SOLVERS, FitKeywords, ReadKeywords, SubsetKeywords
 from ooreg.sources.files.listing import list_files
 from ooreg.sources.opening import holds_matrix
 from ooreg.storage.atomic import refuse_overwrite, replacing
-from ooreg.storage.output import ending_of, write_to
+from ooreg.storage.output import ending_of
 
 _SCALARS = (
     *(
@@ -115,7 +115,10 @@ def fit(arguments: Namespace, cleanup: ExitStack) -> None:
 
 def predict(arguments: Namespace, cleanup: ExitStack) -> None:
     model = api.load(arguments.model)
-    record, asked = _record_of(model), (arguments.interval, arguments.level, arguments.unseen, arguments.type)
+    record, asked = (
+        _record_of(model),
+        (arguments.interval, arguments.level, arguments.unseen, arguments.type, arguments.keep),
+    )
     options = check_options(_options(arguments, ReadKeywords), ReadKeywords)
     vectors = {"offset": arguments.offset, "weights": arguments.weights}
     if isinstance(record, Record):
@@ -125,7 +128,7 @@ def predict(arguments: Namespace, cleanup: ExitStack) -> None:
     else:
         scoring = model._scoring(model._request(*asked), _paths(arguments.paths, cleanup), vectors, options)
     if arguments.out in (None, "-"):
-        write_to(sys.stdout.buffer, ".csv", scoring.names, scoring.by_position())
+        scoring.write(sys.stdout.buffer, ".csv")
     else:
         _check_output(arguments.out, [arguments.model])
         scoring.deliver(arguments.out)

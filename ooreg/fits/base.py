@@ -5,13 +5,17 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Generic, Literal, NoReturn, TypeVar
 
 import numpy as np
 
 import ooreg
 from ooreg.errors import OptionError
+from ooreg.fits import metrics
 from ooreg.fits.effects import effects_by_level
+from ooreg.fits.keeping import column_names
+from ooreg.fits.publishing import Publishable
 from ooreg.fits.scoring import Scoring
 from ooreg.inference import statistics
 from ooreg.inference.record import Record
@@ -108,7 +112,7 @@ class Frozen(Generic[R]):
 
 
 def prediction_request(
-    record: Record, interval: str | None, level: float, unseen: str, type_: str = "response"
+    record: Record, interval: str | None, level: float, unseen: str, type_: str = "response", keep: Any = None
 ) -> Request:
     check_choice(
         "interval", interval, (None, "confidence", "prediction") if record.family is None else (None, "confidence")
@@ -123,10 +127,18 @@ def prediction_request(
     level = check_number("level", level, 0, 1)
     spec = record.design.spec
     weighted = interval == "prediction" and spec.weights is not None and not spec.frequency
-    return Request(outputs, type_ == "link", interval, level, weighted=weighted, unseen_as_nan=unseen == "nan")
+    request = Request(outputs, type_ == "link", interval, level, weighted=weighted, unseen_as_nan=unseen == "nan")
+    return replace(request, keep=column_names("keep", keep))
 
 
-class Fit(Frozen[Record]):
+def residual_request(type_: str, unseen: str, keep: Any) -> Request:
+    check_choice("type", type_, ("response", "deviance", "pearson", "working"))
+    check_choice("unseen", unseen, ("raise", "nan"))
+    weighted, kept = type_ in ("deviance", "pearson"), column_names("keep", keep)
+    return Request(("residual",), residual=type_, weighted=weighted, unseen_as_nan=unseen == "nan", keep=kept)
+
+
+class Fit(Frozen[Record], Publishable):
     __slots__ = ()
 
     def __repr__(self) -> str:
@@ -181,6 +193,29 @@ class Fit(Frozen[Record]):
         bounds = self.confint(level)
         columns = {"estimate": self.coef, "std_error": self.se, "statistic": self.tvalues, "p_value": self.pvalues}
         return pd.DataFrame({**columns, "conf_low": bounds["lower"], "conf_high": bounds["upper"]}).rename_axis("term")
+
+    def glance(self) -> pd.Series:
+        """The fit's scalars, such as `nobs`, `r2` and `aic`, under the names of those members."""
+        return metrics.glance(self, ("converged",) * (self._record.family is None))
+
+    def evaluate(
+        self,
+        data: Any,
+        y: Any = None,
+        *,
+        unseen: Literal["raise", "nan"] = "raise",
+        weights: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        **options: Unpack[SubsetKeywords],
+    ) -> pd.Series:
+        """How well the fit predicts these rows: `nobs`, `n_dropped`, `deviance`, `rmse`, `mae` and `r2`.
+
+        A binomial fit adds `log_loss`, `accuracy` and `auc`, which is within `auc_error` of the exact area. Rows count
+        by their weights. `unseen="nan"` leaves out those with a new level. The arrays are for a fit to matrices.
+        """
+        vectors = {"y": y, "weights": weights, "offset": offset, "trials": trials}
+        return metrics.evaluate(self._record, data, vectors, unseen, options)
 
     @property
     def effects(self) -> dict[str, pd.Series]:
@@ -289,11 +324,7 @@ class Fit(Frozen[Record]):
         return summarise(self._record, quartiles, max_rows, width)
 
     def _residuals(
-        self, data: Any, vectors: dict[str, Any], type_: str, unseen: str, out: Path | None, options: Any
+        self, data: Any, vectors: dict[str, Any], type_: str, unseen: str, keep: Any, out: Path | None, options: Any
     ) -> Any:
-        check_choice("type", type_, ("response", "deviance", "pearson", "working"))
-        check_choice("unseen", unseen, ("raise", "nan"))
-        request = Request(
-            ("residual",), residual=type_, weighted=type_ in ("deviance", "pearson"), unseen_as_nan=unseen == "nan"
-        )
+        request = residual_request(type_, unseen, keep)
         return Scoring(self._record, request, data, vectors, check_options(options, ReadKeywords)).deliver(out)

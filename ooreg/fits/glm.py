@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 from ooreg.errors import OptionError
@@ -47,6 +48,7 @@ class GLMFit(Fit):
         type: Literal["response", "link"] = "response",
         level: float = 0.95,
         unseen: Literal["raise", "nan"] = "raise",
+        keep: str | Sequence[str] | None = None,
         out: Path | None = None,
         offset: Any = None,
         **options: Unpack[ReadKeywords],
@@ -55,7 +57,7 @@ class GLMFit(Fit):
 
         A confidence interval is made on the link scale, and then transformed.
         """
-        request = prediction_request(self._record, interval, level, unseen, type)
+        request = prediction_request(self._record, interval, level, unseen, type, keep)
         return Scoring(self._record, request, data, {"offset": offset}, check_options(options, ReadKeywords)).deliver(
             out
         )
@@ -67,6 +69,7 @@ class GLMFit(Fit):
         *,
         type: Literal["deviance", "pearson", "working", "response"] = "deviance",
         unseen: Literal["raise", "nan"] = "raise",
+        keep: str | Sequence[str] | None = None,
         out: Path | None = None,
         offset: Any = None,
         weights: Any = None,
@@ -75,7 +78,7 @@ class GLMFit(Fit):
     ) -> Any:
         """R's residuals, delivered as `predict` delivers. `y` and the other arrays are for a fit to matrices."""
         return self._residuals(
-            data, {"y": y, "offset": offset, "weights": weights, "trials": trials}, type, unseen, out, options
+            data, {"y": y, "offset": offset, "weights": weights, "trials": trials}, type, unseen, keep, out, options
         )
 
     def update(self, *_: Any, **__: Any) -> NoReturn:

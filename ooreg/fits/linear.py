@@ -87,6 +87,7 @@ class LinearFit(Fit):
         *,
         level: float = 0.95,
         unseen: Literal["raise", "nan"] = "raise",
+        keep: str | Sequence[str] | None = None,
         out: Path | None = None,
         offset: Any = None,
         weights: Any = None,
@@ -97,9 +98,10 @@ class LinearFit(Fit):
         The result is lazy for Dask input. `out` streams it to a Parquet, CSV or Arrow file instead. A level that the
         fit has not seen is an error, or NaN with `unseen="nan"`. For a fit to matrices, `offset` and `weights` are
         arrays. Prediction intervals use the rows' precision weights if they have them, and otherwise a weight of 1.
+        `keep` names columns of the data to put before the results, in a frame, so that these can be joined.
         """
         request, vectors = (
-            prediction_request(self._record, interval, level, unseen),
+            prediction_request(self._record, interval, level, unseen, keep=keep),
             {"offset": offset, "weights": weights},
         )
         return Scoring(self._record, request, data, vectors, check_options(options, ReadKeywords)).deliver(out)
@@ -111,6 +113,7 @@ class LinearFit(Fit):
         *,
         type: Literal["response", "pearson"] = "response",
         unseen: Literal["raise", "nan"] = "raise",
+        keep: str | Sequence[str] | None = None,
         out: Path | None = None,
         offset: Any = None,
         weights: Any = None,
@@ -120,7 +123,7 @@ class LinearFit(Fit):
 
         It is delivered as `predict` delivers. `y`, `offset` and `weights` are for a fit to matrices.
         """
-        return self._residuals(data, {"y": y, "offset": offset, "weights": weights}, type, unseen, out, options)
+        return self._residuals(data, {"y": y, "offset": offset, "weights": weights}, type, unseen, keep, out, options)
 
     def update(
         self, data: Any, y: Any = None, *, weights: Any = None, offset: Any = None, **options: Unpack[PassKeywords]

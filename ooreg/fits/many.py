@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from ooreg.errors import OptionError
-from ooreg.fits.base import Frozen, Path, prediction_request
+from ooreg.fits.base import Frozen, Path, prediction_request, residual_request
 from ooreg.fits.glm import GLMFit
 from ooreg.fits.linear import LinearFit
 from ooreg.fits.scoring import Scoring
@@ -20,7 +20,7 @@ from ooreg.inference.many import Estimates, Many, as_keys, call_of, summarise_ma
 from ooreg.inference.record import Record
 from ooreg.inference.rowwise import Request
 from ooreg.inference.summary import Summary
-from ooreg.options import Options, ReadKeywords, check_choice, check_integer, check_number, check_options
+from ooreg.options import Options, ReadKeywords, check_integer, check_number, check_options
 
 if TYPE_CHECKING:
     from typing import Unpack
@@ -153,6 +153,7 @@ class Fits(Frozen[GroupedRecord], Mapping[Any, Any]):
         type: Literal["response", "link"] = "response",
         level: float = 0.95,
         unseen: Literal["raise", "nan"] = "raise",
+        keep: str | Sequence[str] | None = None,
         out: Path | None = None,
         offset: Any = None,
         **options: Unpack[ReadKeywords],
@@ -161,7 +162,7 @@ class Fits(Frozen[GroupedRecord], Mapping[Any, Any]):
 
         A new group is an error, or NaN with `unseen="nan"`. The rows of a group that failed are NaN.
         """
-        request = self._request(interval, level, unseen, type)
+        request = self._request(interval, level, unseen, type, keep)
         return self._scoring(request, data, {"offset": offset}, check_options(options, ReadKeywords)).deliver(out)
 
     def residuals(
@@ -170,6 +171,7 @@ class Fits(Frozen[GroupedRecord], Mapping[Any, Any]):
         *,
         type: Literal["deviance", "pearson", "working", "response"] | None = None,
         unseen: Literal["raise", "nan"] = "raise",
+        keep: str | Sequence[str] | None = None,
         out: Path | None = None,
         **options: Unpack[ReadKeywords],
     ) -> Any:
@@ -177,14 +179,11 @@ class Fits(Frozen[GroupedRecord], Mapping[Any, Any]):
         if not isinstance(self._record, GroupedRecord):
             raise OptionError("Ask each response's own fit for its residuals: fits[name].residuals(data).")
         kind = type or ("response" if self._record.family is None else "deviance")
-        check_choice("type", kind, ("response", "deviance", "pearson", "working"))
-        check_choice("unseen", unseen, ("raise", "nan"))
-        weighted = kind in ("deviance", "pearson")
-        request = Request(("residual",), residual=kind, weighted=weighted, unseen_as_nan=unseen == "nan")
+        request = residual_request(kind, unseen, keep)
         return self._scoring(request, data, {}, check_options(options, ReadKeywords)).deliver(out)
 
-    def _request(self, interval: str | None, level: float, unseen: str, type_: str) -> Request:
-        return prediction_request(self._record.record(0), interval, level, unseen, type_)
+    def _request(self, interval: str | None, level: float, unseen: str, type_: str, keep: Any) -> Request:
+        return prediction_request(self._record.record(0), interval, level, unseen, type_, keep)
 
     def _scoring(self, request: Request, data: Any, vectors: Mapping[str, Any], options: Options) -> Scoring:
         many, first = self._record, self._record.record(0)

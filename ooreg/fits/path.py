@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from ooreg.errors import OptionError
 from ooreg.families.family import GAUSSIAN
+from ooreg.fits import metrics
 from ooreg.fits.base import Frozen, Path, prediction_request
 from ooreg.fits.scoring import Scoring
 from ooreg.inference.path import PathRecord
-from ooreg.options import ReadKeywords, check_options
+from ooreg.options import ReadKeywords, SubsetKeywords, check_options
 
 if TYPE_CHECKING:
     from typing import Unpack
@@ -122,6 +124,25 @@ class PenaltyPath(Frozen[PathRecord]):
                 return int(np.argmin(gaps))
         raise OptionError(f"at must be 'best', '1se' or one of the path's penalties, not {at!r}. See lambdas=.")
 
+    def glance(self) -> pd.Series:
+        """The path's scalars, under the names of those members."""
+        return metrics.glance(self, () if self._record.is_validated else ("lambda_best", "lambda_1se"))
+
+    def evaluate(
+        self,
+        data: Any,
+        y: Any = None,
+        *,
+        at: At = "best",
+        unseen: Literal["raise", "nan"] = "raise",
+        weights: Any = None,
+        offset: Any = None,
+        **options: Unpack[SubsetKeywords],
+    ) -> pd.Series:
+        """How well the solution at one penalty predicts these rows; otherwise as `LinearFit.evaluate`."""
+        vectors = {"y": y, "weights": weights, "offset": offset}
+        return metrics.evaluate(self._record.record(self._index(at)), data, vectors, unseen, options)
+
     def predict(
         self,
         data: Any,
@@ -129,11 +150,12 @@ class PenaltyPath(Frozen[PathRecord]):
         at: At = "best",
         type: Literal["response", "link"] = "response",
         unseen: Literal["raise", "nan"] = "raise",
+        keep: str | Sequence[str] | None = None,
         out: Path | None = None,
         offset: Any = None,
         **options: Unpack[ReadKeywords],
     ) -> Any:
         """The means at one penalty, or the linear predictor for `type="link"`; otherwise as `LinearFit.predict`."""
         record = self._record.record(self._index(at))
-        request = prediction_request(record, None, 0.95, unseen, type)
+        request = prediction_request(record, None, 0.95, unseen, type, keep)
         return Scoring(record, request, data, {"offset": offset}, check_options(options, ReadKeywords)).deliver(out)

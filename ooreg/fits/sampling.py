@@ -65,7 +65,7 @@ def sample_residuals(record: Record, data: Any, vectors: Mapping[str, Any], opti
     for piece in Scoring(record, request, data, vectors, options).pieces():
         used = (piece["copies"] > 0) & ~np.isnan(piece["residual"])
         if used.any():
-            kept = {name: values[used] for name, values in piece.items()}
+            kept = {name: piece[name][used] for name in request.outputs}
             summary.add(kept["residual"], kept["copies"])
             sample.offer(int(used.sum()), lambda rows, kept=kept: {name: values[rows] for name, values in kept.items()})  # type: ignore[misc]
             total += kept["copies"].sum()

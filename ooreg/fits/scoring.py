@@ -8,9 +8,10 @@ import functools
 import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
+import pyarrow as pa
 
 from ooreg.design.quantiles import MOST_CAPACITY, Brackets, Quantiles, capacity_within
 from ooreg.design.subset import with_subset
@@ -22,21 +23,25 @@ from ooreg.engine.job import group_tasks, items_of
 from ooreg.engine.progress import Progress
 from ooreg.engine.threads import Threads
 from ooreg.errors import DataError, OoregError, OptionError, silenced, warn
+from ooreg.fits import keeping
+from ooreg.fits.keeping import KEPT, Keeping
 from ooreg.inference.record import Record
 from ooreg.inference.rowwise import INESTIMABLE, Outputs, Request, Scorer, warn_of_inestimable
 from ooreg.options import Options, check_path
-from ooreg.sources.base import Partition, total_rows
+from ooreg.sources.base import Partition, Plan, Use, is_a, total_rows
 from ooreg.sources.dask.deferred import Graph, are_entangled
 from ooreg.sources.dask.pairing import disk_shuffles
 from ooreg.sources.dask.table import DaskTable, is_dask, is_dask_frame, map_frames, scheduler_for
 from ooreg.sources.files.listing import warn_of_order
 from ooreg.sources.frames.table import FrameTable, is_labelled
 from ooreg.sources.opening import as_paths, open_table
-from ooreg.storage.atomic import refuse_overwrite
-from ooreg.storage.output import write_columns
+from ooreg.storage.atomic import refuse_overwrite, replacing
+from ooreg.storage.output import ending_of, is_text_format, write_tables
 
 _DASK_WAVE = 64
 """A wave's results are held whole, so unlike a fit's waves, these must not grow with the number of partitions."""
+_KEPT_VALUES = 8
+"""A kept value is taken to be as large as this many numbers."""
 
 
 class Scoring:
@@ -54,7 +59,18 @@ class Scoring:
         record = replace(record, moments=None, covariance=record.covariance if request.interval else None)
         self._data, self._options, self.names = data, options, request.outputs
         self._scorer = scorer(record, replace(request, weighted=False) if request.interval else request)
-        source = record.design, set(self._scorer.uses()), data, vectors, replace(options, keep_empty_rows=True)
+        self._keep = request.keep
+        if self._keep and record.design.matrix is not None:
+            raise OptionError("keep= needs a fit with a formula: a matrix has no other columns to carry.")
+        for name in set(self._keep) & set(self.names):
+            raise OptionError(f"The result has a column {name!r} of its own, so the data's cannot be kept. Rename it.")
+        source = (
+            record.design,
+            {*self._scorer.uses(), *self._keep},
+            data,
+            vectors,
+            replace(options, keep_empty_rows=True),
+        )
         # Summaries and plots describe the fit's own rows. Predictions and residuals are for every row.
         self._table, subset = own_rows(*source) if "copies" in request.outputs else (later_input(*source), None)
         if scorer(record, request).uses().keys() <= set(self._table.names):
@@ -63,42 +79,48 @@ class Scoring:
             warn("The fit is weighted but these rows have no weights, so prediction intervals assume a weight of 1.")
         self._uses = uses = self._scorer.uses()
         self._table = with_subset(self._table, subset, uses)
-        self._row_bytes = 8 * (record.design.shape.row_values + len(uses) + 4)
+        self._row_bytes = 8 * (record.design.shape.row_values + len(uses) + 4 + _KEPT_VALUES * len(self._keep))
         self._sizing = sizing_for(options.memory, self._row_bytes)
         self._table.stop_guessing()  # Rows that have been written cannot be taken back.
-        self._plan = self._table.plan(uses, self._sizing)
 
-    def pieces(self) -> Iterator[Outputs]:
-        """The results in row order."""
+    def _plan(self, keep: tuple[str, ...] = ()) -> Plan:
+        return self._table.plan(dict.fromkeys(keep, Use.KEPT) | self._uses, self._sizing)
+
+    def pieces(self, keep: tuple[str, ...] = ()) -> Iterator[Outputs]:
+        """The results in row order, with these columns of the data under `KEPT`."""
+        scorer, plan = Keeping(self._scorer, keep), self._plan(keep)
         with contextlib.closing(Progress(self._options.progress)) as progress:
-            progress.begin("Predicting", self._plan.rows, 1)
+            progress.begin("Predicting", plan.rows, 1)
             count, pieces = 0, self._by_threads if self._table.collection is None else self._by_dask
-            for piece in pieces(progress):
+            for piece in pieces(scorer, plan, progress):
                 count += piece.pop(INESTIMABLE).sum()
                 yield piece
         warn_of_inestimable(count)
 
     def by_position(self) -> Iterator[Outputs]:
-        """The same, for a caller who can match them to the rows only by their order."""
+        """The same, for a caller who can match them to the rows only by their order, unless columns are kept."""
+        if self._keep:
+            return self.pieces(self._keep)
         warn_of_order(as_paths(self._data), self._table.files)
-        parts: Any = self._plan.partitions
-        if self._table.collection is not None and disk_shuffles(*parts[0].values):
+        parts: Any = () if self._table.collection is None else self._plan().partitions
+        if parts and disk_shuffles(*parts[0].values):
             warn(
                 "The rows come from a Dask shuffle, which can give them in another order each time, so the file may "
                 "not line up with them. Assign the lazy result to the frame and write that, or persist() it first."
             )
         return self.pieces()
 
-    def _by_threads(self, progress: Progress) -> Iterator[Outputs]:
+    def _by_threads(self, scorer: Keeping, plan: Plan, progress: Progress) -> Iterator[Outputs]:
         """Tasks run side by side only if each one's results are small enough to wait."""
-        options, tasks = self._options, group_tasks(self._plan.partitions, self._sizing.partition_rows)
+        options, tasks = self._options, group_tasks(plan.partitions, self._sizing.partition_rows)
         batch_bytes = int(self._sizing.batch_rows * self._row_bytes)
-        budget = Budget(options.memory, options.threads or usable_cores(), batch_bytes, self._plan.reader_bytes)
-        held = 8 * len(self.names) * max(options.memory if rows is None else rows for rows in map(total_rows, tasks))
+        budget = Budget(options.memory, options.threads or usable_cores(), batch_bytes, plan.reader_bytes)
+        values = len(self.names) + _KEPT_VALUES * len(scorer.names)
+        held = 8 * values * max(options.memory if rows is None else rows for rows in map(total_rows, tasks))
         workers = min(len(tasks), budget.workers(held))
 
         def scored(index: int, tick: Any) -> Iterator[Outputs]:
-            for piece in self._scorer(items_of(tasks[index], None)):
+            for piece in scorer(items_of(tasks[index], None)):
                 tick(len(piece[self.names[0]]))
                 yield piece
 
@@ -112,21 +134,17 @@ class Scoring:
             with blas_threads(1), contextlib.closing(results):
                 yield from (piece for pieces in results for piece in pieces)
 
-    def _by_dask(self, progress: Progress) -> Iterator[Outputs]:
+    def _by_dask(self, scorer: Keeping, plan: Plan, progress: Progress) -> Iterator[Outputs]:
         """Rows are scored where they are computed, and only the results travel."""
-        parts: Any = self._plan.partitions
+        parts: Any = plan.partitions
         get = scheduler_for(self._table.collection, self._options.client)
         threads = self._options.threads
         for wave in waves(0, len(parts), 1 << len(parts).bit_length() if are_entangled(parts) else _DASK_WAVE):
             graph = Graph()
-            tasks = self._add_tasks(graph, _score_part, parts[wave.start : wave.stop])
+            tasks = _add_tasks(graph, _score_part, scorer, parts[wave.start : wave.stop])
             for piece in graph.run(get, tasks, **({"num_workers": threads} if threads else {})):
                 progress.advance(len(piece[self.names[0]]))
                 yield piece
-
-    def _add_tasks(self, graph: Graph, score: Callable[..., Any], parts: Any) -> list[Any]:
-        scorer = graph.add("model", copy.copy, self._scorer)  # As a task, it is sent to each worker once.
-        return [graph.add("score", score, scorer, part.build, *part.values) for part in parts]
 
     def deliver(self, out: Any) -> Any:
         """A Series, or a frame for several outputs; their Dask counterparts for Dask input; or nothing, given `out`."""
@@ -135,11 +153,25 @@ class Scoring:
             is_callers = isinstance(self._table, FrameTable) or isinstance(self._data, Iterator) or callable(self._data)
             if not is_callers and not self._table.paths:
                 self._refuse_likely_input(path)
-            return write_columns(path, self.names, self.by_position())
+            ending = ending_of(path)
+            with replacing(path) as file:
+                return self.write(file, ending)
         if self._table.collection is not None:
             return self._lazy()
+        if self._keep and is_a(self._data, "pandas", "DataFrame"):
+            kept = keeping.from_frame(self._data, self._keep)
+            return _as_pandas(_joined(self.names, self.pieces()), self._data.index, kept)
+        outputs = _joined(self.names, self.by_position())
         index = self._data.index if is_labelled(self._data) else None
-        return _as_pandas(_joined(self.names, self.by_position()), index)
+        return _as_pandas(outputs, index, keeping.from_tables(outputs.pop(KEPT), self._keep))
+
+    def write(self, file: IO[bytes], ending: str) -> None:
+        is_pandas = is_a(self._data, "pandas", "DataFrame") or is_a(self._data, "dask.dataframe", "DataFrame")
+        dtypes = {str(name): dtype for name, dtype in self._data.dtypes.items()} if is_pandas else {}
+        tables = (table for piece in self.by_position() for table in _as_tables(piece, self.names))
+        written = map(keeping.for_text_file, tables) if is_text_format(ending) else tables
+        empty = pa.schema(dict.fromkeys(self._keep, pa.large_string()) | dict.fromkeys(self.names, pa.float64()))
+        write_tables(file, ending, keeping.in_one_schema(written, dtypes), empty)
 
     def _refuse_likely_input(self, path: str) -> None:
         """Dask, Polars and DuckDB do not tell which files they read, so an input is known only by its columns."""
@@ -157,24 +189,26 @@ class Scoring:
     def _lazy(self) -> Any:
         import dask
 
-        table, parts = self._table, self._plan.partitions
+        table, scorer = self._table, Keeping(self._scorer, ())
         assert isinstance(table, DaskTable)
         graph = Graph()
         if is_dask_frame(self._data):
             import dask.dataframe as dd
 
-            meta = _as_pandas(_joined(self.names, iter(())), self._data._meta.index)
-            if frames := table.frames(self._uses):
+            empty = self._data._meta
+            meta = _as_pandas(_joined(self.names, iter(())), empty.index, keeping.from_frame(empty, self._keep))
+            if frames := table.frames(dict.fromkeys(self._keep, Use.KEPT) | self._uses):
                 # As part of the frame's own expression, the result keeps in line with it, also after a shuffle.
                 score = functools.partial(_score_partition, table.builder(self._uses, self._sizing))
-                return map_frames(score, frames, meta, dask.delayed(self._scorer, traverse=False))
-            blocks = graph.blocks(self._add_tasks(graph, _score_frame, parts))
+                return map_frames(score, frames, meta, dask.delayed(scorer, traverse=False))
+            blocks = graph.blocks(_add_tasks(graph, _score_frame, scorer, self._plan().partitions))
             divisions = self._data.divisions if self._data.known_divisions else None
             return dd.from_delayed(blocks, meta, divisions, verify_meta=False)
         import dask.array as da
 
         tail = (len(self.names),) * (len(self.names) > 1)
-        results = self._add_tasks(graph, _score_array, parts)
+        parts = self._plan().partitions
+        results = _add_tasks(graph, _score_array, scorer, parts)
         chunks = (tuple(np.nan if part.rows is None else part.rows for part in parts), *((size,) for size in tail))
         return da.Array(*graph.array_layer(results, len(chunks)), chunks, meta=np.empty((0,) * len(chunks)))
 
@@ -194,37 +228,56 @@ class Scoring:
             summary = narrower
 
 
-def _joined(names: tuple[str, ...], pieces: Iterator[Outputs]) -> Outputs:
+def _add_tasks(graph: Graph, score: Callable[..., Any], scorer: Keeping, parts: Any) -> list[Any]:
+    shared = graph.add("model", copy.copy, scorer)  # As a task, it is sent to each worker once.
+    return [graph.add("score", score, shared, part.build, *part.values) for part in parts]
+
+
+def _joined(names: tuple[str, ...], pieces: Iterator[Any]) -> dict[str, Any]:
     every = list(pieces)
-    return {name: np.concatenate([np.empty(0), *(piece.pop(name) for piece in every)]) for name in names}
+    outputs = {name: np.concatenate([np.empty(0), *(piece.pop(name) for piece in every)]) for name in names}
+    return outputs | {KEPT: [table for piece in every for table in piece[KEPT]]}
 
 
-def _as_pandas(outputs: Outputs, index: Any) -> Any:
+def _as_tables(piece: Any, names: tuple[str, ...]) -> Iterator[pa.Table]:
+    results, start = pa.table({name: piece[name] for name in names}), 0
+    if not piece[KEPT] and len(results):
+        yield results
+    for kept in piece[KEPT]:
+        yield pa.table([*kept.columns, *results.slice(start, len(kept)).columns], [*kept.column_names, *names])
+        start += len(kept)
+
+
+def _as_pandas(outputs: Outputs, index: Any, kept: Mapping[str, Any]) -> Any:
     import pandas as pd
 
-    frame = pd.DataFrame(outputs, index=index, copy=False)
-    return frame if len(outputs) > 1 else frame.iloc[:, 0]
+    columns = {name: column.reset_index(drop=True) for name, column in kept.items()}  # An index may repeat its labels.
+    frame = pd.DataFrame(columns | {name: values for name, values in outputs.items() if name != KEPT}, copy=False)
+    if index is not None:
+        frame.index = index
+    return frame if len(frame.columns) > 1 else frame.iloc[:, 0]
 
 
-def _score_part(scorer: Scorer, build: Callable[..., Partition], *values: Any) -> Outputs:
+def _score_part(scorer: Keeping, build: Callable[..., Partition], *values: Any) -> Outputs:
     return _joined((*scorer.request.outputs, INESTIMABLE), scorer(items_of((build(*values),), None)))
 
 
-def _score_lazily(scorer: Scorer, build: Callable[..., Partition], *values: Any) -> Outputs:
+def _score_lazily(scorer: Keeping, build: Callable[..., Partition], *values: Any) -> Outputs:
     """Nothing sees all of a lazy result, so each partition warns for itself."""
     outputs = _score_part(scorer, build, *values)
-    warn_of_inestimable(outputs.pop(INESTIMABLE).sum())
-    return outputs
+    warn_of_inestimable(outputs[INESTIMABLE].sum())
+    return {name: outputs[name] for name in scorer.request.outputs}
 
 
-def _score_array(scorer: Scorer, build: Callable[..., Partition], *values: Any) -> np.ndarray:
+def _score_array(scorer: Keeping, build: Callable[..., Partition], *values: Any) -> np.ndarray:
     columns = list(_score_lazily(scorer, build, *values).values())
     return np.column_stack(columns) if len(columns) > 1 else columns[0]
 
 
-def _score_frame(scorer: Scorer, build: Callable[..., Partition], *values: Any) -> Any:
-    return _as_pandas(_score_lazily(scorer, build, *values), values[-1].index)
+def _score_frame(scorer: Keeping, build: Callable[..., Partition], *values: Any) -> Any:
+    kept = keeping.from_frame(values[-1], scorer.request.keep)
+    return _as_pandas(_score_lazily(scorer, build, *values), values[-1].index, kept)
 
 
-def _score_partition(build: Callable[..., Partition], scorer: Scorer, *values: Any, partition_info: Any = None) -> Any:
+def _score_partition(build: Callable[..., Partition], scorer: Keeping, *values: Any, partition_info: Any = None) -> Any:
     return _score_frame(scorer, functools.partial(build, partition_info["number"] if partition_info else 0), *values)

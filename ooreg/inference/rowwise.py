@@ -38,7 +38,8 @@ def warn_of_inestimable(count: float) -> None:
 @dataclass(frozen=True)
 class Request:
     outputs: tuple[str, ...]
-    """Any of fit, lwr, upr, residual and copies (the frequency weight, or 0 for a row of weight 0)."""
+    """Any of fit, lwr, upr and residual. With residual may come copies (the frequency weight, or 0 for a row of
+    weight 0), observed (the response on the scale of the mean) and weight (the prior weight)."""
     link_scale: bool = False
     interval: str | None = None
     confidence: float = 0.95
@@ -46,6 +47,8 @@ class Request:
     weighted: bool = False
     """Whether to read the weights and trials."""
     unseen_as_nan: bool = False
+    keep: tuple[str, ...] = ()
+    """Columns of the data to deliver beside the outputs."""
 
 
 @dataclass(frozen=True)
@@ -76,10 +79,7 @@ class Scorer:
         for batch in batches:
             work += batch.rows * design.shape.row_values
             engine = Engine.COMPILED if work > COMPILED_WORK else Engine.PLAIN
-            evaluator, values = reader.evaluate(batch, compiled=engine is Engine.COMPILED)
-            gaps = reader.gaps(evaluator, values, compiled=engine is Engine.COMPILED)
-            keep = ~functools.reduce(np.logical_or, gaps.values(), np.zeros(batch.rows, bool))
-            keep &= ~self._unseen(evaluator, values)
+            evaluator, values, keep = self.read(reader, batch, compiled=engine is Engine.COMPILED)
             outputs = {name: np.full(batch.rows, math.nan) for name in self.request.outputs}
             count = 0
             if keep.any():
@@ -92,6 +92,13 @@ class Scorer:
                     odd = keep & ~np.isfinite(list(outputs.values())).all(axis=0)
                     reader.refuse_infinite(evaluator, values, odd)
             yield outputs | {INESTIMABLE: np.array([count])}
+
+    def read(self, reader: RowReader, batch: Batch, *, compiled: bool) -> tuple[Evaluator, Values, np.ndarray]:
+        """A batch's values, and which of its rows have a prediction."""
+        evaluator, values = reader.evaluate(batch, compiled=compiled)
+        gaps = reader.gaps(evaluator, values, compiled=compiled)
+        keep = ~functools.reduce(np.logical_or, gaps.values(), np.zeros(batch.rows, bool))
+        return evaluator, values, keep & ~self._unseen(evaluator, values)
 
     def _inestimable(self, block: Block) -> int:
         null = self.record.null_direction
@@ -161,6 +168,7 @@ class Scorer:
         if "residual" in request.outputs:
             family.check(block.y, block.trials)
             y, weights = family.observed(block.y, block.weights, block.trials)
+            outputs.update(observed=y, weight=np.ones(block.rows) if weights is None else weights)
             copies = np.ones(block.rows) if weights is None else weights > 0
             if record.design.spec.frequency and block.weights is not None:
                 copies, weights = block.weights * copies, block.trials

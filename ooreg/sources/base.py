@@ -39,6 +39,7 @@ class Use(enum.Enum):
     LABEL = "as levels, whatever its type"
     TEXT = "as text"
     CODE = "as levels that were not text when the model was fitted"
+    KEPT = "to be carried into the output unchanged"
 
 
 @dataclass(frozen=True)

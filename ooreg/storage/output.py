@@ -6,6 +6,7 @@ import contextlib
 import csv
 import gzip
 import io
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import IO, Any
 
@@ -43,20 +44,32 @@ def write_to(
     A column that is not among the `types` is float64.
     """
     schema = pa.schema([(name, (types or {}).get(name, pa.float64())) for name in names])
+    write_tables(file, ending, (pa.table([piece[name] for name in names], schema=schema) for piece in pieces), schema)
+
+
+def is_text_format(ending: str) -> bool:
+    return ending.startswith((".csv", ".tsv"))
+
+
+def write_tables(file: IO[bytes], ending: str, tables: Iterable[pa.Table], empty: pa.Schema) -> None:
+    """Tables of one schema. `empty` is that of the file if there are none."""
+    tables = iter(tables)
+    first = next(tables, empty.empty_table())
     with contextlib.ExitStack() as stack:
         sink: Any = stack.enter_context(gzip.GzipFile("", "wb", 4, file, 0)) if ending.endswith(".gz") else file
-        writer = stack.enter_context(_writer(sink, ending, schema))
-        for piece in pieces:
-            writer.write_batch(pa.record_batch([piece[name] for name in names], schema))
+        writer = stack.enter_context(_writer(sink, ending, first.schema))
+        for table in itertools.chain([first], tables):
+            writer.write_table(table)
 
 
 def _writer(sink: Any, ending: str, schema: pa.Schema) -> Any:
     if ending in (".parquet", ".pq"):
         import pyarrow.parquet
 
-        return pyarrow.parquet.ParquetWriter(sink, schema, use_dictionary=False)
+        repeating = [field.name for field in schema if not pa.types.is_floating(field.type)]
+        return pyarrow.parquet.ParquetWriter(sink, schema, use_dictionary=repeating or False)
     if ending in (".arrow", ".feather"):
-        return pa.ipc.new_file(sink, schema)
+        return pa.ipc.new_file(sink, schema, options=pa.ipc.IpcWriteOptions(emit_dictionary_deltas=True))
     import pyarrow.csv
 
     sep = "\t" if "tsv" in ending else ","

@@ -27,6 +27,7 @@ _SAMPLE_CELLS = 50_000
 _SAMPLE_VALUES = 1_000
 _SAMPLE_FILES = 8
 _LEAST_COMPILED_BYTES = 1 << 25
+_MEASURED = re.compile(r"[-+]?((0|[1-9]\d{0,14})?([.,]\d+([eE][-+]?\d+)?)?|\d[eE][-+]\d+|[iI]nf)")
 _COLUMNS = {
     "text": Column(Kind.FACTOR),
     "boolean": Column(Kind.BOOLEAN),
@@ -77,7 +78,8 @@ class CsvTable(FileTable):
         new = [name for name, use in uses.items() if (name, use) not in self._rules]
         others = numeric_cells(self._dialect.sample, self._options)[:_SAMPLE_CELLS] if new else []
         for name, counts in self._sample(new).items():
-            rule = choose_rule(name, counts, uses[name], others, self._dialect.sep, self._options, self.files[0].label)
+            use = _use_of_kept(counts) if uses[name] is Use.KEPT else uses[name]
+            rule = choose_rule(name, counts, use, others, self._dialect.sep, self._options, self.files[0].label)
             self._rules[name, uses[name]] = self._code_rule(name, counts, rule) if rule.type == "code" else rule
         return {name: self._rules[name, use] for name, use in uses.items()}
 
@@ -137,6 +139,12 @@ class CsvTable(FileTable):
                 part = self._part(file, (start, stop), rules, sizing.batch_rows, int((stop - start) / row_bytes) + 1)
                 parts.append((file, replace(part, guessed=self._guess_cuts, dialect=replace(dialect, sample=()))))
         return parts, 6 * piece_bytes(sizing.batch_rows, row_bytes)
+
+
+def _use_of_kept(sample: Collection[str]) -> Use:
+    """A kept column is read as labels, so that ids keep every digit, unless it holds measurements."""
+    is_measured = not are_whole(sample) and all(_MEASURED.fullmatch(value) for value in sample)
+    return Use.NUMBER if is_measured else Use.LABEL
 
 
 def _line_ends(file: File, dialect: Dialect, step: int) -> Iterator[int]:

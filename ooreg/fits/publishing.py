@@ -1,0 +1,163 @@
+"""The plug-in protocol of the `maketables` package, which lays out tables of fits in HTML, LaTeX, Word and Typst.
+
+maketables escapes names for HTML, but writes them into LaTeX as they are, and the protocol gives one name for all
+formats. It does translate its `SYMBOLS` for each format, so a fit enters there the LaTeX spelling of its names.
+"""
+
+from __future__ import annotations
+
+import re
+import sys
+import threading
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from ooreg.design.syntax import parse_expression
+from ooreg.inference import statistics
+from ooreg.inference.record import Record
+from ooreg.inference.summary import printable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MARK = "\u2060"
+"""An invisible word joiner. It tells a character of a name from the same one in a table's own LaTeX."""
+_ACTIVE = re.compile(r"[\\{}$]|\^(?=\^)|(?<=\^)\^|(?<!\w)&|&(?!\w)")
+"""What could run as LaTeX or end a cell. A name has these marked; with any others it stays as the user knows it."""
+_IN_LATEX = {
+    **{character: f"\\{character}" for character in "{}$&%#_"},
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
+_BEFORE_NAMES = ("\n", " ", "=", "}{", "::", "[", "[T.")
+"""What maketables puts before a name. A user's own `$x_1$` or `tab:x_1` has none of these, and is left alone."""
+_PLUS = "\uff0b"
+"""Stands for + in the name of an absorbed factor, as maketables splits those at +."""
+_STATISTICS = {"N": "nobs", "ll": "loglik", "r2_within": "within_r2", "fvalue": "fstat", "rmse": "sigma"}
+"""maketables' keys, where they are not the names in `glance`."""
+_spellings: dict[str, dict[str, str]] = {}
+_lock = threading.Lock()
+
+
+def _marked(name: str) -> str:
+    return _ACTIVE.sub(lambda match: _MARK + match[0], printable(name))
+
+
+def _enter_spellings(names: Iterable[str]) -> None:
+    symbols = getattr(sys.modules.get("maketables.symbols"), "SYMBOLS", None)
+    if symbols is None:
+        return
+    with _lock:
+        for name in map(_marked, names):
+            if not _IN_LATEX.keys().isdisjoint(name):
+                spelled = "".join(_IN_LATEX.get(character, character) for character in name.replace(_MARK, ""))
+                _spellings.update({before + name: {"tex": before + spelled} for before in _BEFORE_NAMES})
+        for character in "\\{}$^&":
+            plain = dict.fromkeys(("html", "docx", "plain", "typst"), character)
+            own = {"tex": _IN_LATEX[character]} | ({"typst": r"\$"} if character == "$" else {})
+            _spellings[_MARK + character] = plain | own
+        _spellings[_MARK + _PLUS] = dict.fromkeys(("html", "docx", "plain", "typst", "tex"), "+")
+        if not _spellings.keys() <= symbols.keys():
+            # They are replaced in order, and a name may begin another.
+            theirs = {symbol: own for symbol, own in symbols.items() if symbol not in _spellings}
+            symbols.clear()
+            symbols.update(sorted(_spellings.items(), key=lambda item: -len(item[0])), **theirs)
+
+
+def _effect_names(record: Record) -> list[str]:
+    formula = record.design.spec.formula
+    slopes = [None] * (len(formula.absorbed) - len(formula.slopes)) + list(formula.slopes)
+    return [
+        parse_expression(text).label + (f"[{parse_expression(slope).label}]" if slope else "")
+        for text, slope in zip(formula.absorbed, slopes, strict=True)
+    ]
+
+
+def _pieces(record: Record) -> list[str]:
+    """The texts that maketables cuts out of a fit's names, and shows."""
+    design = record.design
+    labels = [parse_expression(expression.text).label for expression in design.spec.expressions()]
+    levels = (own.levels.labels for own in design.variables.values() if own.levels is not None)
+    return [
+        *design.columns,
+        *((design.matrix and design.matrix.names) or ()),
+        *labels,
+        *(part for label in labels for part in label.split("[", 1)),
+        *(part for name in record.coding.names for part in re.split(r"::?|\[(?:T\.)?|\]", name) if part),
+        *(label for own in levels for label in own),
+        *_effect_names(record),
+        "+".join(parse_expression(text).label for text in design.spec.clusters),
+    ]
+
+
+class Publishable:
+    """For a fit that has a `Record`, `tidy` and `glance`."""
+
+    __slots__ = ()
+    _record: Record
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        import pandas as pd
+
+        record = self._record
+        _enter_spellings(_pieces(record))
+        coef, errors, ratios = record.padded(record.estimate.coef), statistics.errors(record), statistics.ratios(record)
+        columns = {"b": coef, "se": errors, "t": ratios, "p": statistics.pvalues(ratios, record.test_df)}
+        for percent in (90, 95):
+            reach = statistics.critical_value(percent / 100, record.test_df) * errors
+            columns |= {f"ci{percent}l": coef - reach, f"ci{percent}u": coef + reach}
+        names = pd.Index(list(map(_marked, record.coding.names)), name="Coefficient")
+        return pd.DataFrame(columns, names)[record.estimate.kept]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        record = self._record
+        if key == "se_type":
+            return "Driscoll-Kraay" if record.vcov == "DK" else None
+        if key == "n_clusters":
+            return " / ".join(f"{count:,}" for count in record.clusters) or None
+        if key == "pseudo_r2":
+            return None if record.family is None else 1 - statistics.ratio(record.deviance, record.null_deviance)
+        if key == "fstat_1st":
+            tests = record.stages.tests if record.stages else {}
+            return min((test[0] for name, test in tests.items() if name.startswith("Weak")), default=None)
+        return self.glance().get(_STATISTICS.get(key, key))  # type: ignore[attr-defined]
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return {
+            "pseudo_r2": "Deviance explained",
+            "rmse": "Residual S.E.",
+            "sigma": "Residual S.E.",
+            "within_r2": "Within R²",
+            "n_dropped": "Rows dropped",
+            "n_perfect": "Rows fitted perfectly",
+            "n_singletons": "Singletons",
+            "theta_se": "S.E. of theta",
+        }
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        record = self._record
+        quality = (
+            ["r2", *["r2_within"] * (record.effects is not None)] if record.family is None else ["deviance", "aic"]
+        )
+        return ["N", "se_type", *quality]
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return _marked(parse_expression(self._record.design.spec.formula.response).label)
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(_marked(name).replace("+", _MARK + _PLUS) for name in _effect_names(self._record)) or None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        record = self._record
+        clusters = [_marked(parse_expression(text).label) for text in record.design.spec.clusters]
+        return {"vcov_type": record.vcov, "clustervar": "+".join(clusters) if record.clusters else None}
