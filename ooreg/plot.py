@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ooreg.design.functions import read_columns
 from ooreg.design.syntax import parse_expression
 from ooreg.errors import OptionError, import_extra, listing
 from ooreg.fits.base import Fit
@@ -21,7 +22,7 @@ from ooreg.fits.path import PenaltyPath
 from ooreg.fits.sampling import POINTS, Residuals, sample_residuals, sample_rows
 from ooreg.inference.summary import call_text, printable
 from ooreg.options import SubsetKeywords, check_integer, check_options
-from ooreg.sources.base import Kind
+from ooreg.sources.base import Column, Kind
 
 __all__ = [
     "coefficients",
@@ -70,7 +71,10 @@ def curve(
     record = fit._record
     design = record.design
     names = (
-        name for variable in design.variables.values() if variable.levels is None for name in variable.node.columns()
+        name
+        for variable in design.variables.values()
+        if variable.levels is None
+        for name in read_columns(variable.node)
     )
     numeric = list(dict.fromkeys(name for name in names if design.columns[name].kind is Kind.NUMBER))
     x = next(iter(numeric), None) if x is None else x
@@ -82,26 +86,40 @@ def curve(
         for name, values in frame.items()
     }
     grid[x] = np.linspace(frame[x].min(), frame[x].max(), 200).tolist()
-    # The sample holds dates and times as the numbers that they stand for.
-    plain = replace(design, columns={name: replace(column, unit="") for name, column in design.columns.items()})
+    # The sample holds dates and times as the numbers that they stand for. Durations stay so, and dates are made again.
+    dated = {
+        name: own for name, own in design.columns.items() if own.unit == "days" or (own.zone is not None and own.unit)
+    }
+    plain = replace(design, columns={name: replace(own, unit="") for name, own in design.columns.items()} | dated)
+    along, points, frame, grid = grid[x], frame[x], _with_dates(frame, dated), _with_dates(grid, dated)
     fit, ax = type(fit)(replace(record, coding=replace(record.coding, design=plain))), _axes(ax)
-    _scatter(ax, frame[x], fit.predict(frame, unseen="nan") + fit.residuals(frame, type="response", unseen="nan"), rows)
+    _scatter(ax, points, fit.predict(frame, unseen="nan") + fit.residuals(frame, type="response", unseen="nan"), rows)
     if record.covariance is None or record.effects is not None:
         mean = fit.predict(grid)
     else:
         band = fit.predict(grid, "confidence", level=level)
         ax.fill_between(
-            grid[x], band["lwr"], band["upr"], color=_LINE, alpha=0.25, linewidth=0, label=f"{level:.0%} band"
+            along, band["lwr"], band["upr"], color=_LINE, alpha=0.25, linewidth=0, label=f"{level:.0%} band"
         )
         mean = band["fit"]
-    held = len({name for variable in design.variables.values() for name in variable.node.columns()}) > 1
-    ax.plot(grid[x], mean, color=_LINE, label="fit, with other columns at typical values" if held else "fit")
+    held = len({name for variable in design.variables.values() for name in read_columns(variable.node)}) > 1
+    ax.plot(along, mean, color=_LINE, label="fit, with other columns at typical values" if held else "fit")
     ax.set(
         xlabel=_text(x) + f" ({design.columns[x].unit})" * bool(design.columns[x].unit),
         ylabel=_text(parse_expression(design.spec.formula.response).label),
     )
     ax.legend(frameon=False, fontsize="small")
     return ax
+
+
+def _with_dates(values: Any, dated: dict[str, Column]) -> Any:
+    import pandas as pd
+
+    frame = pd.DataFrame(values)
+    for name in dated.keys() & set(frame):
+        ticks = np.round(frame[name] * (86_400e6 if dated[name].unit == "days" else 1e6)).astype(np.int64)
+        frame[name] = pd.to_datetime(ticks, unit="us", utc=bool(dated[name].zone))
+    return frame
 
 
 def _sampled(fit: Fit, data: Any, options: dict[str, Any]) -> Residuals:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ooreg.design import dates, exact
+from ooreg.design.comparisons import compare_dates, compare_labels, compare_numbers
 from ooreg.design.constants import constant, listed
 from ooreg.design.functions import (
     COMPARISONS,
@@ -36,7 +36,7 @@ from ooreg.design.functions import (
 from ooreg.design.levels import factor_settings, label_of, unwrapped_factor
 from ooreg.design.syntax import Node, column
 from ooreg.design.transforms import powers, product_degrees
-from ooreg.errors import DataError, FormulaError, listing, warn
+from ooreg.errors import DataError, FormulaError, warn
 from ooreg.sources.base import Batch, Column, Kind, column_of
 from ooreg.sources.frames.table import all_missing
 from ooreg.sources.values import as_labels, as_numbers, is_wrapped, missing_in, number_array, parsed_numbers, unwrapped
@@ -108,7 +108,10 @@ class Evaluator:
 
     def labels(self, node: Node) -> pa.Array:
         """The values of an expression that is used as a factor. They may be dictionary-encoded."""
-        node = unwrapped_factor(node)
+        if (inner := unwrapped_factor(node)) is not node:
+            array, given = self.labels(inner), factor_settings(node).levels
+            is_spelled = given is not None and given.values.type == pa.large_string() and _holds_numbers(array)
+            return self.texts(inner) if is_spelled else array  # As in R, the level '4' is the number 4.
         if is_crossing(node):
             return self._transforms[node.text].keys(node, list(map(self.labels, node.arguments)), self.batch.origin)
         if node.form == "column":
@@ -118,7 +121,7 @@ class Evaluator:
         if (type_ := type_of(node, self._columns)) is Type.FACTOR:
             return self._made_labels(node)
         if is_dated(node, self._columns):
-            return self._times(node)
+            return self.times(node)
         values = self.numbers(node)
         if type_ is Type.BOOLEAN:
             return pa.array(values != 0, mask=np.isnan(values))
@@ -139,28 +142,28 @@ class Evaluator:
         if function_name(node) == "cut":
             return self._transforms[node.text].labelled(self.numbers(first))
         if not is_choice(node):
-            return self._texts(first)
+            return self.texts(first)
         test = self.numbers(first)
         condition = pa.array(test != 0, mask=np.isnan(test))
         if all(map(written_texts, others)) and others[0].head != others[1].head:  # Spares hashing a text for each row.
             texts = pa.array([others[1].head, others[0].head], pa.large_string())
             return pa.DictionaryArray.from_arrays(condition.cast(pa.int8()), texts, safe=False)
-        return pc.if_else(condition, *map(self._texts, others))
+        return pc.if_else(condition, *map(self.texts, others))
 
-    def _texts(self, node: Node) -> pa.Array:
-        labels = self._plain_labels(node)
+    def texts(self, node: Node) -> pa.Array:
+        labels = self.plain_labels(node)
         if labels.type in (pa.large_string(), pa.null()):
             return labels.cast(pa.large_string())
         coded = labels.dictionary_encode()
         return pa.array(map(label_of, coded.dictionary.to_pylist()), pa.large_string()).take(coded.indices)
 
-    def _times(self, node: Node) -> pa.Array:
+    def times(self, node: Node) -> pa.Array:
         """Dates or timestamps, from a column of them or of their ISO 8601 text."""
         if function_name(node) == "as.Date":
-            return dates.local_dates(self._times(operands(node)[0]))
+            return dates.local_dates(self.times(operands(node)[0]))
         array = self.labels(node)
         if not dates.holds_times(array.type):
-            return dates.as_times(self._plain_labels(node), node.label, self.batch.origin)
+            return dates.as_times(self.plain_labels(node), node.label, self.batch.origin)
         return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
 
     def _from_dates(self, node: Node) -> Any:
@@ -169,15 +172,15 @@ class Evaluator:
             ((text, zone),) = written
             return np.float64(dates.day_at(text) if name == "as.Date" else float(dates.seconds_at(text, zone)))
         if name not in dates.PARTS:
-            return as_numbers(self._times(node))
+            return as_numbers(self.times(node))
         start = constant(arguments["week_start"]) if "week_start" in arguments else _SUNDAY
         if start not in range(1, _SUNDAY + 1):
             raise FormulaError(f"In {node.label}, week_start must be a day from 1 (Monday) to 7 (Sunday).")
-        return dates.part_of(self._times(arguments["x"]), name, int(start))
+        return dates.part_of(self.times(arguments["x"]), name, int(start))
 
     def _is_missing(self, node: Node) -> np.ndarray:
         if type_of(node, self._columns) is Type.FACTOR:
-            return missing_in(self._plain_labels(node)).astype(float)
+            return missing_in(self.plain_labels(node)).astype(float)
         return np.isnan(self.numbers(node)).astype(float)
 
     def label_at(self, node: Node, row: int) -> Any:
@@ -188,7 +191,7 @@ class Evaluator:
             return tuple(self.label_at(part, row) for part in node.arguments)
         return self.labels(node)[row].as_py()
 
-    def _plain_labels(self, node: Node) -> pa.Array:
+    def plain_labels(self, node: Node) -> pa.Array:
         return as_labels(self.labels(node), node.label, self.batch.origin)
 
     def missing_input(self, node: Node) -> np.ndarray:
@@ -196,7 +199,7 @@ class Evaluator:
         result = np.zeros(self.batch.rows, bool)
         for name in self._columns.keys() & node.columns():
             is_read = name in self._numbers
-            result |= np.isnan(self._numbers[name]) if is_read else missing_in(self._plain_labels(column(name)))
+            result |= np.isnan(self._numbers[name]) if is_read else missing_in(self.plain_labels(column(name)))
         return result
 
     def infinite(self, node: Node, values: np.ndarray) -> DataError:
@@ -263,9 +266,9 @@ class Evaluator:
         name, parts = function_name(node), operands(node)
         if is_comparison(node):
             if compared_text(node) is not None and any(is_dated(part, self._columns) for part in parts):
-                return self._compare_dates(node)
+                return compare_dates(self, node)
             is_factor = any(type_of(part, self._columns) is Type.FACTOR for part in parts)
-            return self._compare_labels(node) if is_factor else self._compare(node)
+            return compare_labels(self, node) if is_factor else self._compare(node)
         if name in IS_MISSING:
             return self._is_missing(parts[0])
         if name in dates.PARTS or name in ("as.Date", "as.POSIXct"):
@@ -311,76 +314,10 @@ class Evaluator:
             result[rows] = exact.compute_exactly(node, arrays, rows)
         return result
 
-    def _compare_dates(self, node: Node) -> np.ndarray:
-        """A written time is the column's local time, unless it has an offset or a zone of its own."""
-        is_first = is_dated(node.arguments[0], self._columns)
-        dated, written = node.arguments if is_first else node.arguments[::-1]
-        times = self._times(dated)
-        own = getattr(times.type, "tz", None)
-        signs = [dates.signs_against(times, dates.seconds_at(t, zone or own)) for t, zone in written_texts(written)]
-        if node.head == "%in%":
-            return np.where(np.isnan(signs[0]), np.nan, (np.array(signs) == 0).any(axis=0))
-        return _operate(node, [signs[0], 0.0] if is_first else [0.0, signs[0]])
 
-    def _compared(self, node: Node, part: Node) -> Any:
-        """One side of a comparison of labels: an array, or what is written."""
-        is_list = node.head == "%in%" and part is node.arguments[1]
-        if texts := [text for text, _ in written_texts(part)]:
-            return texts if is_list else texts[0]
-        return listed(part) if is_list else self._plain_labels(part) if part.columns() else constant(part)
-
-    def _order_of(self, node: Node) -> pa.Array | None:
-        """The order that the formula or the data gives a factor's levels, if either does."""
-        if (levels := factor_settings(node).levels) is not None:
-            return levels.values
-        array = self.labels(node)
-        is_declared = pa.types.is_dictionary(array.type) and array.type.ordered
-        return as_labels(array.dictionary, node.label, self.batch.origin) if is_declared else None
-
-    def _compare_in_order(self, node: Node, sides: list[Any]) -> np.ndarray:
-        """Text is compared in the order of its levels."""
-        import pyarrow.compute as pc
-
-        orders = [order for part in node.arguments if part.columns() and (order := self._order_of(part)) is not None]
-        if not orders:
-            return as_numbers(pc.call_function(COMPARISONS[node.head].__name__, sides))
-        places = []
-        for side in sides:
-            values = side if isinstance(side, pa.Array) else pa.array([side], pa.large_string())
-            found = pc.index_in(values, orders[0])
-            if found.null_count > values.null_count or not orders[0].equals(orders[-1]):
-                raise FormulaError(
-                    f"{node.label} compares by the order of the levels {listing(orders[0].to_pylist())}, "
-                    "which both sides must have. To compare as text, use as.character()."
-                )
-            places.append(as_numbers(found))
-        return _operate(node, places)
-
-    def _compare_labels(self, node: Node) -> np.ndarray:
-        import pyarrow.compute as pc
-
-        sides = [self._compared(node, part) for part in node.arguments]
-        arrays = {str(index): side for index, side in enumerate(sides) if isinstance(side, pa.Array)}
-        if not arrays:
-            raise FormulaError(f"{node.text} uses no column of the data.")
-        if any(map(all_missing, arrays.values())):
-            return np.full(self.batch.rows, np.nan)
-        is_text = {side.type == pa.large_string() for side in arrays.values()}
-        for side in (side for side in sides if not isinstance(side, pa.Array)):
-            is_text |= {isinstance(value, str) for value in (side if isinstance(side, list) else [side])}
-        if len(is_text) > 1:
-            raise FormulaError(f"{node.text} compares values of different types: text and numbers.")
-        if is_text == {False}:  # Categories that are numbers are compared as such.
-            columns = {name: column_of(name, array.type, "") or _DOUBLES for name, array in arrays.items()}
-            renamed = (column(str(n)) if str(n) in arrays else part for n, part in enumerate(node.arguments))
-            inner = Evaluator(replace(self.batch, columns=arrays), columns, {})
-            return inner.numbers(replace(node, arguments=tuple(renamed)))
-        if node.head not in ("==", "!=", "%in%"):
-            return self._compare_in_order(node, sides)
-        left, right = sides
-        if node.head != "%in%":
-            return as_numbers((pc.equal if node.head == "==" else pc.not_equal)(left, right))
-        return as_numbers(pc.if_else(left.is_valid(), pc.is_in(left, pa.array(right, left.type)), None))
+def _holds_numbers(array: pa.Array) -> bool:
+    type_ = getattr(array.type, "value_type", array.type)
+    return pa.types.is_integer(type_) or pa.types.is_floating(type_) or pa.types.is_decimal(type_)
 
 
 def _in_zone(name: str, array: pa.Array, zone: str, expected: str | None) -> pa.Array:
@@ -411,9 +348,9 @@ def _operate(node: Node, values: list[Any], *, compiled: bool = False) -> Any:
         return powers(left, int(right), compiled=compiled)[-1]
     if node.head in _ARITHMETIC:
         return _ARITHMETIC[node.head](left, right)
-    unknown = np.isnan(left) | np.isnan(right)
     if node.head in COMPARISONS:
-        return np.where(unknown, np.nan, COMPARISONS[node.head](left, right))
+        return compare_numbers(node.head, left, right)
+    unknown = np.isnan(left) | np.isnan(right)
     # As in R, one false operand settles &, and one true operand settles |, even if the other is missing.
     if node.head == "&":
         return np.where((left == 0) | (right == 0), 0.0, np.where(unknown, np.nan, 1.0))

@@ -296,9 +296,12 @@ def is_dated(node: Node, columns: Mapping[str, Column]) -> bool:
 
 
 def _unit_of(node: Node, columns: Mapping[str, Column]) -> str:
+    """That of a column, or of a converted date with whatever is added to it."""
     if node.form == "column":
         return columns[node.head].unit
-    return {"as.Date": "days", "as.POSIXct": "seconds"}.get(function_name(node), "")
+    if (name := function_name(node)) in ("I", "pmin", "pmax") or (node.form == "operator" and node.head in ("+", "-")):
+        return max(_unit_of(part, columns) if part.form != "column" else "" for part in operands(node))
+    return {"as.Date": "days", "as.POSIXct": "seconds"}.get(name, "")
 
 
 def type_of(node: Node, columns: Mapping[str, Column]) -> Type:
@@ -319,6 +322,7 @@ def type_of(node: Node, columns: Mapping[str, Column]) -> Type:
     if Type.FACTOR in types:
         part = parts[types.index(Type.FACTOR)]
         remedy = f" For the positions of its levels, write as.integer({part.text})." if part.columns() else ""
+        remedy = f" For a date, write as.Date({part.text})." if dates.is_written_date(str(part.head)) else remedy
         raise FormulaError(f"{node.label} needs numbers, but {part.label} holds {Type.FACTOR.value}.{remedy}")
     if {"days", "seconds"} <= {_unit_of(part, columns) for part in parts}:
         raise FormulaError(

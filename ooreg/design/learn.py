@@ -15,7 +15,16 @@ from ooreg.design.codes import Codes, coded_nodes, operand_levels, state_from
 from ooreg.design.decode import Decoder
 from ooreg.design.design import Design
 from ooreg.design.evaluate import Evaluator
-from ooreg.design.functions import TRANSFORMS, Type, add_uses, function_name, is_crossing, operands, type_of
+from ooreg.design.functions import (
+    TRANSFORMS,
+    Type,
+    add_uses,
+    function_name,
+    is_crossing,
+    operands,
+    read_columns,
+    type_of,
+)
 from ooreg.design.levels import (
     BOOLEAN_LEVELS,
     FactorSettings,
@@ -101,8 +110,9 @@ def factor_expressions(spec: Spec, columns: Mapping[str, Column]) -> list[str]:
     for text, role, use in spec.expressions():
         node = parse_expression(text)
         type_ = type_of(node, columns)
-        if not node.columns():
-            raise FormulaError(f"{node.label} uses no column of the data.")
+        for part in (node, *transform_nodes(node), *coded_nodes(node, columns)):
+            if not read_columns(part):
+                raise FormulaError(f"{part.label} uses no column of the data.")
         if (type_ is Type.BASIS and role is not Role.REGRESSOR) or (type_ is Type.FACTOR and use is Use.NUMBER):
             remedy = " For two classes, use glm(..., family='binomial')." if role is Role.RESPONSE else ""
             raise FormulaError(f"{node.label!r} must be one column of numbers here, but holds {type_.value}.{remedy}")

@@ -18,6 +18,7 @@ _REMEDIES = {
     "residuals resid fitted predict": "needs another fit. Add that fit's predict() or residuals() as a column.",
     "paste paste0": "is not supported. To combine factors, write interaction(a, b).",
     "format strftime weekdays months": "is not supported. For the parts of a date, write C(month(t)) or C(wday(t)).",
+    "addNA": "is not supported. Write ifelse(is.na(g), 'missing', as.character(g)).",
     "droplevels": "is not needed: levels without rows are left out.",
     "reorder fct_relevel fct_reorder": "is not supported. Give the order, as in factor(g, levels=c('b', 'a')).",
     "case_when recode": "is not supported. Use ifelse(), cut() or factor(g, levels=, labels=).",

@@ -11,6 +11,7 @@ import pyarrow as pa
 from scipy import special
 
 from ooreg.design.evaluate import Evaluator
+from ooreg.design.functions import is_dated
 from ooreg.design.quantiles import MOST_CAPACITY, Quantiles, capacity_within
 from ooreg.design.subset import with_subset
 from ooreg.design.syntax import column
@@ -94,7 +95,7 @@ def sample_rows(record: Record, data: Any, options: Options) -> tuple[Any, int]:
         if (
             record.design.columns[name].kind is Kind.NUMBER
             and not pa.types.is_integer(array.type)
-            and uses[name] is not Use.LABEL
+            and (uses[name] is not Use.LABEL or is_dated(column(name), record.design.columns))
         ):
             return Evaluator(batch, record.design.columns, {}).numbers(column(name))[rows]
         return np.array(as_labels(array, name, "the data").to_pylist(), object)

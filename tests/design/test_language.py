@@ -30,7 +30,7 @@ TERMS = [
     "cut(x, quantile(x, 0:3 / 3), include.lowest=TRUE) + cut(z, 3, labels=FALSE) + cut(w, 3, ordered_result=TRUE)",
     "relevel(cut(z, c(0, 2, 3, 5)), '(2,3]') + as.integer(cut(x, c(-99, -98, 0, 3, 99)))",
     "I(i %in% 9:10) + I(g %in% c(1:3, 7)) + I(h %in% 4) + factor(f, levels=3:1)",
-    "interaction(a, b)",
+    "interaction(a, b) + I(factor(h) %in% c('1', '4')) + factor(i, levels=c('11', '8', '9', '10'))",
     "interaction(relevel(a, 'r'), t, i > 9, lex.order=TRUE, sep='_') + x",
     "ordered(b) + as.factor(i) + as.ordered(a):x + factor(f, ordered=TRUE)",
     "as.numeric(a) + as.integer(factor(g)) + as.integer(x) + poly(as.integer(relevel(b, 'm')), 2)",
@@ -167,6 +167,7 @@ def test_a_model_of_an_offset_alone(r, either_size):
     close(figures, r(code, d=DATA[["y", "o", "count", "z"]]))
     close(counts.predict(DATA), DATA.z)
     assert linear.coef.empty
+    close(ooreg.lm("y ~ x + offset(o)", DATA).submodel("0").rss, linear.rss)
     assert all("offset" in fit.summary() for fit in (linear, counts))
 
 
@@ -208,6 +209,18 @@ def test_pooling_keeps_codes_or_refuses():
         first.predict(DATA)
     with pytest.raises(ooreg.OoregError, match="list of breaks"):
         ooreg.lm("y ~ cut(x, 3)", DATA).update(DATA)
+
+
+def test_a_curve_holds_dates_at_their_typical_value():
+    pytest.importorskip("matplotlib").use("agg")
+    from matplotlib.figure import Figure
+
+    from ooreg import plot
+
+    data = DATA.assign(day=DATA.day.mask(DATA.t, pd.Timestamp("2024-02-10")))
+    fit = ooreg.lm("y ~ poly(x, 2, raw=T) + C(month(day)) + (day == '2024-02-10')", data)
+    x, y = plot.curve(fit, data, ax=Figure().subplots()).lines[0].get_data()
+    close(y, fit.predict(pd.DataFrame({"x": x, "day": pd.Timestamp("2024-02-10")})))
 
 
 def test_times_are_compared_to_the_nanosecond():
@@ -256,6 +269,8 @@ def test_long_ids_in_text_keep_their_digits(tmp_path, base, either_size):
         ("I(day > '2024-02-30')", "not a date"),
         ("I(day > as.Date('soon'))", "not a date"),
         ("I(at - as.Date('2024-01-01'))", "mixes dates"),
+        ("I(at > as.Date('2024-01-01') + 5)", "mixes dates"),
+        ("I(x > scale(2))", "uses no column"),
         ("year(x)", "dates or timestamps"),
         ("year(a)", "where dates such as"),
         ("I(ordered(a, c('p', 'q', 'r')) > 's')", "both sides"),

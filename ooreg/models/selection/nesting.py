@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from ooreg.design.design import Design, Placed, Variable
-from ooreg.design.functions import function_name, operands
+from ooreg.design.functions import function_name, operands, read_columns
 from ooreg.design.syntax import Node
 from ooreg.design.transforms import Spline
 from ooreg.inference.record import Record
 from ooreg.linalg.moments import Moments
 
 _SAME_SUMS = 1e-7
-_LABELLING = (None, "C", "factor", "relevel")
+_LABELLING = (None, "C", "factor", "as.factor", "ordered", "as.ordered", "relevel")
 """What leaves each value of a column a level of its own."""
 
 
@@ -52,7 +52,7 @@ def _traits(moments: Moments, slots: np.ndarray) -> np.ndarray:
 
 
 def _columns(term: Placed) -> set[str]:
-    return {name for variable in term.variables for name in variable.node.columns()}
+    return {name for variable in term.variables for name in read_columns(variable.node)}
 
 
 def _spans(large: Placed, small: Placed, design: Design) -> bool:
@@ -69,7 +69,7 @@ def _covers(large: Variable, small: Variable) -> bool:
     """A factor of a column spans every function of it."""
     inner = operands(large.node)[0] if function_name(large.node) else large.node
     is_of_column = large.levels is not None and inner.form == "column" and function_name(large.node) in _LABELLING
-    return large.node.text == small.node.text or (is_of_column and set(small.node.columns()) == {inner.head})
+    return large.node.text == small.node.text or (is_of_column and set(read_columns(small.node)) == {inner.head})
 
 
 def _powers(node: Node, size: int, design: Design | None = None) -> tuple[str, set[int]]:

@@ -69,7 +69,7 @@ class FitTerms:
         return [number for number in inside if number not in needed]
 
     def fit(self, chosen: Sequence[int], intercept: bool, trace: Trace = ()) -> Record:
-        if not chosen and not intercept:
+        if not (chosen or intercept or self.record.design.spec.formula.offsets):
             raise FormulaError("The model has no columns: give it a term or an intercept.")
         if self.by_column:
             return self.fit_columns([int(self.slots[number][0]) for number in chosen], intercept, trace)
