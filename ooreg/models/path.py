@@ -47,7 +47,8 @@ _SOLVER_SHARE = 0.7
 _SLOT_BYTES, _COLUMN_BYTES = 48, 64
 """What every slot takes during the first pass, and every column with entries from then on."""
 _TYPICAL_STATE_VECTORS = 16
-_TOL, _SMALL_TOL, _SMALL_ENTRIES = 1e-8, 1e-10, 100_000
+_TOL, _SMALL_TOL, _SMALL_ENTRIES = 1e-7, 1e-10, 100_000
+"""Digits cost little on small data. Its tolerance rises to the usual one as the entries grow tenfold."""
 _STEPS = 100
 _NO_PATH = 1e-12
 
@@ -128,8 +129,8 @@ def _in_several_passes(data: Dataset, folds: int, settings: PathSettings, option
     is_centred = family == GAUSSIAN and coding.intercept
     y_shift = response.totals["response"] / response.totals["weight"] if is_centred else 0.0
     columns, selection = _selection(census, coding, np.isfinite(factors), family, y_shift)
-    is_small = selection.entries.sum() + rows.count <= _SMALL_ENTRIES
-    problem = _problem(settings, options, coding, factors[columns], _SMALL_TOL if is_small else _TOL)
+    growth = float(np.clip(np.log10((selection.entries.sum() + rows.count) / _SMALL_ENTRIES), 0, 1))
+    problem = _problem(settings, options, coding, factors[columns], _SMALL_TOL * (_TOL / _SMALL_TOL) ** growth)
     source: Rows = Seeded(rows, folds, settings.seed, census.lengths) if settings.folds not in (None, 1) else rows
     selected = Selected(source, selection)
     del census, factors

@@ -6,10 +6,12 @@ and their count. So choosing columns copies none, and they may lie in any number
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 from numpy import uintp
 
-from ooreg.blocks.jit import doubles_at, inner_kernel, inner_summing_kernel, kernel, summing_kernel, word_at
+from ooreg.blocks.jit import doubles_at, inner_kernel, inner_summing_kernel, kernel, word_at
 
 
 @inner_kernel
@@ -18,15 +20,33 @@ def _row_at(address: int, entry: int) -> int:
 
 
 @inner_summing_kernel
-def _dot(at: int, rows: int, count: int, vector: np.ndarray) -> float:
-    values, total = doubles_at(at, count), 0.0
-    if rows:
-        for entry in range(count):
-            total += values[entry] * vector[_row_at(rows, entry)]
-    else:
-        for entry in range(count):
-            total += values[entry] * vector[entry]
+def _dense_dot(values: np.ndarray, vector: np.ndarray) -> float:
+    total = 0.0
+    for entry in range(len(values)):
+        total += values[entry] * vector[entry]
     return total
+
+
+@inner_summing_kernel
+def _dense_squares(values: np.ndarray, weights: np.ndarray) -> float:
+    total = 0.0
+    for entry in range(len(values)):
+        total += values[entry] * values[entry] * weights[entry]
+    return total
+
+
+@functools.partial(inner_kernel, inline="always")
+def _dot(at: int, rows: int, count: int, vector: np.ndarray) -> float:
+    """A sparse sum keeps its order: if it may vectorise, it does so with gathers, which take up to thrice as long."""
+    values = doubles_at(at, count)
+    if not rows:
+        return _dense_dot(values, vector)
+    total = values[uintp(count - 1)] * vector[_row_at(rows, count - 1)] if count & 1 else 0.0
+    other = 0.0
+    for pair in range(count >> 1):
+        total += values[uintp(2 * pair)] * vector[_row_at(rows, 2 * pair)]
+        other += values[uintp(2 * pair + 1)] * vector[_row_at(rows, 2 * pair + 1)]
+    return total + other
 
 
 @inner_kernel
@@ -113,7 +133,7 @@ def transposed_times(table: np.ndarray, vector: np.ndarray, out: np.ndarray) -> 
         out[j] = _dot(table[j, 0], table[j, 1], table[j, 2], vector)
 
 
-@summing_kernel
+@kernel
 def moments(table: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     """Each column's weighted sum, and sum of squares."""
     for j in range(len(table)):
@@ -123,9 +143,7 @@ def moments(table: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
                 weighted = values[entry] * weights[_row_at(rows, entry)]
                 total, squares = total + weighted, squares + weighted * values[entry]
         else:
-            for entry in range(len(values)):
-                weighted = values[entry] * weights[entry]
-                total, squares = total + weighted, squares + weighted * values[entry]
+            total, squares = _dense_dot(values, weights), _dense_squares(values, weights)
         out[j, 0], out[j, 1] = total, squares
 
 

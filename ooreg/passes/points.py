@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ooreg.blocks.block import Block, Shape
-from ooreg.families.family import Family, RowTerms
+from ooreg.families.family import GAUSSIAN, Family, RowTerms
 from ooreg.linalg.gram import Gram
 from ooreg.passes.base import Sums
 from ooreg.passes.folds import WHOLE, training_weights
@@ -26,9 +26,8 @@ _LEAST_CURVATURE = 0.05
 """Of Fisher's information, so that the Hessian stays positive."""
 
 
-def chunk_of(block: Block, start: int) -> Block:
-    """The vectors of `CHUNK_ROWS` rows, without their columns."""
-    rows = slice(start, start + CHUNK_ROWS)
+def chunk_of(block: Block, rows: slice) -> Block:
+    """Views of some rows' vectors, without their columns."""
     weights, offset = (None if vector is None else vector[rows] for vector in (block.weights, block.offset))
     return Block((), None, block.y[rows], weights, offset, folds=tuple(codes[rows] for codes in block.folds))
 
@@ -40,6 +39,9 @@ def training_terms(family: Family, eta: np.ndarray, block: Block, fold: int, *, 
     canonical would converge only linearly.
     """
     weights = training_weights(block, fold)
+    if family == GAUSSIAN:  # In a fifth of the time that the general formulas take.
+        gaps, weights = block.y - eta, np.ones(block.rows) if weights is None else weights
+        return RowTerms(float((scores := gaps * weights) @ gaps), scores, weights)
     terms = family.terms(eta, block.y, weights, compiled=True)
     if weights is not None and not np.isfinite(terms.deviance):
         if not weights.any():
@@ -100,12 +102,13 @@ class PointsPass:
             models, count = slice(number * _BATCH, (number + 1) * _BATCH), np.searchsorted(slots, split)
             places[slots] = np.arange(len(slots))
             for start in range(0, block.rows, CHUNK_ROWS):
-                chunk, dense = chunk_of(block, start), block.dense_matrix(start, start + CHUNK_ROWS)
+                stop = start + CHUNK_ROWS
+                chunk, dense = chunk_of(block, slice(start, stop)), block.dense_matrix(start, stop)
                 with np.errstate(all="ignore"):
                     values = coefs[1:count].T @ (dense if count == split else dense[slots[1:count] - 1])
                     values += coefs[0][:, None]
                     if matrix is not None:
-                        rows = matrix.data, matrix.indices, matrix.indptr[start : start + CHUNK_ROWS + 1]
+                        rows = matrix.data, matrix.indices, matrix.indptr[start : stop + 1]
                         multiple_kernels.add_times(*rows, places[split:], coefs, values)
                     self._to_scores(values, chunk, self.folds[models], state.values[-ERRORS:, models])
                     state.values[0, models] += values.sum(axis=1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from types import ModuleType
 
@@ -12,17 +12,21 @@ import numpy as np
 
 from ooreg.blocks import lapack
 from ooreg.blocks.block import Block, csr_parts
+from ooreg.optimize.lasso.problem import Host
 from ooreg.passes.working_set import GatherPass, Pieces, Selected
 from ooreg.storage.mapped import Mapped
 
 MOST_ROWS = 1 << 32
 _PANEL_CELLS, _LEAST_PANEL_ROWS = 1 << 16, 256
+_LEAST_SHARE_COST, _MOST_SHARES = 1e6, 16
+"""Handing a thread less than so many nanoseconds of work does not pay."""
 _TASKS_AT_LEAST = 8
 """A gather's state is the rows of one task, and data that is near the budget has at least so many."""
 # Rough nanoseconds for a Gram matrix: by BLAS, for each cell and each product; else for each entry and each pair.
 _CELL_COST, _PRODUCT_COST, _ENTRY_COST, _PAIR_COST = 0.5, 0.03, 5.0, 1.0
 
 
+@functools.cache
 def _kernels() -> ModuleType:
     from ooreg.optimize import coordinate_kernels
 
@@ -37,9 +41,11 @@ class HeldColumns:
     rows: int
     longest_row: int
     """No row has more entries."""
+    host: Host | None = None
+    """Where idle threads may share the products that treat each column apart."""
 
     def take(self, columns: np.ndarray) -> HeldColumns:
-        return HeldColumns(self.table[columns], self.buffers, self.rows, self.longest_row)
+        return HeldColumns(self.table[columns], self.buffers, self.rows, self.longest_row, self.host)
 
     @property
     def is_mapped(self) -> bool:
@@ -71,15 +77,22 @@ class HeldColumns:
             _kernels().add_times(self.table[part], coef[part], out)
 
     def transposed_times(self, vector: np.ndarray) -> np.ndarray:
-        out = np.empty(len(self.table))
-        for part in self._parts():
-            _kernels().transposed_times(self.table[part], vector, out[part])
-        return out
+        return self._each_column(_kernels().transposed_times, vector, np.empty(len(self.table)))
 
     def moments(self, weights: np.ndarray) -> np.ndarray:
-        out = np.empty((len(self.table), 2))
+        return self._each_column(_kernels().moments, weights, np.empty((len(self.table), 2)))
+
+    def _each_column(self, kernel: Callable[..., None], vector: np.ndarray, out: np.ndarray) -> np.ndarray:
         for part in self._parts():
-            _kernels().moments(self.table[part], weights, out[part])
+            table, own = self.table[part], out[part]
+            if self.host is None or self.cost < 2 * _LEAST_SHARE_COST or not len(table):
+                kernel(table, vector, own)
+                continue
+            ends = np.cumsum(table[:, 2])
+            count = min(_MOST_SHARES, int(self.cost / _LEAST_SHARE_COST))
+            shares = np.searchsorted(ends, np.linspace(0, ends[-1], count + 1)[1:-1])
+            jobs = list(zip(np.split(table, shares), itertools.repeat(vector), np.split(own, shares), strict=False))
+            self.host.compute(lambda index, _: kernel(*jobs[index]), count, count)  # noqa: B023 - called at once
         return out
 
     def sweep(self, terms: np.ndarray, coef: np.ndarray, *rest: np.ndarray | float) -> float:

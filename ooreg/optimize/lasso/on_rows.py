@@ -20,6 +20,8 @@ from ooreg.passes.folds import WHOLE
 from ooreg.passes.points import CHUNK_ROWS, chunk_of, left_out_errors, training_terms
 
 WORK_VECTORS = 3
+_MOST_CHUNK_ROWS, _CHUNKS = 1 << 15, 24
+"""A family's temporaries, for so many rows or this part of them, add little to the vectors."""
 _LEG = 10
 """The penalties that are solved, and checkpointed, as one piece."""
 _LEAST_NEWCOMERS = 100
@@ -30,7 +32,7 @@ _FORCING = 0.03
 _SPARE_COLUMNS, _LEAST_SPARE_COLUMNS = 0.3, 20
 _FIRST_SWEEPS, _GRAM_USES = 8, 4
 # Rough nanoseconds: a family's terms for a row; a call of NumPy's worth; a solve, for each cell and each product.
-_ROW_COST, _CALL_COST, _CELL_COST, _PRODUCT_COST = 12.0, 2e4, 40.0, 0.1
+_ROW_COST, _CALL_COST, _CELL_COST, _PRODUCT_COST = 12.0, 5e4, 40.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,10 @@ class OnRows:
     @property
     def columns(self) -> np.ndarray:
         return self.gathered.columns
+
+    def shared_with(self, host: Host) -> OnRows:
+        """For training sets that are solved one at a time, and so leave threads idle."""
+        return replace(self, gathered=replace(self.gathered, held=replace(self.gathered.held, host=host)))
 
     def solve(
         self, problem: Problem, training: Training, earlier: list[Point], penalties: np.ndarray, host: Host, tick: Tick
@@ -65,6 +71,9 @@ class _Follower:
         self._most_gram_columns = route.most_gram_columns
         self._weights, self._places = problem.weights(training, route.columns), problem.places(route.columns)
         self._scores, self._curvatures, self._eta = np.empty((WORK_VECTORS, self._held.rows))
+        size = min(_MOST_CHUNK_ROWS, max(CHUNK_ROWS, self._held.rows // _CHUNKS))
+        ranges = (slice(start, start + size) for start in range(0, self._held.rows, size))
+        self._chunks = [(rows, chunk_of(self._vectors, rows)) for rows in ranges]
         self._gram: tuple[np.ndarray, np.ndarray] | None = None
         """Some places, and their Hessian at a recent point."""
         self._waste = 0.0
@@ -138,8 +147,7 @@ class _Follower:
         if self._vectors.offset is not None:
             self._eta += self._vectors.offset
         family, deviance = self._problem.family, 0.0
-        for start in range(0, held.rows, CHUNK_ROWS):
-            rows, chunk = slice(start, start + CHUNK_ROWS), chunk_of(self._vectors, start)
+        for rows, chunk in self._chunks:
             terms = training_terms(family, self._eta[rows], chunk, self._training.fold, curved=True)
             deviance += terms.deviance
             self._scores[rows], self._curvatures[rows] = terms.score, terms.information
@@ -147,10 +155,7 @@ class _Follower:
 
     def _left_out(self) -> np.ndarray:
         family, fold = self._problem.family, self._training.fold
-        errors = [
-            left_out_errors(family, self._eta[start : start + CHUNK_ROWS], chunk_of(self._vectors, start), fold)
-            for start in range(0, self._held.rows, CHUNK_ROWS)
-        ]
+        errors = [left_out_errors(family, self._eta[rows], chunk, fold) for rows, chunk in self._chunks]
         return np.sum(errors, axis=0)
 
     def _run(self, search: Search, places: np.ndarray, closeness: np.ndarray) -> None:

@@ -111,6 +111,9 @@ def _solve(
     if isinstance(route, ByPasses):
         return route.solve_all(problem, trainings, earlier, penalties, host)
 
+    if isinstance(route, OnRows) and 1 in (len(trainings), max(1, route.workers)):
+        route = route.shared_with(host)
+
     def solve(index: int, tick: Tick) -> list[Point]:
         return route.solve(problem, trainings[index], earlier[index], penalties, host, tick)
 
