@@ -11,7 +11,7 @@ import functools
 import numpy as np
 from numpy import uintp
 
-from ooreg.blocks.jit import doubles_at, inner_kernel, inner_summing_kernel, kernel, word_at
+from ooreg.blocks.jit import doubles_at, inner_kernel, inner_summing_kernel, kernel, summing_kernel, word_at
 
 
 @inner_kernel
@@ -112,6 +112,25 @@ def sweep_columns(
                 for entry in range(count):
                     residual[entry] -= move * values[entry] * weights[entry]
     return largest
+
+
+@summing_kernel
+def residual_change(
+    history: np.ndarray, shares: np.ndarray, residual: np.ndarray, weights: np.ndarray, change: np.ndarray
+) -> float:
+    """Turn `change`, a move of the predictor, into that of the residuals, which also move to a mixture of `history`.
+
+    It gives the change in the sum of their squares over the weights.
+    """
+    for row in range(len(change)):
+        change[row] *= -weights[row]
+    for index in range(len(history)):
+        for row in range(len(change)):
+            change[row] += shares[index] * (history[index, row] - residual[row])
+    total = 0.0
+    for row in range(len(change)):
+        total += change[row] * (2 * residual[row] + change[row]) / (weights[row] if weights[row] > 0.0 else 1.0)
+    return total
 
 
 @kernel

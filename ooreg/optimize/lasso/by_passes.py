@@ -92,13 +92,12 @@ class ByPasses:
     def _step(self, moves: list[tuple[Search, np.ndarray]], host: Host) -> None:
         def step(index: int, tick: Tick) -> None:
             search, hessian = moves[index]
-            assert search.best is not None
             places = search.in_play()
             inverse, matrix = search.weights.inverse[places], hessian[np.ix_(places, places)]
             matrix *= inverse / search.training.weight
             matrix *= inverse[:, None]
             pairs = [(move[places], change[places]) for move, change in search.pairs]
-            search.step(GramQuadratic(matrix, search.best.pull[places], pairs), 0.0, places)
+            search.step(GramQuadratic(matrix, pairs), 0.0, places)
             tick(0)
 
         host.compute(step, len(moves), self.workers)

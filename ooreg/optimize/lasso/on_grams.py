@@ -42,18 +42,16 @@ class OnGrams:
         del gram
         matrix /= training.weight
         products /= training.weight
-        quadratic, moves = GramQuadratic(matrix, products), np.append(self.shift[:-1] - shift[:-1], 0.0)
+        quadratic, moves = GramQuadratic(matrix), np.append(self.shift[:-1] - shift[:-1], 0.0)
         moves = moves[np.minimum(self.slots, len(moves)) - 1] * weights.inverse[1:]
         coef, coefs, points = weights.coef_of(earlier[-1], problem.places(self.columns)), [], []
+        coef[0] = 0.0
+        pull = products - matrix @ coef
         for penalty in penalties.tolist():
             (l1, l2), goal = weights.at(penalty), min(_GOAL * training.unit, problem.tolerance(training, penalty))
             enough = max(problem.tolerance(training, penalty), _ROUNDING_TOL * training.unit)
-            coef[0] = quadratic.intercept_step - quadratic.means @ coef[1:]
-            pull = products - matrix @ coef
             for _ in range(_ATTEMPTS):
-                quadratic.restart(pull[1:])
-                coef = quadratic.minimum(coef, l1, l2, goal)
-                coef[0] = quadratic.intercept_step - quadratic.means @ coef[1:]
+                coef = quadratic.minimum(coef, pull, l1, l2, goal)
                 pull = products - matrix @ coef
                 if converged := bool(violations(coef, pull, l1, l2).max() <= enough):
                     break

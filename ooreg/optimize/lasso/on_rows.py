@@ -14,7 +14,7 @@ import numpy as np
 from ooreg.families.family import GAUSSIAN
 from ooreg.optimize.lasso.held import Gathered, HeldColumns
 from ooreg.optimize.lasso.problem import Host, Point, Problem, Tick, Training, Weights
-from ooreg.optimize.lasso.quadratic import GramQuadratic, RowQuadratic
+from ooreg.optimize.lasso.quadratic import MIXED, GramQuadratic, RowQuadratic, Vectors
 from ooreg.optimize.lasso.search import Search
 from ooreg.passes.folds import WHOLE
 from ooreg.passes.points import CHUNK_ROWS, chunk_of, left_out_errors, training_terms
@@ -40,6 +40,8 @@ class OnRows:
     gathered: Gathered
     workers: int
     most_gram_columns: int
+    has_history: bool
+    """Whether there is room for `Vectors.history`."""
 
     @property
     def columns(self) -> np.ndarray:
@@ -56,7 +58,7 @@ class OnRows:
         follower, points = _Follower(self, problem, training, tick), earlier[-2:]
         for first in range(0, len(penalties), _LEG):
             last, leg = points[-2:], penalties[first : first + _LEG]
-            inputs = problem, training, self.columns, self.most_gram_columns, last, leg
+            inputs = problem, training, self.columns, self.most_gram_columns, self.has_history, last, leg
             points += host.remembered(lambda: inputs, lambda: follower.follow(last, leg))  # noqa: B023 - called at once
             tick(len(leg))
             if training.fold != WHOLE and len(self.columns) == len(problem.factors):  # No check will need the slopes.
@@ -71,6 +73,7 @@ class _Follower:
         self._most_gram_columns = route.most_gram_columns
         self._weights, self._places = problem.weights(training, route.columns), problem.places(route.columns)
         self._scores, self._curvatures, self._eta = np.empty((WORK_VECTORS, self._held.rows))
+        self._history = np.empty((MIXED if route.has_history else 0, self._held.rows))
         size = min(_MOST_CHUNK_ROWS, max(CHUNK_ROWS, self._held.rows // _CHUNKS))
         ranges = (slice(start, start + size) for start in range(0, self._held.rows, size))
         self._chunks = [(rows, chunk_of(self._vectors, rows)) for rows in ranges]
@@ -172,10 +175,9 @@ class _Follower:
             if search.steps > 2 or not is_better:
                 self._waste += held.cost + _ROW_COST * held.rows + _CALL_COST if is_better else math.inf
             if is_better and self._prefers_gram(held):
-                assert search.best is not None
-                search.step(GramQuadratic(self._hessian(places, closeness), search.best.pull, search.pairs), 0.0)
+                search.step(GramQuadratic(self._hessian(places, closeness), search.pairs), 0.0)
             elif is_better:
-                vectors = self._scores, self._curvatures, self._eta
+                vectors = Vectors(self._scores, self._curvatures, self._eta, self._history)
                 quadratic = RowQuadratic(held, weights.inverse, vectors, self._training.weight)
                 search.step(quadratic, 0.0 if self._problem.family == GAUSSIAN else _FORCING)
                 sweeps += quadratic.sweeps

@@ -20,6 +20,7 @@ from ooreg.optimize.lasso.by_passes import SEARCH_VECTORS, ByPasses
 from ooreg.optimize.lasso.held import MOST_ROWS, column_bytes, gather
 from ooreg.optimize.lasso.on_grams import WORKING_MATRICES, OnGrams
 from ooreg.optimize.lasso.on_rows import WORK_VECTORS, OnRows
+from ooreg.optimize.lasso.quadratic import MIXED
 from ooreg.passes.folds import FoldPass
 from ooreg.passes.working_set import Selected
 
@@ -118,9 +119,11 @@ class Planner:
         gathered = gather(self.rows, columns, mapped=False)
         left = self.room - int(column_bytes(self.rows)[columns].sum()) - self.rows.count * self.row_bytes
         vectors = 8 * WORK_VECTORS * self.rows.count + _HELD_COLUMN_BYTES * len(columns)
+        if has_history := vectors + 2 * 8 * MIXED * self.rows.count <= left:
+            vectors += 8 * MIXED * self.rows.count
         width = min(len(columns), math.isqrt(max(0, left - vectors) // (8 * WORKING_MATRICES * _GRAM_SHARE)))
         workers = left // (vectors + 8 * WORKING_MATRICES * width**2)
-        return OnRows(gathered, workers if gathered.held.entries >= _LEAST_THREADED_ENTRIES else 1, width)
+        return OnRows(gathered, workers if gathered.held.entries >= _LEAST_THREADED_ENTRIES else 1, width, has_history)
 
     def _mapped(self, order: np.ndarray, wanted: int, kept: OnRows | None) -> OnRows:
         """Each pass gathers what fits twice in memory, and once beside the vectors."""
@@ -135,7 +138,7 @@ class Planner:
             gathered = gather(self.rows, np.sort(left[:count]), mapped=True, earlier=gathered)
             left, missing = left[count:], missing - count
         each = 8 * WORK_VECTORS * self.rows.count + _HELD_COLUMN_BYTES * len(gathered.columns) + share
-        return OnRows(gathered, (room - shared) // each, 0)
+        return OnRows(gathered, (room - shared) // each, 0, False)
 
     def _on_matrices(self, columns: np.ndarray) -> OnGrams | ByPasses:
         rows, size = self.rows.take(columns), 8 * (len(columns) + 2) ** 2

@@ -110,7 +110,8 @@ class Search:
         """Set the next trial, from a quadratic about the best point, solved to `forcing` times its violation."""
         assert self.best is not None
         tolerance, self.trial = max(_INNER_SHARE * self.tolerance, forcing * self.violation), self.best.coef.copy()
-        self.trial[places] = quadratic.minimum(self.trial[places], self._l1[places], self._l2[places], tolerance)
+        pull, l1, l2 = self.best.pull[places], self._l1[places], self._l2[places]
+        self.trial[places] = quadratic.minimum(self.trial[places], pull, l1, l2, tolerance)
 
     def point(self, sweeps: int = 0) -> Point:
         assert self.best is not None
