@@ -18,6 +18,8 @@ _PAIRS = 4
 _VALUE_NOISE = 1e-10
 """A smaller relative change of the objective is judged by the gradients, as rounding may hide it."""
 _INNER_SHARE, _NEARLY_IN = 0.4, 0.8
+_SLOW_RATE, _STRICTER, _MOST_STRICTNESS = 0.5, 0.1, 1e-3
+"""After a step that leaves this much of the violation, the next quadratic is solved more closely."""
 _MOST_START_TRIALS, _START_GROWTH = 20, 4
 _MOST_IDLE_STEPS = 3
 _ROUNDING_TOL = 1e-10
@@ -45,7 +47,7 @@ class Search:
         self.best: Evaluation | None = None
         self.pairs: list[tuple[np.ndarray, np.ndarray]] = []
         self.violation, self.steps = math.inf, 0
-        self._least, self._idle = math.inf, 0
+        self._least, self._idle, self._strictness = math.inf, 0, 1.0
         self._near: tuple[int, np.ndarray] | None = None
 
     @property
@@ -72,6 +74,8 @@ class Search:
             return False
         if self.best is not None:
             self.pairs = [*self.pairs[1 - _PAIRS :], (here.coef - self.best.coef, self.best.pull - here.pull)]
+        if violation > _SLOW_RATE * self.violation:  # Many small moves of correlated columns add up to a large pull.
+            self._strictness = max(_MOST_STRICTNESS, self._strictness * _STRICTER)
         self.best, self.violation, self._least = here, violation, min(self._least, violation)
         if self._near is None and violation <= _NEAR * self.tolerance:
             self._near = self.steps, here.coef
@@ -109,7 +113,8 @@ class Search:
     def step(self, quadratic: Quadratic, forcing: float, places: np.ndarray | slice = slice(None)) -> None:
         """Set the next trial, from a quadratic about the best point, solved to `forcing` times its violation."""
         assert self.best is not None
-        tolerance, self.trial = max(_INNER_SHARE * self.tolerance, forcing * self.violation), self.best.coef.copy()
+        tolerance = self._strictness * max(_INNER_SHARE * self.tolerance, forcing * self.violation)
+        self.trial = self.best.coef.copy()
         pull, l1, l2 = self.best.pull[places], self._l1[places], self._l2[places]
         self.trial[places] = quadratic.minimum(self.trial[places], pull, l1, l2, tolerance)
 
