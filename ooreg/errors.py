@@ -29,6 +29,10 @@ class NoRowsError(DataError):
     """No row is left to fit."""
 
 
+class NoPathError(DataError):
+    """No penalty, however small, would let a penalised column into the model."""
+
+
 class OptionError(OoregError, ValueError, TypeError):
     """An option is unknown, has a bad value or does not go with another."""
 

@@ -38,7 +38,7 @@ __all__ = [
 
 _Figure = import_extra("matplotlib.figure", "plot").Figure
 _POINT, _LINE, _GUIDE = "#4477aa", "#cc3311", "#888888"
-_MOST_NAMED_PATHS = 10
+_MOST_NAMED_PATHS, _MOST_PATHS = 10, 500
 
 
 def _axes(ax: Any, height: float = 4.2) -> Any:
@@ -244,39 +244,40 @@ def subsets(table: Any, *, ax: Any = None) -> Any:
 
 
 def _mark_penalties(fit: PenaltyPath, ax: Any) -> None:
-    ax.axvline(fit.lambda_best, color=_GUIDE, linestyle="--", linewidth=1, label="least error")
-    ax.axvline(fit.lambda_1se, color=_GUIDE, linestyle=":", linewidth=1, label="within one standard error")
+    if fit._record.is_validated:
+        ax.axvline(fit.lambda_best, color=_GUIDE, linestyle="--", linewidth=1, label="least error")
+        ax.axvline(fit.lambda_1se, color=_GUIDE, linestyle=":", linewidth=1, label="within one standard error")
     ax.set(xscale="log", xlabel="Penalty (lambda)")
 
 
 def path(fit: PenaltyPath, *, ax: Any = None) -> Any:
-    """The slopes along a penalty path. The ten that stay longest are named."""
-    ax, coefs = _axes(ax), fit.coefs.iloc[:, int(fit._record.coding.intercept) :]
-    named = ((coefs != 0).sum() + coefs.abs().max().rank(pct=True) / 2).nlargest(_MOST_NAMED_PATHS).index
-    if len(coefs.columns) > len(named):
-        ax.plot(coefs.index, coefs.drop(columns=named), color=_GUIDE, linewidth=0.5, alpha=0.4)
-    for name in named:
-        ax.plot(coefs.index, coefs[name], label=" " + _text(name, 24))  # A label that starts with _ would be hidden.
+    """The slopes along a penalty path. The ten that stay longest are named, and at most 500 are drawn."""
+    ax, coding, coefs = _axes(ax), fit._record.coding, fit.sparse_coefs.tocsc()
+    penalties, columns = fit.table["lambda"], np.arange(int(coding.intercept), coefs.shape[1])
+    lives, sizes = np.diff(coefs.indptr)[columns], abs(coefs).max(axis=0).toarray().ravel()[columns]
+    drawn = columns[np.lexsort((-sizes, -lives))[:_MOST_PATHS]]
+    named, others = drawn[:_MOST_NAMED_PATHS], drawn[_MOST_NAMED_PATHS:]
+    if len(others):
+        ax.plot(penalties, coefs[:, others].toarray(), color=_GUIDE, linewidth=0.5, alpha=0.4)
+    for column in named:  # A label that starts with _ would be hidden.
+        ax.plot(penalties, coefs[:, [column]].toarray(), label=" " + _text(coding.name(column), 24))
     _mark_penalties(fit, ax)
-    ax.set(ylabel="Coefficient", title="Penalty path")
+    entered = np.count_nonzero(lives)
+    share = f": the first {_MOST_PATHS} of {entered:,} slopes" if entered > _MOST_PATHS else ""
+    ax.set(ylabel="Coefficient", title=f"Penalty path{share}")
     ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
 def cross_validation(fit: PenaltyPath, *, ax: Any = None) -> Any:
     """The cross-validated error along a penalty path, with one standard error either side."""
-    ax, table = _axes(ax), fit.table
-    ax.fill_between(
-        table["lambda"],
-        table["cv_mse"] - table["cv_se"],
-        table["cv_mse"] + table["cv_se"],
-        color=_POINT,
-        alpha=0.25,
-        linewidth=0,
-    )
-    ax.plot(table["lambda"], table["cv_mse"], color=_POINT)
+    if not fit._record.is_validated:
+        raise OptionError("This path was fitted with folds=None, so there is no cross-validation to plot.")
+    ax, (penalties, _, _, errors, spread) = _axes(ax), fit._record.table.T.copy()
+    ax.fill_between(penalties, errors - spread, errors + spread, color=_POINT, alpha=0.25, linewidth=0)
+    ax.plot(penalties, errors, color=_POINT)
     _mark_penalties(fit, ax)
-    ax.set(ylabel="Mean squared error", title="Cross-validation")
+    ax.set(ylabel="Mean squared error" if fit._record.family is None else "Mean deviance", title="Cross-validation")
     ax.legend(frameon=False, fontsize="small")
     return ax
 

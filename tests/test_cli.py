@@ -10,7 +10,7 @@ from sklearn.datasets import dump_svmlight_file
 import ooreg
 from ooreg.cli import main
 from ooreg.cli.arguments import build_parser
-from ooreg.options import FitKeywords
+from ooreg.options import FitKeywords, PathKeywords
 from tests.support import B_COEF, B_SE, B, chunks, close, mixed, same_fit
 
 DATA = mixed()
@@ -41,6 +41,27 @@ def test_json(run):
 def test_every_option_is_a_flag():
     flags = vars(build_parser().parse_args(["fit", "y ~ x", "data"]))
     assert set(FitKeywords.__annotations__) - set(flags) == {"client"}
+    flags = vars(build_parser().parse_args(["path", "y ~ x", "data"]))
+    assert set(PathKeywords.__annotations__) - set(flags) == {"client"}
+
+
+def test_a_path_is_fitted_saved_shown_and_applied(run):
+    flags = "--family poisson --folds f --l1-ratio 0.5 --n-lambdas 6 --penalty-factor a=0 --penalty-factor x=2"
+    result = run("path", "count ~ x + z + a", "data.csv", *flags.split(), "--save", "p.ooreg", "--json")
+    options = {"family": "poisson", "n_lambdas": 6, "penalty_factor": {"a": 0, "x": 2}}
+    expected = ooreg.elastic_net("count ~ x + z + a", DATA, 0.5, "f", **options)
+    close(pd.DataFrame(result["table"]), expected.table, 1e-8, 1e-12)
+    close([*result["coef"].values(), result["lambda_1se"]], [*expected.coef, expected.lambda_1se], 1e-8)
+    shown = run("summary", "p.ooreg", "--at", f"{expected.table['lambda'][0]:.5g}")
+    assert [line.split()[0] for line in shown.splitlines()[-3:]] == ["Intercept", "a[T.q]", "a[T.r]"]
+    close(run("predict", "p.ooreg", "data.csv", "--at", "1se").split()[1:], expected.predict(DATA, at="1se"), 1e-8)
+
+
+def test_a_path_of_a_matrix_without_folds(run):
+    dump_svmlight_file(DATA[["x", "z"]], DATA.y, "data.svm")
+    result = run("path", "y ~ .", "data.svm", "--folds", "none", "--lambdas", "0.5,0", "--save", "p.ooreg", "--json")
+    close(list(result["coef"].values()), ooreg.lm("y ~ x + z", DATA).coef)
+    assert "with --at" in run("predict", "p.ooreg", "data.svm", status=2)
 
 
 def test_flags_reach_the_fit(run):

@@ -84,3 +84,18 @@ def test_the_command_line_writes_diagnostics(tmp_path):
         == 0
     )
     assert plt.imread(tmp_path / "fit.png").shape[:2] == (950, 1200)
+
+
+def test_the_plots_of_a_glms_path_and_of_a_wide_one(tmp_path):
+    path = ooreg.elastic_net("yes ~ x + z", DATA, folds=3, family="binomial", n_lambdas=5)
+    close(plot.cross_validation(path).lines[0].get_ydata(), path.table.cv_deviance)
+    x = np.random.default_rng(0).normal(size=(20, 1200))
+    ridge = ooreg.elastic_net_fit(x, x[:, 7], 0, None, n_lambdas=3)
+    lines = plot.path(ridge).lines
+    assert (len(lines), lines[-10].get_label()) == (500, " x7")
+    close(lines[-10].get_ydata(), ridge.coefs["x7"])
+    with pytest.raises(ooreg.OoregError, match="no cross-validation"):
+        plot.cross_validation(ridge)
+    DATA.to_csv(tmp_path / "data.csv")
+    assert main(["path", "y ~ x + a", str(tmp_path / "data.csv"), "--plot", str(tmp_path / "path.png")]) == 0
+    assert plt.imread(tmp_path / "path.png").shape[:2] == (480, 1400)

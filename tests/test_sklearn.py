@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from sklearn import linear_model
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -23,7 +23,11 @@ PAIRS = [
 ]
 
 
-@parametrize_with_checks([getattr(ours, name)() for name in ours.__all__])
+QUICK = {"alphas": 3, "eps": 0.1, "cv": 2}
+CHECKED = [getattr(ours, name)(**(QUICK if name.endswith("CV") else {})) for name in ours.__all__]
+
+
+@parametrize_with_checks([*CHECKED, ours.LogisticRegression(l1_ratio=0.5)])
 @pytest.mark.filterwarnings("ignore::ooreg.SeparationWarning", "ignore::RuntimeWarning")
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
@@ -94,3 +98,36 @@ def test_a_lazy_row_with_a_missing_value_gets_no_class():
     model = ours.LogisticRegression().fit(X.to_numpy(), DATA.yes)
     with pytest.raises(ValueError, match="missing value"):
         model.predict(da.from_array(np.array([[np.nan, 1, 0]]))).compute()
+
+
+TIGHT = {"tol": 1e-13, "max_iter": 100_000}
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("Lasso", {"alpha": 0.02}),
+        ("ElasticNet", {"alpha": 0.02, "l1_ratio": 0.3, "fit_intercept": False}),
+        ("LassoCV", {"alphas": 12}),
+        ("ElasticNetCV", {"alphas": 8, "l1_ratio": [0.2, 0.9], "cv": 3, "fit_intercept": False}),
+        ("ElasticNetCV", {"alphas": [0.3, 0.01, 0.1], "cv": TimeSeriesSplit(3)}),
+        ("LogisticRegression", {"C": 0.2, "l1_ratio": 0.7}),
+    ],
+    ids=str,
+)
+def test_the_same_sparse_model_as_scikit_learns(name, settings):
+    frame, is_binary = DATA[["x", "z", "o", "f", "n"]].assign(one=1.0), name == "LogisticRegression"
+    y, solver = (DATA.yes, {"solver": "saga", "random_state": 0}) if is_binary else (DATA.y, {})
+    peer = getattr(linear_model, name)(**settings, **TIGHT, **solver).fit(frame, y, sample_weight=DATA.w.to_numpy())
+    for x in (frame, scipy.sparse.coo_array(frame)):
+        model = getattr(ours, name)(**settings).fit(x, y, DATA.w.to_numpy())
+        close(np.append(model.coef_, model.intercept_), np.append(peer.coef_, peer.intercept_), 1e-6, 1e-8)
+        close(model.score(x, y), peer.score(frame, y), 1e-7)
+        for member in ("alpha_", "alphas_", "mse_path_") if name.endswith("CV") else ():
+            assert np.shape(getattr(model, member)) == np.shape(getattr(peer, member))
+            close(getattr(model, member), getattr(peer, member), 1e-7)
+
+
+def test_a_lasso_takes_dask_input():
+    model = ours.LassoCV(alphas=8).fit(dd.from_pandas(X, 3), dd.from_pandas(DATA.y, 3))
+    close(model.coef_, linear_model.Lasso(model.alpha_, **TIGHT).fit(X, DATA.y).coef_, 1e-7)

@@ -27,7 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        if argv is None and arguments.command != "select" and not any(map(vars(arguments).get, ("plot", "scheduler"))):
+        needs_pandas = arguments.command in ("select", "path") or any(map(vars(arguments).get, ("plot", "scheduler")))
+        if argv is None and not needs_pandas:
             _spare_pandas()
         from ooreg.cli import commands
 

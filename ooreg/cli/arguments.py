@@ -8,7 +8,7 @@ import re
 from typing import Any
 
 from ooreg import __version__
-from ooreg.options import FORMATS, GLM_SOLVERS, VCOVS, FitKeywords
+from ooreg.options import FORMATS, GLM_SOLVERS, VCOVS, FitKeywords, PathKeywords
 
 _EXAMPLES = {
     "fit": """\
@@ -18,6 +18,8 @@ _EXAMPLES = {
   ooreg fit 'sales ~ price' sales/ --by store --tidy slopes.parquet
   ooreg fit 'y ~ .' train.svm --ridge 1 --vcov none
   zcat sales.csv.gz | ooreg fit 'sales ~ price' - --sep ';' --decimal ,""",
+    "path": "  ooreg path 'late ~ dep_delay + carrier + dest' flights/ --family binomial --save late.ooreg\n"
+    "  ooreg path 'y ~ .' train.svm --l1-ratio 0.5 --folds 5 --plot path.png",
     "predict": "  ooreg predict late.ooreg today/ -o scores.parquet\n"
     "  ooreg predict wage.ooreg new.csv --interval prediction",
     "summary": "  ooreg summary late.ooreg\n  ooreg summary late.ooreg --json",
@@ -27,6 +29,7 @@ _EXAMPLES = {
 }
 _PURPOSES = {
     "fit": "fit a linear or generalised linear model",
+    "path": "fit a lasso or elastic-net path, with cross-validation",
     "predict": "predict from a saved model",
     "summary": "show a saved model",
     "merge": "pool saved linear fits exactly",
@@ -41,20 +44,23 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("ooreg", description=about, epilog=f"examples:\n{firsts}", **style)
     parser.add_argument("--version", action="version", version=f"ooreg {__version__}")
     chooser = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    fit, predict, summary, merge, select = (
+    fit, path, predict, summary, merge, select = (
         chooser.add_parser(name, help=purpose, description=purpose, epilog=f"examples:\n{_EXAMPLES[name]}", **style)
         for name, purpose in _PURPOSES.items()
     )
     paths = "files, folders, globs or URLs; - for standard input"
-    fit.add_argument("formula", metavar="FORMULA", help="as in R, quoted; 'y ~ .' for svmlight, .npz and Matrix Market")
-    fit.add_argument("paths", nargs="+", metavar="PATH", help=paths)
-    _add_model(fit)
-    _add_output(fit, many=True).add_argument(
-        "--plot", metavar="FILE", help="write diagnostic plots (.png, .svg or .pdf)"
-    )
-    running = _add_reading(fit)
-    running.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    running.add_argument("--checkpoint", metavar="DIR", help="keep finished work here, and resume from it")
+    formula = "as in R, quoted; 'y ~ .' for svmlight, .npz and Matrix Market"
+    for command, add_own, plots in ((fit, _add_fit, "diagnostic plots"), (path, _add_path, "the path's plots")):
+        command.add_argument("formula", metavar="FORMULA", help=formula)
+        command.add_argument("paths", nargs="+", metavar="PATH", help=paths)
+        add_own(_add_model(command))
+        output = _add_output(command, many=command is fit)
+        output.add_argument("--plot", metavar="FILE", help=f"write {plots} (.png, .svg or .pdf)")
+        running = _add_reading(command)
+        running.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+        running.add_argument("--checkpoint", metavar="DIR", help="keep finished work here, and resume from it")
+    for command in (path, predict, summary):
+        command.add_argument("--at", metavar="PENALTY", help="of a path: best (default), 1se, or one of its penalties")
 
     for command in (predict, summary, select):
         command.add_argument("model", metavar="MODEL", help="a file from --save")
@@ -89,10 +95,9 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_model(parser: argparse.ArgumentParser) -> None:
+def _add_model(parser: argparse.ArgumentParser) -> Any:
     add = parser.add_argument_group("the model").add_argument
     add("--family", help="makes it a GLM: binomial, poisson, gamma, 'tweedie(1.5)', 'negative_binomial(2)', ...")
-    add("--by", action="append", metavar="COLUMN", help="a model for each of its values (repeatable)")
     add("--link", help="default: the family's usual one")
     add("--trials", metavar="COLUMN", help="makes the response a count of successes")
     add("--subset", metavar="CONDITION", help="the rows to fit, as in 'month <= 6'; for a matrix, a file of 1 and 0")
@@ -101,16 +106,32 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--offset", metavar="COLUMN")
     add("--y", metavar="FILE", help="the response of a matrix that does not hold its own")
     add("--contrasts", action="append", type=_pair, metavar="FACTOR=NAME", help="as in g=contr.sum (repeatable)")
+    add("--missing", choices=("drop", "raise"))
+    add("--tol", type=float)
+    add("--max-iter", type=int, metavar="N")
+    return add
+
+
+def _add_fit(add: Any) -> None:
+    add("--by", action="append", metavar="COLUMN", help="a model for each of its values (repeatable)")
     add("--ridge", type=float, help="adds ridge * sum(b**2) to the RSS or deviance")
     add("--vcov", choices=[name or "none" for name in VCOVS], help="none gives coefficients alone")
     add("--cluster", action="append", metavar="COLUMN", help="clustered standard errors; repeat for two-way")
     add("--time", metavar="COLUMN", help="the periods, for --vcov DK")
     add("--lags", type=int, metavar="N", help="for --vcov DK (default: the fourth root of the number of periods)")
     add("--singletons", choices=("keep", "drop"), help="rows alone in a level of an absorbed factor (default: keep)")
-    add("--missing", choices=("drop", "raise"))
     add("--solver", choices=GLM_SOLVERS)
-    add("--tol", type=float)
-    add("--max-iter", type=int, metavar="N")
+
+
+def _add_path(add: Any) -> None:
+    add("--l1-ratio", type=float, default=1.0, metavar="SHARE", help="1 for the lasso (default), 0 for a ridge")
+    add("--folds", default="10", help="their number (default: 10), a column that gives each row's, or none")
+    add("--seed", type=int, default=0, help="for numbered folds")
+    add("--lambdas", type=_numbers, action="extend", metavar="A,B,...", help="the penalties, in place of the default")
+    add("--n-lambdas", type=int, metavar="N", help="how many default penalties (default: 100)")
+    add("--lambda-min-ratio", type=float, metavar="SHARE", help="the last of them, as a share of the first")
+    add("--penalty-factor", action="append", metavar="NAME=FACTOR", help="for a term or column; 0 for no penalty")
+    add("--standardize", action=argparse.BooleanOptionalAction, help="penalise the scaled columns' slopes (default)")
 
 
 def _add_output(parser: argparse.ArgumentParser, save: tuple[str, ...] = ("--save",), *, many: bool = False) -> Any:
@@ -153,6 +174,13 @@ def _add_reading(parser: argparse.ArgumentParser) -> Any:
     return running
 
 
+def _numbers(text: str) -> list[float]:
+    try:
+        return list(map(float, text.split(",")))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers separated by commas, not {text!r}") from None
+
+
 def _pair(text: str) -> tuple[str, str]:
     """Split at the last = outside brackets, as either side may hold one: `g=contr.treatment(base=2)`."""
     if not (match := re.fullmatch(r"(.+)=([^=()]*(?:\(.*\))?)", text)):
@@ -170,8 +198,10 @@ def _json_object(text: str) -> Any:
 def in_flags(message: str) -> str:
     """A message's advice about Python keywords, as flags."""
     message = re.sub(r"\btypes=\{'([^']*)': '(\w+)'\}", r"--types '\1=\2'", message)
-    message = re.sub(r"\bna_values=\[('[^']*')\]", r"--na-values=\1", message).replace("vcov=None", "--vcov none")
-    names = "|".join([*FitKeywords.__annotations__, "trials", "unseen", "by", "family"])
+    message = re.sub(r"\bna_values=\[('[^']*')\]", r"--na-values=\1", message)
+    message = message.replace("vcov=None", "--vcov none").replace("folds=None", "--folds none")
+    keywords = FitKeywords.__annotations__ | PathKeywords.__annotations__
+    names = "|".join([*keywords, "trials", "unseen", "by", "at", "lambdas"])
     return re.sub(
         rf"(?<=[ (])({names})=(?=(')|[ .,;]|$)", lambda m: f"--{m[1].replace('_', '-')}{' ' * bool(m[2])}", message
     )

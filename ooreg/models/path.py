@@ -19,7 +19,7 @@ from ooreg.design.penalty_factors import check_factors, factors_by_column
 from ooreg.design.spec import Spec
 from ooreg.engine.dataset import Dataset, open_dataset
 from ooreg.engine.rows import SourceRows
-from ooreg.errors import BudgetError, DataError, FormulaError, OptionError, warn
+from ooreg.errors import BudgetError, DataError, FormulaError, NoPathError, OptionError, warn
 from ooreg.families.family import GAUSSIAN, Family
 from ooreg.inference.assembly import sample_of
 from ooreg.inference.path import Layout, PathRecord, path_record
@@ -208,7 +208,7 @@ def _grid(settings: PathSettings, rows: SourceRows, whole: Training, largest: fl
     if settings.penalties is not None:
         return settings.penalties
     if not largest > (_NO_PATH * whole.unit if settings.standardise else 0.0):
-        raise DataError(
+        raise NoPathError(
             "There is no path: the response, or every penalised column, is constant or is explained by the rest."
         )
     is_tall = rows.tally.nobs >= len(rows.coding.slots) - rows.coding.intercept

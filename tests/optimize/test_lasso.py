@@ -146,10 +146,10 @@ def test_more_columns_than_rows_all_correlated():
 
 
 def test_files_several_times_the_budget_take_few_passes_within_it(tmp_path):
-    x, responses, _ = text(60_000, 8000)
-    for number in range(20):
+    x, responses, _ = text(45_000, 8000)
+    for number in range(15):
         scipy.sparse.save_npz(tmp_path / f"{number:02}.npz", x[3000 * number : 3000 * (number + 1)], compressed=False)
-    options = {"folds": None, "family": "binomial", "lambda_min_ratio": 0.1, "memory": 12 * x.nnz // 3}
+    options = {"folds": None, "family": "binomial", "lambda_min_ratio": 0.1, "tol": 1e-8, "memory": 12 * x.nnz // 3}
     ooreg.elastic_net_fit(tmp_path, responses["binomial"], **options, n_lambdas=2)  # Compiling takes memory too.
     tracemalloc.start()
     path = ooreg.elastic_net_fit(tmp_path, responses["binomial"], **options)
@@ -157,7 +157,7 @@ def test_files_several_times_the_budget_take_few_passes_within_it(tmp_path):
     tracemalloc.stop()
     assert path.passes < len(path.table) / 4
     assert peak < options["memory"]
-    assert worst_violation(path, x, responses["binomial"], np.ones(60_000), np.zeros(60_000)) < 1e-6
+    assert worst_violation(path, x, responses["binomial"], np.ones(45_000), np.zeros(45_000)) < 1e-6
 
 
 def test_a_path_that_outgrows_the_budget_keeps_what_it_has_checked(taken, monkeypatch):

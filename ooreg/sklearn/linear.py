@@ -1,8 +1,4 @@
-"""scikit-learn estimators: `pip install 'ooreg[sklearn]'`.
-
-They have scikit-learn's objectives and default penalties, take dense, sparse or Dask input, and keep the whole ooreg
-fit, with its standard errors, as `fit_`.
-"""
+"""Estimators whose `fit_` has standard errors: least squares, ridge, Poisson and logistic regression."""
 
 from __future__ import annotations
 
@@ -13,29 +9,18 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit, log_expit
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
+from sklearn.utils.multiclass import check_classification_targets
 
 from ooreg import api
-from ooreg.errors import BudgetError, DataError, OptionError, import_extra
+from ooreg.errors import BudgetError, DataError, OptionError
 from ooreg.options import check_number
-from ooreg.sources.base import Sizing, Use
-from ooreg.sources.dask.deferred import Graph
-from ooreg.sources.dask.matrix import DaskMatrixTable
-from ooreg.sources.dask.table import is_dask, scheduler_for
-from ooreg.sources.frames.table import is_frame
-
-import_extra("sklearn", "sklearn")
-
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
-from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score  # noqa: E402
-from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
-
-__all__ = ["LinearRegression", "LogisticRegression", "PoissonRegressor", "Ridge"]
-
-_ACCEPTED = {"accept_sparse": ("csr", "csc", "coo"), "dtype": (np.float64, np.float32)}
+from ooreg.sklearn.base import Estimator, classes_of, plain_path, total_weight
+from ooreg.sources.dask.table import is_dask
 
 
-class _Estimator(BaseEstimator):
+class _Direct(Estimator):
     def __init__(
         self,
         *,
@@ -50,27 +35,6 @@ class _Estimator(BaseEstimator):
         self.fit_intercept, self.solver, self.tol, self.max_iter = fit_intercept, solver, tol, max_iter
         self.vcov, self.memory, self.threads = vcov, memory, threads
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
-    def _checked(self, X: Any, y: Any, weights: Any, *, reset: bool = True) -> tuple[Any, Any, Any]:
-        """Dask collections stay lazy, and a frame keeps its names."""
-        if is_dask(X):
-            validate_data(self, _stand_in(X), skip_check_array=True, reset=reset)
-            return X, _one_column(y), np.full(len(X), weights) if np.isscalar(weights) else _one_column(weights)
-        array, y = validate_data(self, X, y, reset=reset, y_numeric=isinstance(self, RegressorMixin), **_ACCEPTED)
-        if weights is not None:
-            weights = np.full(len(y), weights) if np.isscalar(weights) else weights
-            weights = check_array(weights, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
-        is_named = (
-            is_frame(X)
-            and isinstance(array, np.ndarray)
-            and "Intercept" not in getattr(self, "feature_names_in_", ["Intercept"])
-        )
-        return dict(zip(self.feature_names_in_, array.T, strict=True)) if is_named else array, y, weights
-
     def _fit(self, model: Any, X: Any, y: Any, **options: Any) -> Self:
         options |= {name: getattr(self, name) for name in ("solver", "tol", "max_iter", "memory", "threads")}
         options |= {"intercept": bool(self.fit_intercept), "missing": "raise"}
@@ -84,58 +48,12 @@ class _Estimator(BaseEstimator):
     def _keep(self, fit: Any) -> Self:
         coef = np.nan_to_num(fit._record.padded(fit._record.estimate.coef))
         self.fit_, self.n_iter_ = fit, max(1, len(fit.history))
-        self.intercept_: Any = float(coef[0]) if self.fit_intercept else 0.0
+        self.intercept_ = float(coef[0]) if self.fit_intercept else 0.0
         self.coef_ = coef[int(self.fit_intercept) :]
         return self
 
-    def _predictor(self, X: Any) -> Any:
-        check_is_fitted(self, "fit_")
-        if is_dask(X):
-            validate_data(self, _stand_in(X), skip_check_array=True, reset=False)
-            X = X.to_dask_array() if hasattr(X, "to_dask_array") else X
-        else:
-            X = validate_data(self, X, reset=False, **_ACCEPTED)
-        result = self.fit_.predict(X, memory=self.memory, **({"type": "link"} if hasattr(self.fit_, "link") else {}))
-        return result if is_dask(result) else result.to_numpy(copy=True)
 
-    def _scored(self, X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]:
-        """The linear predictor, the target and the weights, in memory and in one order of rows."""
-        if not is_dask(X):
-            return self._predictor(X), y, weights
-        check_is_fitted(self, "fit_")
-        validate_data(self, _stand_in(X), skip_check_array=True, reset=False)
-        table, graph = DaskMatrixTable(X, {"y": y} | ({} if weights is None else {"weights": weights}), None), Graph()
-        parts: Any = table.plan(dict.fromkeys(table.names, Use.ANY), Sizing(1 << 16, 1, 1 << 30)).partitions
-        tasks = [graph.add("score", _columns, self.coef_.ravel(), part.build, *part.values) for part in parts]
-        batches = [batch for part in graph.run(scheduler_for(X, None), tasks) for batch in part]
-        product, target, *rest = map(np.concatenate, zip(*batches, strict=True))
-        return product + self.intercept_, target, next(iter(rest), None)
-
-
-def _columns(coef: np.ndarray, build: Any, *values: Any) -> list[list[np.ndarray]]:
-    return [[batch.matrix @ coef, *map(np.asarray, batch.columns.values())] for batch in build(*values).batches()]
-
-
-def _one_column(values: Any) -> Any:
-    if isinstance(values, list | tuple):
-        values = np.asarray(values)
-    if getattr(values, "ndim", 1) == 2 and values.shape[1] == 1:
-        return getattr(values, "iloc", values)[:, 0]
-    return values
-
-
-def _classes_of(predictor: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    if np.isnan(predictor).any():
-        raise DataError("X has a missing value, so that row has no class. Drop or fill such rows first.")
-    return classes[(predictor > 0).astype(int)]
-
-
-def _stand_in(X: Any) -> Any:
-    """No rows, and the columns of a Dask collection."""
-    return X._meta if hasattr(X, "columns") else np.empty((0, X.shape[1]))
-
-
-class _LeastSquares(RegressorMixin, _Estimator):
+class _LeastSquares(RegressorMixin, _Direct):
     def _ridge(self) -> float:
         return 0.0
 
@@ -201,7 +119,7 @@ class Ridge(_LeastSquares):
         return check_number("alpha", self.alpha, 0, math.inf, closed=True)
 
 
-class PoissonRegressor(RegressorMixin, _Estimator):
+class PoissonRegressor(RegressorMixin, _Direct):
     """Half the mean Poisson deviance, plus `alpha * sum(coef_**2) / 2`, with the log link."""
 
     def __init__(
@@ -234,10 +152,7 @@ class PoissonRegressor(RegressorMixin, _Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y, weights = self._checked(X, y, sample_weight)
-        total = (y * 0 + 1.0 if weights is None else weights).sum()
-        ridge = check_number("alpha", self.alpha, 0, math.inf, closed=True) * float(
-            total.compute() if hasattr(total, "compute") else total
-        )
+        ridge = check_number("alpha", self.alpha, 0, math.inf, closed=True) * total_weight(y, weights)
         return self._fit(api.glm_fit, X, y, family="poisson", weights=weights, ridge=max(0.0, ridge))
 
     def predict(self, X: Any) -> Any:
@@ -249,13 +164,20 @@ class PoissonRegressor(RegressorMixin, _Estimator):
         return float(d2_tweedie_score(y, np.exp(predictor), sample_weight=weights, power=1))
 
 
-class LogisticRegression(ClassifierMixin, _Estimator):
-    """For two classes: the log loss plus `sum(coef_**2) / (2 * C)`. `C=np.inf` gives the unpenalised fit."""
+class LogisticRegression(ClassifierMixin, _Direct):
+    """For two classes: the log loss plus `(l1_ratio * sum(abs(coef_)) + (1 - l1_ratio) * sum(coef_**2) / 2) / C`.
+
+    `C=np.inf` gives the unpenalised fit. With an `l1_ratio` above 0, `fit_` is a path of one penalty.
+    """
+
+    l1_ratio = 0.0
+    """For pickles from before there was one."""
 
     def __init__(
         self,
         *,
         C: float = 1.0,
+        l1_ratio: float = 0.0,
         fit_intercept: bool = True,
         solver: str = "auto",
         tol: float | None = None,
@@ -273,7 +195,7 @@ class LogisticRegression(ClassifierMixin, _Estimator):
             memory=memory,
             threads=threads,
         )
-        self.C = C
+        self.C, self.l1_ratio = C, l1_ratio
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -294,7 +216,15 @@ class LogisticRegression(ClassifierMixin, _Estimator):
                 f"Only binary classification is supported, but y has {len(classes)} class{'es' * (len(classes) > 1)}."
             )
         ridge = 0.0 if math.inf == self.C else 1 / check_number("C", self.C, 0, math.inf)
-        self._fit(api.glm_fit, X, y == classes[1], family="binomial", weights=weights, ridge=ridge)
+        success, options = y == classes[1], {"family": "binomial", "weights": weights}
+        if not check_number("l1_ratio", self.l1_ratio, 0, 1, closed=True) or not ridge:
+            self._fit(api.glm_fit, X, success, ridge=ridge, **options)
+        elif self.solver != "auto" or self.vcov not in ("auto", None):
+            raise OptionError("With an l1_ratio above 0 there is one solver, and no standard errors: leave both out.")
+        else:
+            total = total_weight(success, weights)
+            alpha = ridge / total if total > 0 else ridge  # The fit says what is wrong with such weights.
+            self._keep_path(plain_path(self, X, success, self.l1_ratio, None, [alpha], **options))
         self.classes_, self.coef_, self.intercept_ = classes, self.coef_[None], np.array([self.intercept_])
         return self
 
@@ -302,13 +232,13 @@ class LogisticRegression(ClassifierMixin, _Estimator):
         return self._predictor(X)
 
     def predict(self, X: Any) -> Any:
-        predictor, choose = self._predictor(X), functools.partial(_classes_of, classes=self.classes_)
+        predictor, choose = self._predictor(X), functools.partial(classes_of, classes=self.classes_)
         return predictor.map_blocks(choose, dtype=self.classes_.dtype) if is_dask(predictor) else choose(predictor)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy."""
         predictor, y, weights = self._scored(X, y, sample_weight)
-        return float(accuracy_score(y, _classes_of(predictor, self.classes_), sample_weight=weights))
+        return float(accuracy_score(y, classes_of(predictor, self.classes_), sample_weight=weights))
 
     def predict_proba(self, X: Any) -> Any:
         return expit(self._predictor(X)[:, None] * np.array([-1.0, 1.0]))
