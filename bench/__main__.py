@@ -6,7 +6,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from bench import accuracy, cliffs, cluster, flights, panels, peers, report, scale, selection, solvers, sparsity
+from bench import accuracy, cliffs, cluster, flights, panels, paths, peers, report, scale, selection, solvers, sparsity
 
 _RACES = (
     peers.linear,
@@ -24,6 +24,7 @@ SUITES = {
     **{races.__name__.replace("_", "-"): peers.suite(races) for races in _RACES},
     "flights": flights.suite,
     "cliffs": cliffs.suite,
+    "paths": paths.suite,
     "accuracy": accuracy.suite,
     "small": solvers.small,
     "solvers": solvers.suite,

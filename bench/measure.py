@@ -38,12 +38,12 @@ class Measure:
     facts: dict[str, Any] = field(default_factory=dict)
     coef: np.ndarray | None = None
 
-    def check_against(self, reference: Measure) -> Measure:
+    def check_against(self, reference: Measure, agreement: float = AGREEMENT) -> Measure:
         """Peers that absorb factors give only the last coefficients, so vectors are compared from their ends."""
         if self.coef is not None and reference.coef is not None:
             theirs = reference.coef[-len(self.coef) :]
             self.facts["gap"] = gap = float(np.abs(self.coef - theirs).max() / np.abs(theirs).max())
-            if not gap <= AGREEMENT:
+            if not gap <= agreement:
                 self.problem = f"disagrees by {gap:.0e}"
         return self
 
