@@ -37,11 +37,16 @@ _LINKS = {
 }
 _VARIANCES = {
     "gaussian": np.ones_like,
-    "binomial": lambda mean: mean * (1 - mean),
     "poisson": lambda mean: mean,
     "quasipoisson": lambda mean: mean,
     "tweedie(1.5)": lambda mean: mean**1.5,
     "gamma": np.square,
+}
+# One less a probability, without the cancellation that would take away a badly predicted row's pull.
+_COMPLEMENTS = {
+    "logit": lambda eta: special.expit(-eta),
+    "probit": lambda eta: special.ndtr(-eta),
+    "cloglog": lambda eta: np.exp(-np.exp(eta)),
 }
 
 
@@ -98,7 +103,13 @@ def disagreement(fit: Any, model: Model, path: str, period: int | None = None) -
     mean, derivative = inverse_link(eta)
     prior = frame[model.weights].to_numpy(float) if model.weights else 1.0
     offset = np.log(frame[model.exposure].to_numpy(float)) if model.exposure else np.zeros(len(frame))
-    precision, residuals = prior / np.maximum(_VARIANCES[family](mean), np.finfo(float).eps), model.y(frame) - mean
+    y = model.y(frame)
+    if family == "binomial":
+        rest = _COMPLEMENTS[model.link or "logit"](eta)
+        variance, residuals = mean * rest, y * rest - (1 - y) * mean
+    else:
+        variance, residuals = _VARIANCES[family](mean), y - mean
+    precision = prior / np.maximum(variance, np.finfo(float).tiny ** 0.9)
     weights, scores = precision * derivative**2, precision * derivative * residuals
     weights = np.maximum(weights, _LEAST_WEIGHT * weights.mean())
 

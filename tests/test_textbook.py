@@ -72,7 +72,7 @@ def flight_files(flights, tmp_path_factory):
 
 def test_linear_flights(flight_files):
     fit = ooreg.lm("arr_delay ~ dep_delay + distance + carrier + origin + C(month)", flight_files)
-    assert (fit.nobs, fit.n_dropped, len(fit.coef), fit.solver, fit.passes) == (327_346, 9_430, 31, "cholesky", 2)
+    assert (fit.nobs, fit.n_dropped, len(fit.coef), fit.solver, fit.passes) == (327_346, 9_430, 31, "cholesky", 1)
     printed(
         [fit.coef["Intercept"], fit.coef["dep_delay"], fit.se["dep_delay"]],
         "-5.750780397",

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from ooreg.engine.inputs import matrix_input
-from ooreg.errors import DataError
+from ooreg.errors import DataError, silenced
 from ooreg.fits.path import PenaltyPath
 from ooreg.models.path import fit_path
 from ooreg.models.path_settings import path_settings
@@ -69,7 +69,8 @@ class Estimator(BaseEstimator):
             X = validate_data(self, X, reset=False, **ACCEPTED)
         scale: dict[str, Any] = {"type": "link"} if hasattr(self.fit_, "link") else {}
         penalty = {"at": self._penalty} if isinstance(self.fit_, PenaltyPath) else {}
-        result = self.fit_.predict(X, memory=self.memory, **scale, **penalty)
+        with silenced():  # As in scikit-learn, rows that are not estimable are predicted without a word.
+            result = self.fit_.predict(X, memory=self.memory, **scale, **penalty)
         return result if is_dask(result) else result.to_numpy(copy=True)
 
     def _scored(self, X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]:
