@@ -13,9 +13,13 @@ import numpy as np
 from ooreg.design.coding import CodedTerm, Coding
 from ooreg.design.design import Variable
 from ooreg.design.margins import INTERCEPT, moves_for
+from ooreg.errors import AccuracyWarning, warn
 
 _LEAST_PART = 1e-7
 """As in R's rule for rank: a column with a smaller part than this in a dependency has none."""
+_MOST_PART = 1e9
+"""A part in a dependency magnifies the rounding in a coefficient by its size."""
+_BLOCK_ROWS = 64
 
 
 def recoded(coding: Coding, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,19 +99,38 @@ def aliases_in_contrasts(coding: Coding, null: np.ndarray, norms: np.ndarray) ->
     `null` holds the dependencies among the treatment columns, whose `norms` these are. R aliases each column that
     earlier ones explain, and those are the last rows of the dependencies that are independent of each other.
     """
-    null, count = recoded(coding, null)[0], null.shape[1]
-    scaled = null * _scales(coding, norms)[:, None]
-    rows, kept = np.linalg.qr(scaled / np.linalg.norm(scaled, axis=0))[0], np.ones(len(null), bool)
-    basis, found = np.empty((count, count)), 0
-    for index in np.flatnonzero(np.linalg.norm(rows, axis=1) > _LEAST_PART)[::-1]:
-        row = rows[index]
-        for _ in range(2):
-            row = row - (basis[:found] @ row) @ basis[:found]
-        if (length := np.linalg.norm(row)) > _LEAST_PART:
-            basis[found], kept[index], found = row / length, False, found + 1
-        if found == count:
-            break
-    return kept, np.ascontiguousarray(np.linalg.solve(null[~kept].T, null[kept].T).T)
+    null, scales = recoded(coding, null)[0], _scales(coding, norms)
+    scaled = null * scales[:, None]
+    kept = ~_first_independent(np.linalg.qr(scaled / np.linalg.norm(scaled, axis=0))[0][::-1])[::-1]
+    parts = np.ascontiguousarray(np.linalg.solve(null[~kept].T, null[kept].T).T)
+    if (np.abs(parts) * scales[kept, None] > _MOST_PART * scales[~kept]).any():
+        warn(
+            "With these contrasts, the columns that are not aliased are nearly collinear, so their coefficients may "
+            "have fewer than six correct digits. Predictions and tables are not affected. Use treatment contrasts.",
+            AccuracyWarning,
+        )
+    return kept, parts
+
+
+def _first_independent(rows: np.ndarray) -> np.ndarray:
+    """Flags for the rows that no earlier ones explain, in a matrix with orthonormal columns. By Gram-Schmidt."""
+    count = rows.shape[1]
+    flags, basis, found = np.zeros(len(rows), bool), np.empty((count, count)), 0
+    for start in range(0, len(rows), _BLOCK_ROWS):
+        block, before = _less(rows[start : start + _BLOCK_ROWS], basis[:found]), found
+        for index, row in enumerate(block, start):
+            rest = _less(row, basis[before:found])
+            if found < count and (length := np.linalg.norm(rest)) > _LEAST_PART:
+                basis[found], flags[index], found = rest / length, True, found + 1
+        basis[before:found] = _less(basis[before:found], basis[:before])  # A short rest magnifies its rounding.
+    return flags
+
+
+def _less(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """What an orthonormal basis leaves of some rows. Twice is enough for full precision."""
+    for _ in range(2):
+        rows = rows - (rows @ basis.T) @ basis
+    return rows
 
 
 def _scales(coding: Coding, norms: np.ndarray) -> np.ndarray:

@@ -87,7 +87,7 @@ def _pieces(record: Record) -> list[str]:
         *((design.matrix and design.matrix.names) or ()),
         *labels,
         *(part for label in labels for part in label.split("[", 1)),
-        *(part for name in record.coding.names for part in re.split(r"::?|\[(?:T\.)?|\]", name) if part),
+        *(part for name in record.reported.names for part in re.split(r"::?|\[(?:T\.)?|\]", name) if part),
         *(label for own in levels for label in own),
         *_effect_names(record),
         "+".join(parse_expression(text).label for text in design.spec.clusters),
@@ -106,13 +106,13 @@ class Publishable:
 
         record = self._record
         _enter_spellings(_pieces(record))
-        coef, errors, ratios = record.padded(record.estimate.coef), statistics.errors(record), statistics.ratios(record)
+        coef, errors, ratios = statistics.coefficients(record), statistics.errors(record), statistics.ratios(record)
         columns = {"b": coef, "se": errors, "t": ratios, "p": statistics.pvalues(ratios, record.test_df)}
         for percent in (90, 95):
             reach = statistics.critical_value(percent / 100, record.test_df) * errors
             columns |= {f"ci{percent}l": coef - reach, f"ci{percent}u": coef + reach}
-        names = pd.Index(list(map(_marked, record.coding.names)), name="Coefficient")
-        return pd.DataFrame(columns, names)[record.estimate.kept]
+        names = pd.Index(list(map(_marked, record.reported.names)), name="Coefficient")
+        return pd.DataFrame(columns, names)[record.reported.kept]
 
     def __maketables_stat__(self, key: str) -> Any:
         record = self._record

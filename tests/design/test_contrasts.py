@@ -79,6 +79,7 @@ def test_tests_tables_and_robust_errors(r):
     close(fit.predict(DATA[:5], "confidence"), expected["band"])
     close(fit.submodel("y ~ a + a:b").coef, expected["small"])
     assert "b[H.n]" in fit.summary()
+    close(fit.__maketables_coef_table__["b"], fit.coef)
 
 
 def test_a_glm_with_empty_cells(r):
@@ -87,6 +88,17 @@ def test_a_glm_with_empty_cells(r):
         unname(cbind(coef(m), diag(vcov(m))))"""
     fit = ooreg.glm("count ~ a * b + x", GAPPED, family="poisson", contrasts=BOTH)
     close(np.c_[fit.coef, fit.se**2], r(code, d=GAPPED), 1e-6)
+
+
+def test_many_empty_cells(r):
+    formula = "y ~ C(factor(g), contr.sum) * C(factor(h), contr.helmert) + x"
+    close(ooreg.lm(formula, DATA).coef, r(f"unname(coef(lm({formula}, d)))", d=DATA), 1e-7, 1e-9)
+
+
+def test_polynomials_that_empty_cells_leave_nearly_collinear_warn():
+    data = {"g": np.tile(np.arange(90), 2), "y": DATA.y[:180].to_numpy()}
+    with pytest.warns(ooreg.AccuracyWarning, match="With these contrasts"):
+        ooreg.lm("y ~ ordered(g) * x", data | {"x": DATA.x[:180].to_numpy() * (data["g"] < 12)})
 
 
 def test_absorbed_effects(r):
