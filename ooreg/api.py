@@ -26,6 +26,7 @@ from ooreg.models.linear import fit_linear
 from ooreg.models.path import fit_path
 from ooreg.models.path_settings import path_settings
 from ooreg.models.pooling import merge_records
+from ooreg.models.tuned import fit_tuned
 from ooreg.options import (
     GLM_SOLVERS,
     FitKeywords,
@@ -58,6 +59,8 @@ def lm(formula: str, data: Any, *, by: By | None = None, **options: Unpack[FitKe
     table, spec = formula_input(formula, data, checked)
     if spec.group:
         return Fits(fit_grouped(table, spec, None, checked))
+    if spec.formula.is_tuned:
+        return LinearFit(fit_tuned(table, spec, checked))
     model = fit_instrumented if spec.formula.instruments else fit_absorbed if spec.formula.absorbed else fit_linear
     return LinearFit(model(table, spec, checked))
 
@@ -115,6 +118,8 @@ def glm(
     table, spec = formula_input(formula, data, checked, trials, binomial=chosen.is_binary)
     if spec.group:
         return Fits(fit_grouped(table, spec, chosen, checked))
+    if spec.formula.is_tuned:
+        return GLMFit(fit_tuned(table, spec, checked, chosen))
     return GLMFit((fit_absorbed_glm if spec.formula.absorbed else fit_glm)(table, spec, chosen, checked))
 
 

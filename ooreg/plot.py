@@ -94,7 +94,7 @@ def curve(
     along, points, frame, grid = grid[x], frame[x], _with_dates(frame, dated), _with_dates(grid, dated)
     fit, ax = type(fit)(replace(record, coding=replace(record.coding, design=plain))), _axes(ax)
     _scatter(ax, points, fit.predict(frame, unseen="nan") + fit.residuals(frame, type="response", unseen="nan"), rows)
-    if record.covariance is None or record.effects is not None:
+    if record.covariance is None or design.spec.formula.effect_factors:
         mean = fit.predict(grid)
     else:
         band = fit.predict(grid, "confidence", level=level)

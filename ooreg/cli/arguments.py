@@ -72,7 +72,7 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("--interval", choices=("confidence", "prediction"))
     predict.add_argument("--level", type=float, default=0.95, help="of the interval (default: 0.95)")
     predict.add_argument("--type", choices=("response", "link"), default="response", help="the scale, for a GLM")
-    predict.add_argument("--unseen", choices=("raise", "nan"), default="raise", help="what a new level gives")
+    predict.add_argument("--unseen", choices=("raise", "nan", "mean"), default="raise", help="what a new level gives")
     predict.add_argument("--offset", metavar="FILE", help="for a fit to a matrix with an offset")
     predict.add_argument("--weights", metavar="FILE", help="for prediction intervals from a weighted fit to a matrix")
     _add_reading(predict)

@@ -34,7 +34,7 @@ from ooreg.design.functions import (
     written_texts,
 )
 from ooreg.design.levels import factor_settings, label_of, unwrapped_factor
-from ooreg.design.syntax import Node, column
+from ooreg.design.syntax import SMOOTHS, Node, column
 from ooreg.design.transforms import powers, product_degrees
 from ooreg.errors import DataError, FormulaError, warn
 from ooreg.sources.base import Batch, Column, Kind, column_of
@@ -86,17 +86,18 @@ class Evaluator:
             return self.basis(operands(node)[0], is_checked=is_checked)
         if name == "polym":
             return self._products(node, is_checked=is_checked)
-        if name not in ("poly", "bs", "ns"):
+        if name not in ("poly", "bs", "ns", *SMOOTHS):
             return [self.numbers(node)]
-        values = self.numbers(operands(node)[0])
-        is_infinite = np.isinf(values)
-        if (has_infinity := is_infinite.any()) and not is_checked:
-            raise self.infinite(operands(node)[0], values)
+        variables = list(map(self.numbers, operands(node)))
+        odd = [(part, values) for part, values in zip(operands(node), variables, strict=True) if np.isinf(values).any()]
+        if odd and not is_checked:
+            raise self.infinite(*odd[0])
         with np.errstate(all="ignore"):
-            columns = self._transforms[node.text].apply(
-                np.where(is_infinite, np.nan, values) if has_infinity else values, compiled=self._compiled
-            )
-        return [np.where(is_infinite, values, column) for column in columns] if has_infinity else columns
+            finite = [np.where(np.isinf(values), np.nan, values) for values in variables] if odd else variables
+            columns = self._transforms[node.text].apply(*finite, compiled=self._compiled)
+        for _, values in odd:
+            columns = [np.where(np.isinf(values), values, column) for column in columns]
+        return columns
 
     def _products(self, node: Node, *, is_checked: bool) -> list[np.ndarray]:
         bases = [self.basis(part, is_checked=is_checked) for part in operands(node)]

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import copy
 import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from ooreg.design.indicators import indicator_term, is_indicator
+from ooreg.design.random_terms import Effect, random_terms, without_random, written_effect
+from ooreg.design.smooth_terms import check_smooth_terms, is_smooth, is_smooth_term, smooth_term
 from ooreg.design.syntax import CROSSING, Node, Parser, column, parse_expression
 from ooreg.errors import FormulaError
 
@@ -31,6 +34,22 @@ class Formula:
     endogenous: tuple[Term, ...] = ()
     """Those of the terms that the `instruments` stand in for."""
     instruments: tuple[Term, ...] = ()
+    random: tuple[Effect, ...] = ()
+    """The random effects, with those that are slopes last."""
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether it has penalties for REML to choose."""
+        return bool(self.random) or any(map(is_smooth_term, self.terms))
+
+    @property
+    def effect_factors(self) -> tuple[str, ...]:
+        """Of the absorbed effects, or of the random ones. A model does not have both."""
+        return (*self.absorbed, *(factor for factor, _ in self.random))
+
+    @property
+    def effect_slopes(self) -> tuple[str, ...]:
+        return (*self.slopes, *(slope for _, slope in self.random if slope))
 
     @property
     def has_intercept_column(self) -> bool:
@@ -45,14 +64,14 @@ class Formula:
     def other_expressions(self) -> list[str]:
         """What stands after the bars or among the instruments, which `.` leaves out."""
         crossed = (variable for term in (*self.endogenous, *self.instruments) for variable in term)
-        return [*self.absorbed, *crossed]
+        return [*self.effect_factors, *crossed]
 
     def __str__(self) -> str:
         def written(terms: Iterable[Term]) -> list[str]:
             return [":".join(term) for term in terms]
 
         parts = written(term for term in self.terms if term not in self.endogenous)
-        parts += [f"offset({offset})" for offset in self.offsets]
+        parts += [f"offset({offset})" for offset in self.offsets] + list(map(written_effect, self.random))
         split = len(self.absorbed) - len(self.slopes)
         slopes = (f"{factor}[[{slope}]]" for factor, slope in zip(self.absorbed[split:], self.slopes, strict=True))
         stages = (" + ".join(written(terms)) for terms in (self.endogenous, self.instruments) if terms)
@@ -69,7 +88,7 @@ def term_label(term: Term) -> str:
 def mentioned_columns(text: str) -> frozenset[str]:
     """The columns that a formula names. This checks its syntax before any data is opened."""
     formula = parse_formula(text, lambda _: [])
-    texts = (formula.response, *formula.variables, *formula.offsets, *formula.slopes, *formula.other_expressions)
+    texts = (formula.response, *formula.variables, *formula.offsets, *formula.effect_slopes, *formula.other_expressions)
     return frozenset(name for text in (*texts, *formula.removed) for name in parse_expression(text).columns())
 
 
@@ -97,18 +116,22 @@ def parse_formula(text: str, dot: Callable[[Node], Sequence[Term]], response: st
         if parser.at("<", ">", "<=", ">=", "==", "!=", "&"):
             parser.fail("a comparison must stand inside I(...)")
         parser.unexpected("an operator")
-    terms, offsets = _without_offsets(term for term in right.terms.values() if term != (left.text,))
+    terms, random = without_random(term for term in right.terms.values() if term != (left.text,))
+    terms, offsets = _without_offsets(terms)
     used = {variable for term in terms for variable in term}
     formula = Formula(
         left.text,
-        tuple(sorted(terms, key=len)),
+        tuple(sorted(terms, key=lambda term: math.inf if is_smooth_term(term) else len(term))),
         right.intercept is not False,
         offsets,
         removed=tuple(variable for variable in algebra.named if variable not in used),
+        random=random,
     )
     if stages:
         formula = _with_stages(formula, stages)
-    return formula if absorbed is None else _with_absorbed(formula, absorbed)
+    formula = formula if absorbed is None else _with_absorbed(formula, absorbed)
+    check_smooth_terms(formula.terms, [left.text, *offsets, *formula.effect_slopes, *formula.other_expressions])
+    return formula
 
 
 def _without_offsets(terms: Iterable[Term]) -> tuple[list[Term], tuple[str, ...]]:
@@ -219,7 +242,7 @@ class _Algebra:
     def __init__(self, parser: Parser, dot: Callable[[], Sequence[Term]], depth: int = 0) -> None:
         self._parser, self._dot, self._depth = parser, dot, depth
         self.stages: list[tuple[_Terms, _Terms]] = []
-        self._work = 0
+        self._work, self._takes_random = 0, not depth
         self.named: dict[str, None] = {}
 
     def sum(self) -> _Terms:
@@ -296,6 +319,10 @@ class _Algebra:
             parser.nest(1)
             self._depth += 1
             result = self.sum()
+            if self._takes_random and parser.accept("|"):
+                is_double, slopes = bool(parser.accept("|")), list(result.terms.values())
+                groups, intercept = list(self.sum().terms.values()), result.intercept is not False
+                result = _Terms({}).add(random_terms(slopes, groups, intercept=intercept, independent=is_double))
             self._depth -= 1
             parser.expect(")")
             parser.nest(-1)
@@ -311,7 +338,7 @@ class _Algebra:
         if parser.kind not in ("name", "quoted"):
             parser.unexpected("a term")
         node = parser.operand()
-        term = indicator_term(node) if is_indicator(node) else (node.text,)
+        term = indicator_term(node) if is_indicator(node) else smooth_term(node) if is_smooth(node) else (node.text,)
         self.named |= dict.fromkeys(term)
         return _Terms({}).add([term])
 

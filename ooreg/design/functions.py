@@ -13,7 +13,7 @@ import numpy as np
 from ooreg.design import dates
 from ooreg.design.constants import constant, listed
 from ooreg.design.remedies import unknown_function
-from ooreg.design.syntax import CROSSING, Node
+from ooreg.design.syntax import CROSSING, SMOOTHS, Node
 from ooreg.errors import FormulaError
 from ooreg.sources.base import Column, Kind, Use
 from ooreg.sources.values import EXACT_IN_FLOAT
@@ -203,7 +203,7 @@ def _leading_columns(node: Node) -> tuple[Node, ...]:
 
 def operands(node: Node) -> tuple[Node, ...]:
     """The parts of an expression that are computed from the data."""
-    if node.form != "call" or is_crossing(node):
+    if node.form != "call" or is_crossing(node) or node.head in SMOOTHS:
         return node.arguments[:1] if node.head == "%in%" and node.form == "operator" else node.arguments
     name, arguments = function_name(node), arguments_of(node)
     if name == "interaction":
@@ -324,7 +324,7 @@ def type_of(node: Node, columns: Mapping[str, Column]) -> Type:
         remedy = f" For the positions of its levels, write as.integer({part.text})." if part.columns() else ""
         remedy = f" For a date, write as.Date({part.text})." if dates.is_written_date(str(part.head)) else remedy
         raise FormulaError(f"{node.label} needs numbers, but {part.label} holds {Type.FACTOR.value}.{remedy}")
-    if {"days", "seconds"} <= {_unit_of(part, columns) for part in parts}:
+    if name not in SMOOTHS and {"days", "seconds"} <= {_unit_of(part, columns) for part in parts}:
         raise FormulaError(
             f"{node.text} mixes dates, which count days, with times, which count seconds (86400 a day). "
             "as.Date() gives the date of a time."
@@ -336,7 +336,7 @@ def type_of(node: Node, columns: Mapping[str, Column]) -> Type:
     if name == "cut":
         labels = arguments_of(node).get("labels")
         return Type.NUMBER if labels is not None and constant(labels) is False else Type.FACTOR
-    return Type.BASIS if name in ("poly", "bs", "ns") else Type.NUMBER
+    return Type.BASIS if name in ("poly", "bs", "ns", *SMOOTHS) else Type.NUMBER
 
 
 def _type_beyond_numbers(node: Node, types: list[Type], columns: Mapping[str, Column]) -> Type | None:

@@ -25,6 +25,7 @@ _REMEDIES = {
     "as.logical": "is not supported. Write the comparison, as in I(x != 0).",
     "between": "is not supported. Write I(x >= low & x <= high).",
     "cr rcs": "is not supported. For a natural cubic spline, write ns(x, df=4).",
+    "ti t2": "is not supported. Write te(x, z), which holds the main effects too.",
     "standardize": "is not supported. Write scale(x), which divides by R's standard deviation.",
 }
 

@@ -20,6 +20,7 @@ MOST_CHARACTERS = 1_000_000
 MOST_NESTING = 100
 CROSSING = "crossed"
 """The call that stands for `a^b` among absorbed effects."""
+SMOOTHS = ("s", "te")
 NAMED_CONSTANTS = {
     **dict.fromkeys(("pi", "np.pi", "math.pi"), math.pi),
     **dict.fromkeys(("Inf", "np.inf"), math.inf),
@@ -100,6 +101,8 @@ class Node:
         """The name of its column in a result."""
         if (self.form, self.head) == ("call", CROSSING):
             return "^".join(part.label for part in self.arguments)
+        if self.form == "call" and self.head in SMOOTHS:
+            return f"{self.head}({', '.join(part.label for part in self.arguments)})"
         return self.head if self.form == "column" else self.text.replace(_BASE, "")
 
     @property

@@ -54,7 +54,7 @@ class RawPolynomial:
         return powers(x, self.degree, compiled=compiled)
 
 
-def _by_kernel(name: str, columns: int, x: np.ndarray, *settings: Any) -> list[np.ndarray]:
+def by_kernel(name: str, columns: int, x: np.ndarray, *settings: Any) -> list[np.ndarray]:
     from ooreg.design import basis_kernels
 
     # Columns that lie a power of two apart would push each other out of the cache.
@@ -73,7 +73,7 @@ def _read_only(values: np.ndarray) -> np.ndarray:
 def powers(x: np.ndarray, degree: int, *, compiled: bool = False) -> list[np.ndarray]:
     """x to x**degree, correctly rounded. NumPy's `power` is not, and its last bit differs between processors."""
     if compiled and degree > 2:
-        return _by_kernel("powers", degree, x)
+        return by_kernel("powers", degree, x)
     result, running = [x, x * x][:degree], Exact.of(x).times(x) if degree > 2 else None
     while running is not None and len(result) < degree:
         running = running.times(x)
@@ -96,7 +96,7 @@ class Polynomial:
         if not compiled:
             return self.about_origin(x - summary.origin)
         recurrence = 1 / math.sqrt(summary.weight), _read_only(summary.diagonal), _read_only(summary.beside)
-        return _by_kernel("polynomials", len(summary.beside), x, float(summary.origin), *recurrence)
+        return by_kernel("polynomials", len(summary.beside), x, float(summary.origin), *recurrence)
 
     def about_origin(self, x: np.ndarray) -> list[np.ndarray]:
         summary = self.summary
@@ -141,7 +141,7 @@ class Spline:
     def apply(self, x: np.ndarray, *, compiled: bool = False) -> list[np.ndarray]:
         if compiled:
             curves = self._curves
-            return _by_kernel(
+            return by_kernel(
                 "splines", curves.c.shape[1], x, curves.t, self.degree, curves.c, self._slopes, self.natural
             )
         inside = np.clip(x, self.lower, self.upper) if self.natural else x

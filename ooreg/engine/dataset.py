@@ -10,6 +10,7 @@ from typing import Any
 
 from ooreg.blocks import mkl
 from ooreg.design.design import Design
+from ooreg.design.knots import with_smooths
 from ooreg.design.learn import Findings, Survey, learn_design, needs_survey
 from ooreg.design.spec import Spec
 from ooreg.design.subset import no_rows_in, with_subset
@@ -21,7 +22,7 @@ from ooreg.engine.learning import Learned, survey_with_gram
 from ooreg.engine.reader import Reader
 from ooreg.engine.rows import Counted, SourceRows
 from ooreg.engine.runner import Runner, Work, client_for
-from ooreg.errors import NoRowsError
+from ooreg.errors import FormulaError, NoRowsError
 from ooreg.linalg.gram import Gram
 from ooreg.options import Options
 from ooreg.sources.base import Table
@@ -81,12 +82,19 @@ def open_dataset(
     family: Any = None,
     earlier: Design | None = None,
     gram_slots: int = 0,
+    tuned: bool = False,
 ) -> Iterator[Dataset]:
     """`again` says that the solver will need several passes. Without a `family`, the offset is taken from the response.
 
     An `earlier` design lends the types of its columns, and what it has learned. `gram_slots` says that the first
-    pass will be a `GramPass`, if the design has at most so many slots.
+    pass will be a `GramPass`, if the design has at most so many slots. `tuned` says that the model will penalise
+    any smooths and random effects.
     """
+    if spec.formula.is_tuned and not tuned:
+        raise FormulaError(
+            "Smooths and random effects go with one lm or glm of one response, and not with by=, a multinomial family "
+            "or a penalty path. Use ns(x, df=) or a factor there; for a curve in each group, write g + s(x, by=g)."
+        )
     uses = spec.uses() if earlier is None else earlier.settled_uses(spec.uses())
     table = with_subset(table, spec.subset, uses)
     types, matrix = table.describe(uses) if earlier is None else earlier.columns, (earlier or table).matrix
@@ -109,6 +117,7 @@ def open_dataset(
                 return _survey(reader, survey, names)
 
             design = learn_design(spec, types, matrix, run, options.memory, earlier)
+            design = with_smooths(design, run, options.memory)
             yield Dataset(design, reader, family is None, learned.pop().summed(design) if learned else [])
         except NoRowsError as error:
             raise error if spec.subset is None else no_rows_in(spec.subset, error) from None

@@ -117,7 +117,7 @@ class SourceRows:
     def plan(self) -> Work:
         options, table, plan = self._reader.options, self._reader.table, self._reader.plan(self._sizing)
         budget = self._reader.budget(plan, self._sizing, self._row_bytes)
-        row_cost = self.shape.gram_row_cost + _EFFECT_COST * len(self._design.spec.formula.absorbed)
+        row_cost = self.shape.gram_row_cost + _EFFECT_COST * len(self._design.spec.formula.effect_factors)
         is_large = (plan.rows or 0) * row_cost > COMPILED_WORK
         engine = Engine.MKL if options.mkl else Engine.COMPILED if is_large else Engine.PLAIN
         strict = options.missing == "raise"

@@ -67,6 +67,12 @@ class Family:
     def _power(self) -> float | None:
         return self.parameter if self.name == "tweedie" else _POWERS.get(self.name)
 
+    def variance_growth(self, mean: np.ndarray) -> np.ndarray | float:
+        """The derivative of log(V) in log(mean)."""
+        if self.is_binary:
+            return (1 - 2 * mean) / (1 - mean)
+        return self._power if self._power is not None else 1 + mean / (mean + (self.parameter or 0.0))
+
     @property
     def estimates_dispersion(self) -> bool:
         return self.name not in ("binomial", "poisson")
@@ -182,7 +188,7 @@ class Family:
                 *_, rising, falling = self.link.tails(eta)
                 return self.link.bend(eta) - rising + falling
             mean = self.link.mean(eta)
-            power = self._power if self._power is not None else 1 + mean / (mean + (self.parameter or 0.0))
+            power = self.variance_growth(mean)
             return self.link.bend(eta) - power * (1.0 if self.link_name == "log" else self.link.slope(eta) / mean)
 
     def unit_terms(

@@ -19,8 +19,9 @@ from ooreg.fits.publishing import Publishable
 from ooreg.fits.scoring import Scoring
 from ooreg.inference import statistics
 from ooreg.inference.record import Record
-from ooreg.inference.rowwise import Request
+from ooreg.inference.rowwise import UNSEEN, Request
 from ooreg.inference.saving import Content, archive_of, save_model
+from ooreg.inference.smooths import SMOOTH_COLUMNS
 from ooreg.inference.summary import Summary, call_text, summarise
 from ooreg.options import (
     ReadKeywords,
@@ -117,25 +118,27 @@ def prediction_request(
     check_choice(
         "interval", interval, (None, "confidence", "prediction") if record.family is None else (None, "confidence")
     )
-    check_choice("unseen", unseen, ("raise", "nan"))
+    check_choice("unseen", unseen, UNSEEN)
     check_choice("type", type_, ("response", "link"))
     if interval is not None and record.covariance is None:
         raise OptionError("Intervals need a covariance, but this fit was made with vcov=None.")
-    if interval is not None and record.effects is not None:
-        raise OptionError("Intervals do not go with absorbed effects, whose own uncertainty is not kept.")
+    if interval is not None and record.design.spec.formula.effect_factors:
+        kind = "random" if record.effects is None else "absorbed"
+        raise OptionError(f"Intervals do not go with {kind} effects, whose own uncertainty is not kept.")
     outputs = ("fit",) if interval is None else ("fit", "lwr", "upr")
     level = check_number("level", level, 0, 1)
     spec = record.design.spec
     weighted = interval == "prediction" and spec.weights is not None and not spec.frequency
     request = Request(outputs, type_ == "link", interval, level, weighted=weighted, unseen_as_nan=unseen == "nan")
-    return replace(request, keep=column_names("keep", keep))
+    return replace(request, keep=column_names("keep", keep), unseen_as_mean=unseen == "mean")
 
 
 def residual_request(type_: str, unseen: str, keep: Any) -> Request:
     check_choice("type", type_, ("response", "deviance", "pearson", "working"))
-    check_choice("unseen", unseen, ("raise", "nan"))
+    check_choice("unseen", unseen, UNSEEN)
     weighted, kept = type_ in ("deviance", "pearson"), column_names("keep", keep)
-    return Request(("residual",), residual=type_, weighted=weighted, unseen_as_nan=unseen == "nan", keep=kept)
+    request = Request(("residual",), residual=type_, weighted=weighted, unseen_as_nan=unseen == "nan", keep=kept)
+    return replace(request, unseen_as_mean=unseen == "mean")
 
 
 class Fit(Frozen[Record], Publishable):
@@ -219,8 +222,21 @@ class Fit(Frozen[Record], Publishable):
 
     @property
     def effects(self) -> dict[str, pd.Series]:
-        """The absorbed effects by factor, and `a[[t]]` for slopes. The first factor carries the intercept."""
+        """The absorbed or random effects by factor, and `a[[t]]` for slopes. The first absorbed has the intercept."""
         return effects_by_level(self._record)
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom of the whole model: without a penalty, its number of parameters."""
+        return float(self._record.parameters)
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """A row for each smooth: its `edf`, and the `ref_df`, `statistic` and `pvalue` of the test that it is zero."""
+        import pandas as pd
+
+        table = self._record.tuning.smooths if self._record.tuning else {}
+        return pd.DataFrame(list(table.values()), pd.Index(list(table), name="term"), list(SMOOTH_COLUMNS), float)
 
     @property
     def n_perfect(self) -> int:
@@ -234,14 +250,14 @@ class Fit(Frozen[Record], Publishable):
 
     @property
     def df_resid(self) -> float:
-        """The residual degrees of freedom: a whole number, unless there is a ridge."""
+        """The residual degrees of freedom: a whole number, unless there is a penalty."""
         return self._record.df_resid
 
     @property
     def rank(self) -> int:
         """The number of columns that are not aliased."""
         count = len(self._record.estimate.coef)
-        return count if self._record.ridge else min(count, self.nobs)
+        return count if self._record.ridge or self._record.tuning else min(count, self.nobs)
 
     @property
     def aliased(self) -> list[str]:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
+from ooreg.design.random_terms import random_names
 from ooreg.errors import OptionError
 from ooreg.fits.base import Fit, Path, prediction_request
 from ooreg.fits.scoring import Scoring
@@ -66,6 +67,15 @@ class LinearFit(Fit):
         return self.r2 if effects is None else 1 - statistics.ratio(self.rss, effects.within_total)
 
     @property
+    def variances(self) -> pd.Series:
+        """The variance of each random effect, and last that of the `Residual`."""
+        import pandas as pd
+
+        record = self._record
+        values = [*(record.tuning.variances if record.tuning else ()), record.dispersion]
+        return pd.Series(values, [*random_names(record.design.spec.formula.random), "Residual"], name="variance")
+
+    @property
     def first_stage(self) -> dict[str, LinearFit]:
         """With instruments: by endogenous column, its fit on those and the other terms."""
         return {name: LinearFit(record) for name, record in self._stages().first.items()}
@@ -86,7 +96,7 @@ class LinearFit(Fit):
         interval: Literal["confidence", "prediction"] | None = None,
         *,
         level: float = 0.95,
-        unseen: Literal["raise", "nan"] = "raise",
+        unseen: Literal["raise", "nan", "mean"] = "raise",
         keep: str | Sequence[str] | None = None,
         out: Path | None = None,
         offset: Any = None,
@@ -98,7 +108,8 @@ class LinearFit(Fit):
         The result is lazy for Dask input. `out` streams it to a Parquet, CSV or Arrow file instead. A level that the
         fit has not seen is an error, or NaN with `unseen="nan"`. For a fit to matrices, `offset` and `weights` are
         arrays. Prediction intervals use the rows' precision weights if they have them, and otherwise a weight of 1.
-        `keep` names columns of the data to put before the results, in a frame, so that these can be joined.
+        `keep` names columns of the data to put before the results, in a frame, so that these can be joined. With
+        `unseen="mean"`, a new level of a random effect is predicted at the population's mean.
         """
         request, vectors = (
             prediction_request(self._record, interval, level, unseen, keep=keep),
@@ -112,7 +123,7 @@ class LinearFit(Fit):
         y: Any = None,
         *,
         type: Literal["response", "pearson"] = "response",
-        unseen: Literal["raise", "nan"] = "raise",
+        unseen: Literal["raise", "nan", "mean"] = "raise",
         keep: str | Sequence[str] | None = None,
         out: Path | None = None,
         offset: Any = None,

@@ -11,7 +11,7 @@ from ooreg.engine.inputs import later_input, own_rows
 from ooreg.fits.later_pass import run_pass
 from ooreg.inference.metrics import MetricsPass
 from ooreg.inference.record import Record
-from ooreg.inference.rowwise import Scorer
+from ooreg.inference.rowwise import UNSEEN, Scorer
 from ooreg.options import SubsetKeywords, check_choice, check_options
 
 if TYPE_CHECKING:
@@ -44,12 +44,12 @@ def evaluate(
 ) -> pd.Series:
     import pandas as pd
 
-    check_choice("unseen", unseen, ("raise", "nan"))
+    check_choice("unseen", unseen, UNSEEN)
     options, record = (
         check_options(keywords, SubsetKeywords),
         replace(record, moments=None, covariance=None, stages=None),
     )
-    step = MetricsPass.of(record, options.memory, scorer, unseen_as_nan=unseen == "nan")
+    step = MetricsPass.of(record, options.memory, scorer, unseen)
     uses = step.scorer.uses()
     source = record.design, set(uses), data, vectors, options
     # The fit's own condition would leave out just the rows that were held out by it.

@@ -64,9 +64,11 @@ class MetricsPass:
     bins: int
 
     @classmethod
-    def of(cls, record: Record, memory: int, scorer: Callable[..., Scorer], *, unseen_as_nan: bool) -> MetricsPass:
+    def of(cls, record: Record, memory: int, scorer: Callable[..., Scorer], unseen: str) -> MetricsPass:
         outputs = ("fit", "residual", "observed", "weight", "copies")
-        request = Request(outputs, link_scale=True, weighted=True, unseen_as_nan=unseen_as_nan)
+        request = Request(
+            outputs, link_scale=True, weighted=True, unseen_as_nan=unseen == "nan", unseen_as_mean=unseen == "mean"
+        )
         return cls(scorer(record, request), min(max(memory // _MEMORY_PER_BIN, _LEAST_BINS), _MOST_BINS))
 
     @property

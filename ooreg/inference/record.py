@@ -51,6 +51,19 @@ class Stages:
 
 
 @dataclass(frozen=True)
+class Tuning:
+    """What a fit with smooths or random effects adds."""
+
+    smooths: dict[str, tuple[float, ...]]
+    """By name: its degrees of freedom, those of its test, and the test's statistic and p value."""
+    counted: float
+    """The parameters that AIC counts, besides any dispersion."""
+    variances: tuple[float, ...] = ()
+    effects: tuple[np.ndarray, ...] = ()
+    """The predicted random effects, by level."""
+
+
+@dataclass(frozen=True)
 class Record:
     coding: Coding
     estimate: Estimate
@@ -83,6 +96,7 @@ class Record:
     stages: Stages | None = None
     aliases: Aliases | None = None
     """Where some columns are aliased, and the contrasts are not those in which the `estimate` is."""
+    tuning: Tuning | None = None
 
     @functools.cached_property
     def reported(self) -> Reported:
@@ -104,7 +118,7 @@ class Record:
 
     @property
     def predictor(self) -> Predictor:
-        effects = self.effects.values if self.effects else ()
+        effects = self.effects.values if self.effects else self.tuning.effects if self.tuning else ()
         return self.estimate.predictor(self.coding.slots, self.design.shape, effects)
 
     def padded(self, values: np.ndarray) -> np.ndarray:

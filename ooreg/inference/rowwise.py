@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,9 +20,11 @@ from ooreg.errors import DataError, warn
 from ooreg.families.family import GAUSSIAN
 from ooreg.inference.record import Record
 from ooreg.inference.statistics import critical_value
+from ooreg.passes.predictor import Predictor
 from ooreg.sources.base import Batch, Use
 
 Outputs = dict[str, np.ndarray]
+UNSEEN = ("raise", "nan", "mean")
 INESTIMABLE = "inestimable"
 """Beside the outputs, and with no value for each row: counts of the rows whose prediction is not estimable."""
 
@@ -49,6 +51,8 @@ class Request:
     unseen_as_nan: bool = False
     keep: tuple[str, ...] = ()
     """Columns of the data to deliver beside the outputs."""
+    unseen_as_mean: bool = False
+    """Whether a new level of a random effect counts as zero."""
 
 
 @dataclass(frozen=True)
@@ -120,6 +124,21 @@ class Scorer:
             return np.zeros(values.rows, bool)
         return (codes >= 0) & ~present[codes.clip(0)]
 
+    @functools.cached_property
+    def _only_random(self) -> set[str]:
+        """The factors of random effects that are not factors among the terms too."""
+        design = self.record.design
+        fixed = {text for text, variable in design.variables.items() if variable.levels is not None}
+        return {factor for factor, _ in design.spec.formula.random} - fixed
+
+    @functools.cached_property
+    def _predictor(self) -> Predictor:
+        """The code after a random effect's last level stands for a new one."""
+        predictor = self.record.predictor
+        if not self.request.unseen_as_mean:
+            return predictor
+        return replace(predictor, effects=tuple(np.append(values, 0.0) for values in predictor.effects))
+
     def _unseen_by(self, text: str) -> str:
         return "the fit"
 
@@ -128,7 +147,10 @@ class Scorer:
         record, left_out = self.record, self._left_out(values)
         unseen = left_out.copy()
         for text, codes in values.codes.items():
-            new = (codes == UNKNOWN) | self._lacks(text, values)
+            new, is_random = (codes == UNKNOWN) | self._lacks(text, values), text in self._only_random
+            if is_random and self.request.unseen_as_mean:
+                values.codes[text] = np.where(new, len(record.design.levels[text]), codes)
+                continue
             if new.any() and not self.request.unseen_as_nan:
                 numbers = [np.isnan(columns[0]) for columns in values.numbers.values()]
                 incomplete = np.logical_or.reduce([*numbers, *(other == MISSING for other in values.codes.values())])
@@ -141,14 +163,15 @@ class Scorer:
                     raise DataError(
                         f"{node.label!r} has the level {value!r} in {evaluator.batch.origin}, "
                         f"which {self._unseen_by(text)} has not seen. "
-                        "Pass unseen='nan' to get NaN for such rows."
+                        "Pass unseen='nan' to get NaN for such rows"
+                        + (", or unseen='mean' to predict them at the population's mean." if is_random else ".")
                     )
             unseen |= new
         return unseen
 
     def _linear(self, block: Block) -> tuple[np.ndarray, np.ndarray | None]:
         """The linear predictor, and how far any interval reaches from it."""
-        record, request, predictor = self.record, self.request, self.record.predictor
+        record, request, predictor = self.record, self.request, self._predictor
         if request.interval is None:
             return predictor(block), None
         matrix, is_root = self._variance

@@ -10,6 +10,7 @@ import numpy as np
 from ooreg.design.codes import Codes
 from ooreg.design.functions import MOST_DEGREE
 from ooreg.design.learn import factor_expressions, transform_nodes
+from ooreg.design.smooth_terms import is_smooth, smooth_settings
 from ooreg.design.syntax import parse_expression
 from ooreg.design.transforms import learner_for
 from ooreg.errors import DataError
@@ -92,6 +93,8 @@ def _check(record: Record) -> None:
         _require(is_as_written and 0 < getattr(transform, "degree", 1) <= MOST_DEGREE, "transforms")
         with np.errstate(all="ignore"):
             _require(len(transform.apply(np.zeros(1))) == len(transform.suffixes), "transforms")
+    for node in filter(is_smooth, map(parse_expression, design.spec.formula.variables)):
+        _require(design.transforms[node.text].suits(smooth_settings(node).bases), "smooths")
     for codes in (state for state in design.transforms.values() if isinstance(state, Codes)):
         most = len(codes.source) - 1 if codes.levels is None else len(codes.levels)
         _require(codes.codes.shape == (len(codes.source),) and np.isin(codes.codes, range(most + 1)).all(), "codes")
@@ -113,13 +116,15 @@ def _check(record: Record) -> None:
     arrays += [] if record.moments is None else record.moments.sizes(shape)
     if (null := record.null_direction) is not None:
         arrays += [(null.coef, (shape.slots,)), (null.shift, (shape.dense,))]
-        arrays += [(v, own.shape) for v, own in zip(null.effects, record.predictor.effects, strict=True)]
+        absorbed = record.effects.values if record.effects else ()
+        arrays += [(v, own.shape) for v, own in zip(null.effects, absorbed, strict=True)]
     if record.aliases is not None:
         kept, parts = record.aliases
         _require(kept.dtype == bool and kept.shape == estimate.kept.shape and kept.sum() == rank, "aliases")
         arrays.append((parts, (rank, len(kept) - rank)))
-    effects = record.effects.values if record.effects else ()
-    arrays += [(v, (len(design.levels[text]),)) for v, text in zip(effects, design.spec.formula.absorbed, strict=True)]
+    effects = record.effects.values if record.effects else record.tuning.effects if record.tuning else ()
+    factors = design.spec.formula.effect_factors
+    arrays += [(v, (len(design.levels[text]),)) for v, text in zip(effects, factors, strict=True)]
     _require(all(array.dtype == np.float64 and array.shape == size for array, size in arrays), "sizes of its arrays")
     _require(math.isfinite(estimate.central_value) and record.sample.nobs > 0, "estimate")
     for first in record.stages.first.values() if record.stages else ():

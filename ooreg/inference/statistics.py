@@ -60,7 +60,7 @@ def critical_value(level: float, df: float) -> float:
 
 def criterion(record: Record, penalty: float) -> float:
     extra = 1 if record.family is None else record.family.extra_parameters
-    return -2 * record.loglik + penalty * (record.parameters + extra)
+    return -2 * record.loglik + penalty * ((record.tuning.counted if record.tuning else record.parameters) + extra)
 
 
 def r_squared(record: Record) -> float:
@@ -80,7 +80,7 @@ def adjusted_r_squared(record: Record) -> float:
 def overall_test(record: Record) -> Test:
     """That every slope is zero: by sums of squares, or by Wald's test where the covariance is not the classical one."""
     slopes = len(record.estimate.coef) - record.coding.intercept
-    if slopes < 1 or record.ridge or (record.vcov is None and record.distrusts_classical):
+    if slopes < 1 or record.ridge or record.tuning or (record.vcov is None and record.distrusts_classical):
         return Test(math.nan, slopes, record.test_df, math.nan)
     is_by_squares = record.stages is None and not (record.effects and record.coding.intercept)
     if record.vcov in ("classical", None) and record.family is None and is_by_squares:

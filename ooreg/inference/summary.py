@@ -12,12 +12,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ooreg.design.smooth_terms import is_smooth_term
 from ooreg.design.spec import Spec
 from ooreg.design.syntax import parse_expression
 from ooreg.errors import listing
 from ooreg.inference import numbers, statistics
 from ooreg.inference.record import Record, Stages
 from ooreg.inference.sandwich import lags_for
+from ooreg.inference.tuned_summary import tuned_lines
 
 _LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
 _LEAST_ROWS_OF_TERM = 5
@@ -92,6 +94,7 @@ def summarise(record: Record, quartiles: np.ndarray | None, max_rows: int | None
     above.append("Coefficients:" + f" ({aliased} not defined because of singularities)" * bool(aliased))
     header, rows = _table(record, max_rows)
     below = ["---", _LEGEND] * (record.covariance is not None and any(len(row) > 1 and row[-1] for row in rows))
+    below += tuned_lines(record, max_rows)
     below += ["", *(_linear_lines(record) if record.family is None else _glm_lines(record)), *_remarks(record)]
     return _laid_out(above, header, rows, below, width)
 
@@ -116,16 +119,22 @@ def _laid_out(
     return summary
 
 
+def _parametric(record: Record) -> int:
+    """How many columns come before those of the smooths, which have a table of their own."""
+    smooths = [term for term in record.coding.terms if is_smooth_term(term.placed.term)] if record.tuning else []
+    return len(record.estimate.kept) - sum(len(term.slots) for term in smooths)
+
+
 def _shown_rows(record: Record, max_rows: int | None) -> np.ndarray:
     """All the columns if they are few; else the first of each term, so that a large factor hides no other term."""
-    count, coding = len(record.estimate.kept), record.coding
+    count, coding = _parametric(record), record.coding
     if max_rows is None or count <= max_rows:
         return np.arange(count)
     if record.design.matrix is not None or coding.selected is not None:
         return np.arange(max_rows)
     sizes = [1] * coding.intercept + [len(term.slots) for term in coding.terms]
     places = np.concatenate([np.arange(size) for size in sizes])
-    return np.flatnonzero(places < max(_LEAST_ROWS_OF_TERM, max_rows // (3 * len(sizes))))[:max_rows]
+    return np.flatnonzero(places[:count] < max(_LEAST_ROWS_OF_TERM, max_rows // (3 * len(sizes))))[:max_rows]
 
 
 def _table(record: Record, max_rows: int | None) -> tuple[list[str], list[list[str]]]:
@@ -146,7 +155,7 @@ def _table(record: Record, max_rows: int | None) -> tuple[list[str], list[list[s
         ]
         columns += [numbers.pvalues(pvalues, 3), list(map(numbers.stars, pvalues))]
     rows = []
-    skipped = np.diff(np.append(shown, len(record.estimate.kept))) - 1
+    skipped = np.diff(np.append(shown, _parametric(record))) - 1
     for index, gap, *cells in zip(shown.tolist(), skipped.tolist(), *columns, strict=True):
         rows.append([printable(record.reported.name(index)), *cells])
         rows += [[f"... {gap:,} more"]] * (gap > 0)

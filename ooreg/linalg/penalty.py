@@ -11,19 +11,20 @@ from ooreg.blocks.columns import Columns
 
 @dataclass(frozen=True)
 class Penalty:
-    """A ridge on every column but the intercept. It is false if it is zero."""
+    """A diagonal P: a ridge on every column but the intercept, or a weight for each slot. It is false if it is none."""
 
     ridge: float = 0.0
+    by_slot: np.ndarray | None = None
 
     def __bool__(self) -> bool:
-        return self.ridge > 0
+        return self.ridge > 0 or (self.by_slot is not None and bool(self.by_slot.any()))
 
     def scaled(self, share: float) -> Penalty:
         """The penalty that suits this share of the rows."""
-        return Penalty(self.ridge * share)
+        return Penalty(self.ridge * share, None if self.by_slot is None else self.by_slot * share)
 
     def diagonal(self, columns: Columns) -> np.ndarray:
-        return np.where(columns.slots > 0, self.ridge, 0.0)
+        return np.where(columns.slots > 0, self.ridge, 0.0) if self.by_slot is None else self.by_slot[columns.slots]
 
     def times(self, columns: Columns, coef: np.ndarray) -> np.ndarray:
         return self.diagonal(columns) * coef
@@ -45,3 +46,21 @@ class Penalty:
 
 
 NO_PENALTY = Penalty()
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """Diagonal penalties whose multipliers are still to be chosen: P = sum(exp(logs[j]) * diag(diagonals[j]))."""
+
+    diagonals: np.ndarray
+    """A row for each multiplier, and a column for each slot."""
+
+    def __len__(self) -> int:
+        return len(self.diagonals)
+
+    def at(self, logs: np.ndarray) -> Penalty:
+        return Penalty(by_slot=np.exp(logs) @ self.diagonals)
+
+    def reach(self, columns: Columns) -> np.ndarray:
+        """Which of these columns are penalised."""
+        return self.diagonals.sum(axis=0)[columns.slots] > 0

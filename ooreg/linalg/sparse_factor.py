@@ -30,8 +30,16 @@ def ordering(matrix: Any) -> np.ndarray:
     return np.concatenate([rest, np.flatnonzero(full)])
 
 
+def most_entries(memory: int) -> int:
+    return memory // _FACTOR_ENTRY_BYTES
+
+
 def factor_fits(ordered: Any, memory: int) -> bool:
-    most, size = memory // _FACTOR_ENTRY_BYTES, ordered.shape[0]
+    return fill_is_within(ordered, most_entries(memory))
+
+
+def fill_is_within(ordered: Any, most: int) -> bool:
+    size = ordered.shape[0]
     if size * (size + 1) // 2 <= most:
         return True
     from ooreg.linalg.graph_kernels import count_fill

@@ -49,6 +49,8 @@ def moments_of(record: Record, action: str) -> Moments:
         raise OptionError(f"A GLM cannot be {action} without its rows, since its weights depend on the coefficients.")
     if record.design.spec.formula.instruments:
         raise OptionError(f"A fit with instruments cannot be {action}: it does not keep their moments.")
+    if record.tuning is not None:
+        raise OptionError(f"A fit with smooths or random effects cannot be {action}: its penalties suit it alone.")
     if record.effects is not None:
         raise OptionError(f"A fit with absorbed effects cannot be {action}: it does not keep their cross-tabulations.")
     if record.moments is None:

@@ -50,9 +50,9 @@ def newton(
             return Outcome(here, False, history)
 
         start = here = replace(here, information=None)  # Its matrices would stay alive beside the next ones.
-        here = _lower_along(stepper, start, step)
+        here = lower_along(stepper, start, step)
         if here is start and step.fallback is not None:
-            here = _lower_along(stepper, start, step := step.fallback)
+            here = lower_along(stepper, start, step := step.fallback)
         if here is start:
             return Outcome(start, has_converged(objective, step, previous, enough), history)
         previous, earlier = step, extremes
@@ -62,7 +62,7 @@ def _taken(here: Evaluation, step: Step) -> Evaluation:
     return replace(here, position=here.position + step.direction, value=max(0.0, here.value - step.gain))
 
 
-def _lower_along(stepper: Stepper, start: Evaluation, step: Step) -> Evaluation:
+def lower_along(stepper: Stepper, start: Evaluation, step: Step) -> Evaluation:
     """Halve a step until it lowers the objective. If nothing does, the result is `start`."""
     share = stepper.objective.safe_share(step.direction)
     # Rounding in the predictor reaches the value too.

@@ -1,0 +1,194 @@
+"""Tuning a GLM's penalties between its passes.
+
+Each pass gives a weighted least-squares problem, whose penalties are chosen by REML before the step is taken (Wood,
+Goude and Shaw 2015). Near the end, a second pass at each step adds what that leaves out of Laplace's approximation:
+that the weights move with the coefficients. The steps then end at the optimum of Wood (2011).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ooreg.families.family import Family
+from ooreg.linalg.factorisation import Factorisation
+from ooreg.linalg.penalty import Penalty
+from ooreg.optimize.first_step import FirstSums, Setting
+from ooreg.optimize.multipliers import Optimum, Range, minimise
+from ooreg.optimize.newton import lower_along, newton
+from ooreg.optimize.null_model import WithNullModel
+from ooreg.optimize.objective import Evaluation, Objective
+from ooreg.optimize.reml import TUNED_DIGITS, Reml, Tuned, Tuner, search_notes
+from ooreg.optimize.start import Problem
+from ooreg.optimize.steps import DirectStepper, Step
+from ooreg.passes.base import Rows
+from ooreg.passes.columns import ColumnSums
+from ooreg.passes.leverage import LeveragePass
+from ooreg.passes.likelihood import Likelihood
+
+# A step's gain, over the dispersion, is its squared length in standard errors.
+_NEAR_GAIN, _LAST_GAIN, _LAST_SMALL_GAIN = 10.0, 1e-7, 1e-12
+_MOST_ROUGH_STEPS, _MANY_ROWS, _RECOVERY = 12, 50_000, 1.25
+_LEAST_SKEW = -0.9
+_LEAST_OBSERVED = 1e-3
+"""The share of Fisher's information that the observed must have in every direction, to be used."""
+
+
+def has_dispersion(family: Family) -> bool:
+    """As in mgcv, a negative binomial's is 1."""
+    return family.estimates_dispersion and family.name != "negative_binomial"
+
+
+def tune_glm(
+    rows: Rows, tuner: Tuner, setting: Setting, sums: FirstSums, nobs: float, tol: float, most_steps: int
+) -> Tuned:
+    """`sums` are those at the family's starting values."""
+    family, null = setting.family, WithNullModel(rows, setting.family, sums.totals)
+    df = tuner.residual_df(nobs) if has_dispersion(family) else None
+    optimum = _rough_optimum(tuner.criterion(tuner.factor(sums.moments), df), rows)
+    penalty = tuner.penalties.at(optimum.logs)
+    stepper = setting.stepper(Objective.of(null, family, penalty, ColumnSums.of(sums.moments), tuner.kept))
+    guess = stepper.solve(sums.moments.factor(tuner.columns, penalty, reveal=False), np.zeros(len(tuner.columns)))
+    problem = Problem(stepper.objective, null, sums.totals, guess, tuner.rank)
+    here, history, skew = problem.first(stepper), list[tuple[float, float]](), 0.0
+
+    pace, is_near, is_done = _Pace.first(len(tuner.penalties)), False, False
+    while not is_done and len(history) < most_steps:
+        history.append(stepper.objective.progress(here))
+        scale = 1.0 if df is None else here.value / df
+        if is_near:
+            leverage = _leverage(stepper.objective, here, scale, setting.frequency)
+            if df is not None:
+                df, skew = max(1.0, leverage.totals["informative"] - tuner.unpenalised), leverage.totals["skew"] / nobs
+            optimum, pace = pace.moved(_laplace(tuner, stepper.objective, here, df, leverage), optimum.logs)
+        else:
+            optimum = _rough_optimum(_working(tuner, here, df), rows)
+        stepper, here = _penalised(stepper, here, tuner.penalties.at(optimum.logs))
+        step = stepper.step(here, None)
+        least = scale * pace.share**2 * (_LAST_SMALL_GAIN if rows.is_small else _LAST_GAIN)
+        is_done = is_near and step.gain <= least + step.noise and not pace.is_limited.any()
+        is_near = is_near or step.gain < _NEAR_GAIN * scale or len(history) >= _MOST_ROUGH_STEPS
+        here = here if is_done else _after(stepper, here, step)
+
+    # With the penalty settled, the usual solver takes the last step, and reports any separation.
+    outcome = newton(stepper, here, tol, most_steps)
+    information = outcome.end.information or stepper.evaluate(outcome.end.position).information
+    assert information is not None
+    factorisation = stepper.with_digits(information, TUNED_DIGITS).factorisation
+    outcome, converged = replace(outcome, history=history + outcome.history[1:]), is_done and optimum.converged
+    solution = replace(problem, objective=stepper.objective).solution(
+        outcome, factorisation.moments.method, factorisation
+    )
+    solution = replace(
+        solution, converged=solution.converged and converged, notes=solution.notes + search_notes(converged)
+    )
+    left = nobs - len(factorisation.r) + factorisation.penalty.trace(factorisation.columns, factorisation.inverse)
+    dispersion = 1.0 if df is None else solution.pearson / left / (1 + max(_LEAST_SKEW, skew))
+    return Tuned(solution, tuner.penalties, optimum, dispersion)
+
+
+def _rough_optimum(criterion: Reml, rows: Rows) -> Optimum:
+    """With few rows, a working problem can miss an optimum of Laplace's, so the penalties stay light until later."""
+    bounds = criterion.range()
+    return minimise(criterion, bounds._replace(upper=bounds.start) if rows.count < _MANY_ROWS else bounds)
+
+
+class _Pace(NamedTuple):
+    """How far the logarithms may move in a step, as the weights' movement is known only to first order."""
+
+    reach: np.ndarray
+    """It doubles for a logarithm that went so far."""
+    share: float
+    """Of the move, which is halved whenever one undoes most of the last."""
+    last_move: np.ndarray
+    is_limited: np.ndarray
+
+    @classmethod
+    def first(cls, count: int) -> _Pace:
+        return cls(np.ones(count), 1.0, np.zeros(count), np.zeros(count, bool))
+
+    def moved(self, criterion: Reml, logs: np.ndarray) -> tuple[Optimum, _Pace]:
+        lower, upper, _, flat = criterion.range()
+        logs = logs.clip(lower, upper)
+        near = Range(np.maximum(lower, logs - self.reach), np.minimum(upper, logs + self.reach), logs, flat)
+        optimum = minimise(criterion, near)
+        move, weights = optimum.logs - logs, np.abs(np.diag(optimum.hessian))
+        is_back = (weights * move) @ self.last_move < -(weights @ self.last_move**2) / 2
+        share = self.share / 2 if is_back else min(1.0, self.share * _RECOVERY)
+        is_limited = np.isclose(np.abs(move), self.reach)
+        pace = _Pace(np.where(is_limited, 2 * self.reach, 1.0), share, move, is_limited)
+        return optimum._replace(logs=logs + share * move), pace
+
+
+def _after(stepper: DirectStepper, here: Evaluation, step: Step) -> Evaluation:
+    """No step pauses the sums of the observed information, which the criterion needs."""
+    for own in filter(None, (step, step.fallback)):
+        if (moved := lower_along(stepper, here, replace(own, pause=0))) is not here:
+            return moved
+    return here
+
+
+def _penalised(stepper: DirectStepper, here: Evaluation, penalty: Penalty) -> tuple[DirectStepper, Evaluation]:
+    """The same position under another penalty, without a pass."""
+    old, new, position = stepper.objective, replace(stepper.objective, penalty=penalty), here.position
+    assert here.information is not None
+    factorisation = here.information.factorisation.moments.factor(old.columns, penalty, reveal=False)
+    totals = {"deviance": here.value - old.penalty.value(old.columns, position), "pearson": here.pearson}
+    gradient = here.gradient + old.penalty.times(old.columns, position)
+    information = here.information._replace(factorisation=factorisation)
+    return replace(stepper, objective=new), new.penalised(position, totals, gradient, information)
+
+
+def _leverage(objective: Objective, here: Evaluation, dispersion: float, frequency: bool) -> Likelihood:
+    assert here.information is not None
+    factorisation = here.information.factorisation
+    root = factorisation.inverse @ np.linalg.inv(_observed(here, factorisation))
+    predictor = objective.predictor(here.position).shifted(factorisation.shift[:-1])
+    by_slot = factorisation.columns.spread(root, objective.rows.shape)
+    return objective.rows.run(LeveragePass(objective.family, predictor, by_slot, dispersion, frequency))
+
+
+def _observed(here: Evaluation, factorisation: Factorisation) -> np.ndarray:
+    """The upper triangle U for which U R factors the observed information, where R factors Fisher's."""
+    identity, excess = np.eye(len(factorisation.r)), here.information and here.information.excess
+    if not excess:
+        return identity
+    excess = excess.shifted(np.append(factorisation.shift[:-1], 0.0))
+    share = identity - excess.sandwiched(factorisation.columns.slots, factorisation.inverse)
+    is_positive = np.isfinite(share).all() and np.linalg.eigvalsh(share)[0] > _LEAST_OBSERVED
+    return np.linalg.cholesky(share).T if is_positive else identity
+
+
+def _about_position(tuner: Tuner, here: Evaluation) -> tuple[Factorisation, np.ndarray, np.ndarray]:
+    """The moments are of the working residuals. Their factor, the position, and R times the step under its ridge."""
+    assert here.information is not None
+    factorisation, position = tuner.factor(here.information.factorisation.moments), here.position[tuner.order]
+    pull = factorisation.solve_transposed(factorisation.penalty.times(factorisation.columns, position))
+    return factorisation, position, factorisation.z - pull
+
+
+def _working(tuner: Tuner, here: Evaluation, df: float | None) -> Reml:
+    """The criterion of the weighted least-squares problem."""
+    (factorisation, position, step), own = _about_position(tuner, here), slice(tuner.unpenalised, None)
+    criterion = tuner.criterion(factorisation, df)
+    least = factorisation.y_norm**2 + factorisation.penalty.value(factorisation.columns, position) - step @ step
+    z = step[own] + criterion.quadratic.r @ position[own]
+    return replace(criterion, quadratic=replace(criterion.quadratic, z=z, least=least))
+
+
+def _laplace(tuner: Tuner, objective: Objective, here: Evaluation, df: float | None, leverage: Likelihood) -> Reml:
+    """Laplace's criterion, with the deviance to second order in the coefficients, and the determinant to first."""
+    (factorisation, position, step), own = _about_position(tuner, here), slice(tuner.unpenalised, None)
+    criterion, columns = tuner.criterion(factorisation, df), factorisation.columns
+    step[: int(columns.intercept)] += factorisation.shift[-1] * factorisation.r[:1, 0]
+    observed = _observed(here, factorisation)
+    step, r = solve_triangular(observed, step, trans="T"), observed @ factorisation.r
+    assert leverage.gradient is not None
+    tilt = solve_triangular(r, leverage.gradient[columns.slots], trans="T")[own] @ r[own, own]
+    deviance = here.value - objective.penalty.value(objective.columns, here.position)
+    least = deviance + factorisation.penalty.value(columns, position) - step @ step
+    z = step[own] + r[own, own] @ position[own]
+    return replace(criterion, quadratic=replace(criterion.quadratic, r=r[own, own], z=z, least=least, tilt=tilt))
