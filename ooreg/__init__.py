@@ -18,6 +18,7 @@ if typing.TYPE_CHECKING:
     from ooreg.fits.glm import GLMFit
     from ooreg.fits.linear import LinearFit
     from ooreg.fits.many import Fits
+    from ooreg.fits.multinomial import MultinomialFit
     from ooreg.fits.path import PenaltyPath
 
 __version__ = "0.3.0"
@@ -28,6 +29,7 @@ __all__ = [
     "Fits",
     "GLMFit",
     "LinearFit",
+    "MultinomialFit",
     "OoregError",
     "OoregWarning",
     "PenaltyPath",

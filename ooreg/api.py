@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any, Unpack, overload
+from typing import Any, Literal, Unpack, overload
 
+from ooreg.design.formula import parse_formula
+from ooreg.design.row_options import named_responses
 from ooreg.engine.inputs import formula_input, matrix_input
 from ooreg.errors import OptionError
 from ooreg.families.family import family_named
@@ -13,9 +15,12 @@ from ooreg.fits.base import Fit, Path
 from ooreg.fits.glm import GLMFit
 from ooreg.fits.linear import LinearFit
 from ooreg.fits.many import Fits
+from ooreg.fits.multinomial import MultinomialFit
 from ooreg.fits.path import PenaltyPath
 from ooreg.inference.grouped import GroupedRecord
+from ooreg.inference.multinomial import MultinomialRecord
 from ooreg.inference.path import PathRecord
+from ooreg.inference.responses import ResponsesRecord
 from ooreg.inference.saving import Content, content_of, load_model
 from ooreg.models.absorbed import fit_absorbed
 from ooreg.models.absorbed_glm import fit_absorbed_glm
@@ -23,9 +28,11 @@ from ooreg.models.glm import fit_glm
 from ooreg.models.grouped import fit_grouped
 from ooreg.models.instrumented import fit_instrumented
 from ooreg.models.linear import fit_linear
+from ooreg.models.multinomial import fit_multinomial
 from ooreg.models.path import fit_path
 from ooreg.models.path_settings import path_settings
 from ooreg.models.pooling import merge_records
+from ooreg.models.responses import fit_responses
 from ooreg.models.tuned import fit_tuned
 from ooreg.options import (
     GLM_SOLVERS,
@@ -35,6 +42,7 @@ from ooreg.options import (
     check_path,
     with_groups,
 )
+from ooreg.sources.frames.arrays import response_columns
 
 By = str | Sequence[str]
 
@@ -53,10 +61,14 @@ def lm(formula: str, data: Any, *, by: By | None = None, **options: Unpack[FitKe
     The main options are `subset`, `weights`, `offset` and `cluster` (columns or expressions), `weight_type`, `ridge`,
     `vcov`, `solver`, `missing`, `memory`, `threads`, `client`, `checkpoint` and `progress`.
 
-    `by` names a column or several, and gives `Fits`: a model for each of their values.
+    `by` names a column or several, and gives `Fits`: a model for each of their values. So does
+    `cbind(y1, y2) ~ x`, with a model for each response.
     """
     checked = with_groups(check_options(options), by)
-    table, spec = formula_input(formula, data, checked)
+    table, spec = formula_input(formula, data, checked, several=True)
+    if spec.responses:
+        names = named_responses(parse_formula(formula, lambda _: []).response)
+        return Fits(fit_responses(table, spec, list(names), checked))
     if spec.group:
         return Fits(fit_grouped(table, spec, None, checked))
     if spec.formula.is_tuned:
@@ -65,17 +77,26 @@ def lm(formula: str, data: Any, *, by: By | None = None, **options: Unpack[FitKe
     return LinearFit(model(table, spec, checked))
 
 
-def lm_fit(X: Any, y: Any = None, *, intercept: bool = True, **options: Unpack[FitKeywords]) -> LinearFit:
+def lm_fit(X: Any, y: Any = None, *, intercept: bool = True, **options: Unpack[FitKeywords]) -> LinearFit | Any:
     """Fit a linear model to a matrix. The options are `lm`'s, with arrays in place of column names.
 
     `X` is a NumPy array or memmap, a frame of numbers, any SciPy sparse container, a Dask array, or the path of
     svmlight, `.npz` or Matrix Market files. With `y` left out, it may be an iterator of `(X, y)` or `(X, y, weights)`
-    blocks, or a function that returns one.
+    blocks, or a function that returns one. A `y` with several columns gives `Fits`, with a model for each.
     """
     checked = check_options(options)
-    return LinearFit(fit_linear(*matrix_input(X, y, intercept, checked), checked))
+    table, spec = matrix_input(X, y, intercept, checked, several=True)
+    if not spec.responses:
+        return LinearFit(fit_linear(table, spec, checked))
+    names = list(response_columns(y)) or list(range(len(spec.responses)))
+    are_numbers = all(type(name) is int for name in names)
+    return Fits(fit_responses(table, spec, names if are_numbers else list(map(str, names)), checked))
 
 
+@overload
+def glm(
+    formula: str, data: Any, *, family: Literal["multinomial"], **options: Unpack[FitKeywords]
+) -> MultinomialFit: ...
 @overload
 def glm(
     formula: str,
@@ -107,14 +128,19 @@ def glm(
     trials: Any = None,
     by: By | None = None,
     **options: Unpack[FitKeywords],
-) -> GLMFit | Fits:
+) -> GLMFit | Fits | MultinomialFit:
     """Fit a generalised linear model. The formula, data, `by` and options are `lm`'s.
 
     `family` is "binomial", "poisson", "gaussian", "gamma", "inverse_gaussian", "quasibinomial", "quasipoisson",
     "tweedie(POWER)" or "negative_binomial(THETA)". `link` defaults to the family's usual one. `trials` makes the
     response a count of successes, as does `cbind(successes, failures) ~`.
+
+    `family="multinomial"` gives a `MultinomialFit`, for a response with any number of classes.
     """
-    checked, chosen = with_groups(check_options(options, solvers=GLM_SOLVERS), by), family_named(family, link)
+    checked = with_groups(check_options(options, solvers=GLM_SOLVERS), by)
+    if _is_multinomial(family, link):
+        return MultinomialFit(fit_multinomial(*formula_input(formula, data, checked, trials), checked))
+    chosen = family_named(family, link)
     table, spec = formula_input(formula, data, checked, trials, binomial=chosen.is_binary)
     if spec.group:
         return Fits(fit_grouped(table, spec, chosen, checked))
@@ -132,10 +158,19 @@ def glm_fit(
     trials: Any = None,
     intercept: bool = True,
     **options: Unpack[FitKeywords],
-) -> GLMFit:
+) -> GLMFit | Any:
     """Fit a generalised linear model to a matrix: `glm`'s families with `lm_fit`'s input."""
-    checked, chosen = check_options(options, solvers=GLM_SOLVERS), family_named(family, link)
+    checked = check_options(options, solvers=GLM_SOLVERS)
+    if _is_multinomial(family, link):
+        return MultinomialFit(fit_multinomial(*matrix_input(X, y, intercept, checked, trials), checked))
+    chosen = family_named(family, link)
     return GLMFit(fit_glm(*matrix_input(X, y, intercept, checked, trials), chosen, checked))
+
+
+def _is_multinomial(family: Any, link: Any) -> bool:
+    if (is_so := str(family).strip().lower() == "multinomial") and link not in (None, "logit"):
+        raise OptionError(f"The multinomial family takes the link 'logit', not {link!r}.")
+    return is_so
 
 
 def elastic_net(
@@ -177,7 +212,7 @@ def elastic_net_fit(
 
 
 def load(path: Path) -> Any:
-    """Open a saved `LinearFit`, `GLMFit`, `Fits` or `PenaltyPath`. No code in a file is ever run."""
+    """Open a saved fit of any kind. No code in a file is ever run."""
     return _front(load_model(check_path("path", path)))
 
 
@@ -186,8 +221,10 @@ def from_archive(archive: bytes) -> Any:
 
 
 def _front(record: Content) -> Any:
-    if isinstance(record, GroupedRecord):
+    if isinstance(record, GroupedRecord | ResponsesRecord):
         return Fits(record)
+    if isinstance(record, MultinomialRecord):
+        return MultinomialFit(record)
     if isinstance(record, PathRecord):
         return PenaltyPath(record)
     return LinearFit(record) if record.family is None else GLMFit(record)

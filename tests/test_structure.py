@@ -40,7 +40,7 @@ def test_every_module_has_a_layer():
 def test_the_public_names():
     functions = {"lm", "lm_fit", "glm", "glm_fit", "elastic_net", "elastic_net_fit", "load", "merge"}
     notices = {"OoregError", "OoregWarning", "AccuracyWarning", "ConvergenceWarning", "SeparationWarning"}
-    assert set(ooreg.__all__) == functions | notices | {"Fits", "LinearFit", "GLMFit", "PenaltyPath"}
+    assert set(ooreg.__all__) == functions | notices | {"Fits", "MultinomialFit", "LinearFit", "GLMFit", "PenaltyPath"}
     assert all(getattr(ooreg, name).__doc__ for name in ooreg.__all__)
 
 

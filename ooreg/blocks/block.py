@@ -66,6 +66,8 @@ class Block:
     """The variables of the last effects, which are varying slopes."""
     groups: tuple[np.ndarray, ...] = ()
     """The codes of the groups that each have a model, if there are such."""
+    responses: tuple[np.ndarray, ...] = ()
+    """Those after `y`, where a linear model has several."""
 
     @property
     def rows(self) -> int:
@@ -112,6 +114,7 @@ class Block:
             folds=tuple(codes[rows] for codes in self.folds),
             slopes=tuple(values[rows] for values in self.slopes),
             groups=tuple(codes[rows] for codes in self.groups),
+            responses=tuple(values[rows] for values in self.responses),
             **{name: vector[rows] for name, vector in vectors.items() if vector is not None},
         )
 
@@ -122,7 +125,9 @@ class Block:
 
     def nbytes(self, *, with_regressors: bool = True) -> int:
         vectors = [self.y, self.weights, self.offset, self.trials, *self.clusters, *self.effects, *self.folds]
-        size = sum(vector.nbytes for vector in (*vectors, *self.slopes, *self.groups) if vector is not None)
+        size = sum(
+            vector.nbytes for vector in (*vectors, *self.slopes, *self.groups, *self.responses) if vector is not None
+        )
         if self.factors is not None:
             size += self.factors.nbytes
         elif self.sparse is not None:

@@ -71,7 +71,7 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("--keep", action="append", metavar="COLUMN", help="carry this into the output (repeatable)")
     predict.add_argument("--interval", choices=("confidence", "prediction"))
     predict.add_argument("--level", type=float, default=0.95, help="of the interval (default: 0.95)")
-    predict.add_argument("--type", choices=("response", "link"), default="response", help="the scale, for a GLM")
+    predict.add_argument("--type", choices=("response", "link", "class"), default="response", help="for a GLM")
     predict.add_argument("--unseen", choices=("raise", "nan", "mean"), default="raise", help="what a new level gives")
     predict.add_argument("--offset", metavar="FILE", help="for a fit to a matrix with an offset")
     predict.add_argument("--weights", metavar="FILE", help="for prediction intervals from a weighted fit to a matrix")
@@ -97,7 +97,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_model(parser: argparse.ArgumentParser) -> Any:
     add = parser.add_argument_group("the model").add_argument
-    add("--family", help="makes it a GLM: binomial, poisson, gamma, 'tweedie(1.5)', 'negative_binomial(2)', ...")
+    add("--family", help="makes it a GLM: binomial, multinomial, poisson, gamma, 'tweedie(1.5)', ...")
     add("--link", help="default: the family's usual one")
     add("--trials", metavar="COLUMN", help="makes the response a count of successes")
     add("--subset", metavar="CONDITION", help="the rows to fit, as in 'month <= 6'; for a matrix, a file of 1 and 0")
@@ -141,9 +141,7 @@ def _add_output(parser: argparse.ArgumentParser, save: tuple[str, ...] = ("--sav
         "--max-rows", type=int, default=100, metavar="N", help="coefficients to show (default: 100; 0: all)"
     )
     if many:
-        group.add_argument(
-            "--tidy", metavar="OUT", help="write many fits' coefficients as a table; - for CSV on stdout"
-        )
+        group.add_argument("--tidy", metavar="OUT", help="write the coefficients as a table; - for CSV on stdout")
     if save:
         group.add_argument(*save, dest="save", metavar="MODEL", required="-o" in save, help="save the fit here")
     return group

@@ -20,6 +20,7 @@ from ooreg.fits.path import PenaltyPath
 from ooreg.fits.scoring import Scoring
 from ooreg.inference import statistics
 from ooreg.inference.record import Record
+from ooreg.inference.responses import ResponsesRecord
 from ooreg.inference.summary import printable
 from ooreg.options import GLM_SOLVERS, FitKeywords, ReadKeywords, SubsetKeywords, check_options
 from ooreg.sources.opening import holds_matrix
@@ -33,6 +34,7 @@ _SCALARS = (
         "link",
         "nobs",
         "n_dropped",
+        "classes",
         "n_perfect",
         "n_singletons",
         "df_resid",
@@ -63,8 +65,9 @@ def fit(arguments: Namespace, cleanup: ExitStack) -> None:
         ending_of(tidy)
     if arguments.by:
         options["by"] = arguments.by
-    if arguments.plot and arguments.by:
-        raise OptionError("--plot is for a single fit.")
+    is_many = arguments.by or (arguments.family is None and arguments.formula.lstrip().startswith("cbind("))
+    if arguments.plot and (is_many or arguments.family == "multinomial"):
+        raise OptionError("--plot is for a single fit of one response.")
     plot_format = plot_format_of(arguments.plot)
     if arguments.scheduler:
         options["client"] = connect(arguments.scheduler, cleanup)
@@ -167,7 +170,8 @@ def _deliver(model: Any, arguments: Namespace, **more: Any) -> None:
     if getattr(arguments, "save", None):
         model.save(arguments.save)
     if tidy := getattr(arguments, "tidy", None):
-        many.write_tidy(_record_of(model, arguments), tidy)
+        own = _record_of(model, arguments)
+        many.write_tidy(ResponsesRecord.of_one(own) if isinstance(own, Record) else own, tidy)
     if tidy == "-":
         return
     if isinstance(model, PenaltyPath):

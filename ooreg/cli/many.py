@@ -26,9 +26,10 @@ def write_tidy(many: Many, path: str) -> None:
 
 def as_json(many: Many) -> dict[str, Any]:
     """Each table as a list of its rows."""
-    failed, reasons = many.failures()
-    return {
-        "tidy": tidy_table(many).to_pylist(),
-        "glance": keyed_table(many.keys(), many.scalars()).to_pylist(),
+    (failed, reasons), tidy = many.failures(), {"tidy": tidy_table(many).to_pylist()}
+    if not (scalars := many.scalars()):
+        return tidy
+    return tidy | {
+        "glance": keyed_table(many.keys(), scalars).to_pylist(),
         "failed": keyed_table(failed, {"reason": pa.array(reasons, pa.string())}).to_pylist(),
     }

@@ -199,6 +199,7 @@ class RowReader:
             engine=engine,
             slopes=tuple(found[Role.SLOPE]),
             groups=tuple(found[Role.GROUP]),
+            responses=tuple(found[Role.RESPONSE][1:]),
         )
         return block if block.compiled else replace(block, dense=block.dense_matrix())
 
@@ -273,7 +274,8 @@ class Decoder:
             y = block.y
             with np.errstate(over="ignore", invalid="ignore"):
                 if self.subtract_offset and block.offset is not None:
-                    block = replace(block, y=y - block.offset, offset=None)
+                    others = tuple(own - block.offset for own in block.responses)
+                    block = replace(block, y=y - block.offset, offset=None, responses=others)
                 tally.checksum, tally.sums = checksums(block) if self.sums_all else (float(np.abs(y).sum()), tally.sums)
             yield Decoded(block, tally, batch.borrowed and values.matrix is batch.matrix)
             del batch, values, y, block

@@ -11,7 +11,7 @@ _OTHER_ROWS = "depends on other rows, so it would change with the chunks in whic
 _REMEDIES = {
     "mean sum min max median std sd var rank quantile": f"{_OTHER_ROWS} Use center() or scale(), or write the number.",
     "lag lead shift diff cumsum ave rev L d time cycle": f"{_OTHER_ROWS} Compute the column first.",
-    "cbind": "can only be a response: cbind(successes, failures), with family='binomial'.",
+    "cbind": "can only be a response: several in lm, or successes and failures with family='binomial'.",
     "offset": "must be a term by itself.",
     "seq": "can stand only after %in%, or as levels, breaks or knots.",
     "Error": "asks for aov's strata, which are not supported. Pass cluster=, or absorb the factor after '|'.",

@@ -63,3 +63,14 @@ def counted_response(formula: Formula, *, has_trials: bool) -> tuple[Formula, li
     if has_trials:
         raise OptionError(f"{node.text} gives the trials itself, so it does not go with trials=.")
     return replace(formula, response=node.children[0].text), [Node("operator", "+", node.children).text]
+
+
+def named_responses(response: str) -> dict[str, str]:
+    """The expressions in a linear model's `cbind(y1, b=log(y2))`, by name; nothing for any other response."""
+    node = parse_expression(response)
+    if (node.form, node.head) != ("call", "cbind"):
+        return {}
+    named = {part.label: part.text for part in node.arguments} | {name: part.text for name, part in node.keywords}
+    if not named or len(named) < len(node.children):
+        raise FormulaError(f"{node.text} must list one response or more, each under a name of its own.")
+    return named

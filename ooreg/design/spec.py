@@ -12,7 +12,7 @@ from ooreg.design.contrasts import contrast_text
 from ooreg.design.formula import Formula, mentioned_columns, other_columns, parse_formula
 from ooreg.design.functions import add_uses, is_crossing, read_columns
 from ooreg.design.levels import FactorSettings, factor_settings, unwrapped_factor
-from ooreg.design.row_options import counted_response, option_expressions, possible_columns
+from ooreg.design.row_options import counted_response, named_responses, option_expressions, possible_columns
 from ooreg.design.syntax import CROSSING, NAMED_CONSTANTS, Node, column, parse_expression, with_constants
 from ooreg.errors import FormulaError, OptionError, listing, nearest
 from ooreg.options import Options
@@ -65,6 +65,10 @@ class Spec:
     """The condition on the rows. It is applied to the table, so no role and no prediction needs its columns."""
     group: str | None = None
     """The expression whose levels each get a model."""
+    responses: tuple[str, ...] = ()
+    """Those of `cbind(y1, y2)` in a linear model, or the columns of a matrix y. The formula has the first."""
+    classes: bool = False
+    """Whether the response's values are classes, whatever their type."""
     contrasts: tuple[tuple[str, str], ...] = ()
     """From the option: variables of the formula, each with its contrast as `C()` would take it."""
 
@@ -88,8 +92,9 @@ class Spec:
     def expressions(self, roles: Collection[Role] = EVERY_ROLE) -> list[Expression]:
         """The one table of roles, by which data is surveyed, decoded and scored."""
         formula = self.formula
+        response_use = Use.LABEL if self.classes else Use.ANY if self.labelled_response else Use.NUMBER
         table: dict[Role, tuple[Sequence[str | None], Use]] = {
-            Role.RESPONSE: ([formula.response], Use.ANY if self.labelled_response else Use.NUMBER),
+            Role.RESPONSE: (self.responses or [formula.response], response_use),
             Role.REGRESSOR: (formula.variables, Use.ANY),
             Role.OFFSET: (formula.offsets, Use.NUMBER),
             Role.WEIGHT: ([self.weights], Use.NUMBER),
@@ -171,6 +176,7 @@ def formula_spec(
     options: Options,
     *,
     binomial: bool = False,
+    several: bool = False,
 ) -> Spec:
     """The spec of a formula, for data with these columns."""
     nodes = {key: [node for own in named[key] for node in option_expressions(key, own, names)] for key in named}
@@ -191,6 +197,8 @@ def formula_spec(
         formula, trials = counted_response(formula, has_trials=bool(texts["trials"]))
         texts["trials"] += trials
     spec = _with_options(formula, text, texts, options)
+    if several and (responses := tuple(named_responses(formula.response).values())):
+        spec = replace(spec, formula=replace(spec.formula, response=responses[0]), responses=responses)
     others += [name for node in nodes["subset"] for name in read_columns(node)]
     removed = [
         name
@@ -230,7 +238,9 @@ def matrix_spec(names: Sequence[str], options: Options) -> Spec:
         for option in ("weights", "offset", "trials", "cluster")
     }
     named["folds"] = named.pop("cluster") if options.folds is not None else []
-    return _with_options(Formula("y", ()), None, named, options)
+    responses = tuple(name for name in names if re.fullmatch(r"y\d*", name))
+    spec = _with_options(Formula("y", ()), None, named, options)
+    return replace(spec, responses=responses) if len(responses) > 1 else spec
 
 
 def _with_options(formula: Formula, text: str | None, named: Mapping[str, list[str]], options: Options) -> Spec:

@@ -75,7 +75,7 @@ def checksums(block: Block) -> tuple[float, np.ndarray]:
     """A tally's `checksum` and `sums`, which change with any value and with how values pair, but not with row order."""
     width, dense = len(block.dense), replace(block, sparse=None)
     parts = (block.weights, block.offset, block.trials, *block.clusters, *block.effects, *block.folds, *block.groups)
-    others = [part for part in (*parts, *block.slopes) if part is not None]
+    others = [part for part in (*parts, *block.slopes, *block.responses) if part is not None]
     mixed = times(dense, np.sin(np.arange(width + 1)), np.zeros(width)) + block.y
     for part in others:
         mixed += 0.7 * part

@@ -19,6 +19,7 @@ from ooreg.errors import DataError, OptionError, listing
 from ooreg.options import Options, check_choice
 from ooreg.sources.base import Table
 from ooreg.sources.dask.table import is_dask
+from ooreg.sources.frames.arrays import as_responses, response_columns
 from ooreg.sources.frames.given import COPIES, MASK, rows_in_memory, subset_array, with_arrays
 from ooreg.sources.frames.table import Frame, is_a, is_frame
 from ooreg.sources.opening import open_matrix, open_table
@@ -29,9 +30,9 @@ _MOST_LISTED_CLUSTERINGS = 3
 
 
 def formula_input(
-    formula: str, data: Any, options: Options, trials: Any = None, *, binomial: bool = False
+    formula: str, data: Any, options: Options, trials: Any = None, *, binomial: bool = False, several: bool = False
 ) -> tuple[Table, Spec]:
-    """`binomial` says that a response `cbind(s, f)` counts successes and failures."""
+    """`binomial` says that a response `cbind(s, f)` counts successes and failures, and `several` that it is a list."""
     given = {"weights": options.weights, "offset": options.offset, "folds": options.folds, "trials": trials}
     arrays = {f"({name})": value for name, value in given.items() if _is_array(value)}
     texts: dict[str, Any] = {name: f"({name})" if _is_array(value) else value for name, value in given.items()}
@@ -43,7 +44,7 @@ def formula_input(
         arrays |= (chosen := subset_array(subset, data, rows_in_memory(table, "subset")))
         named["subset"] = list(chosen)
     table = with_arrays(table, arrays, data)
-    return table, formula_spec(formula, table.names, table.hidden, named, options, binomial=binomial)
+    return table, formula_spec(formula, table.names, table.hidden, named, options, binomial=binomial, several=several)
 
 
 def _is_array(value: Any) -> bool:
@@ -72,10 +73,14 @@ def _matrix_subset(x: Any, y: Any, subset: Any) -> dict[str, Any]:
     return subset_array(subset, x, next(iter(lengths), None))
 
 
-def matrix_input(x: Any, y: Any, intercept: bool, options: Options, trials: Any = None) -> tuple[Table, Spec]:
+def matrix_input(
+    x: Any, y: Any, intercept: bool, options: Options, trials: Any = None, *, several: bool = False
+) -> tuple[Table, Spec]:
+    """`several` allows a y with more than one column."""
     check_choice("intercept", intercept, (True, False))
     vectors = {
         "y": y,
+        **as_responses(response_columns(y).values() if several else ()),
         "weights": options.weights,
         "offset": options.offset,
         "trials": trials,
@@ -85,7 +90,14 @@ def matrix_input(x: Any, y: Any, intercept: bool, options: Options, trials: Any 
     chosen = _matrix_subset(x, y, options.subset)
     table = open_matrix(x, {name: vector for name, vector in vectors.items() if vector is not None} | chosen, options)
     spec = matrix_spec(table.names, options)
+    if not several:
+        _check_one_response(table)
     return table, replace(spec, formula=replace(spec.formula, intercept=intercept), subset=_text_of(chosen))
+
+
+def _check_one_response(table: Table) -> None:
+    if "y1" in table.names:
+        raise DataError("y has several columns, which only lm_fit takes.")
 
 
 def _text_of(chosen: Mapping[str, Any]) -> str | None:
@@ -163,6 +175,8 @@ def later_input(
         raise DataError(
             f"X has the columns {listing(table.matrix.names or ())}, but the fit has {listing(info.names)}."
         )
+    if "y" in needed:
+        _check_one_response(table)
     if absent := sorted(needed - set(table.names)):
         raise OptionError(f"{absent[0]} is needed too: pass {absent[0]}= with a value for each row.")
     return table

@@ -313,9 +313,12 @@ def family_named(family: Any, link: Any) -> Family:
         r"\s*([a-z._ -]+?)\s*(?:\(\s*(?:\w+\s*=\s*)?(\d*\.?\d+(?:e[-+]?\d\d?)?)?\s*\))?\s*", str(family).lower()
     )
     name = re.sub(r"[. -]", "_", match[1]) if match else str(family)
+    if name == "multinomial":  # It has a model of its own.
+        raise OptionError("family='multinomial' goes with glm and glm_fit only, and takes no parameter.")
     if match is None or name not in FAMILY_LINKS:
         raise OptionError(
-            f"Unknown family {family!r}.{nearest(name, FAMILY_LINKS)} Choose from {listing([*FAMILY_LINKS], 9)}."
+            f"Unknown family {family!r}.{nearest(name, [*FAMILY_LINKS, 'multinomial'])} "
+            f"Choose from {listing([*FAMILY_LINKS], 9)}."
         )
     parameter = None if match[2] is None else float(match[2])
     if name == "tweedie" and (parameter is None or 0 < parameter < 1):

@@ -18,6 +18,7 @@ from ooreg.inference.group_rowwise import GroupScorer
 from ooreg.inference.grouped import GroupedRecord
 from ooreg.inference.many import Estimates, Many, as_keys, call_of, summarise_many, tidy_columns
 from ooreg.inference.record import Record
+from ooreg.inference.responses import ResponsesRecord, ResponsesScorer
 from ooreg.inference.rowwise import Request
 from ooreg.inference.summary import Summary
 from ooreg.options import Options, ReadKeywords, check_integer, check_number, check_options
@@ -51,7 +52,9 @@ def tidy_frame(many: Many, level: float) -> pd.DataFrame:
     keys = key_index(many)
     levels, codes = (keys.levels, keys.codes) if keys.nlevels > 1 else ([keys], [np.arange(len(keys))])
     index = pd.MultiIndex(
-        [*levels, many.coding.names], [*(own[positions] for own in codes), columns], names=[*keys.names, "term"]
+        [*levels, many.coding.reported_names],
+        [*(own[positions] for own in codes), columns],
+        names=[*keys.names, "term"],
     )
     return pd.DataFrame(numbers, index, copy=False)
 
@@ -62,7 +65,7 @@ def check_layout(max_rows: int | None, width: int | None) -> None:
             check_integer(name, value, 1)
 
 
-class Fits(Frozen[GroupedRecord], Mapping[Any, Any]):
+class Fits(Frozen[GroupedRecord | ResponsesRecord], Mapping[Any, Any]):
     """The result of `by=`, or of several responses: a read-only mapping from each key to an ordinary fit.
 
     A key is a group's value (a tuple, for several columns) or a response's name. It is immutable and picklable.
@@ -183,9 +186,15 @@ class Fits(Frozen[GroupedRecord], Mapping[Any, Any]):
         return self._scoring(request, data, {}, check_options(options, ReadKeywords)).deliver(out)
 
     def _request(self, interval: str | None, level: float, unseen: str, type_: str, keep: Any) -> Request:
+        if interval is not None and isinstance(self._record, ResponsesRecord):
+            raise OptionError("Ask each response's own fit for its intervals: fits[name].predict(data, interval).")
         return prediction_request(self._record.record(0), interval, level, unseen, type_, keep)
 
     def _scoring(self, request: Request, data: Any, vectors: Mapping[str, Any], options: Options) -> Scoring:
         many, first = self._record, self._record.record(0)
+        if isinstance(many, ResponsesRecord):
+            predictors = tuple(own.predictor for own in many.records)
+            scorer = functools.partial(ResponsesScorer, names=many.names, predictors=predictors)
+            return Scoring(first, request, data, vectors, options, scorer)
         shared = Record(many.coding, first.estimate, many.sample, first.solver, family=many.family)
         return Scoring(shared, request, data, vectors, options, functools.partial(GroupScorer, grouped=many))

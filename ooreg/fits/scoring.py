@@ -57,9 +57,8 @@ class Scoring:
         if options.client is not None and not is_dask(data):
             raise OptionError("To predict on a cluster, pass a Dask collection and compute the lazy result.")
         record = replace(record, moments=None, covariance=record.covariance if request.interval else None)
-        self._data, self._options, self.names = data, options, request.outputs
         self._scorer = scorer(record, replace(request, weighted=False) if request.interval else request)
-        self._keep = request.keep
+        self._data, self._options, self.names, self._keep = data, options, self._scorer.outputs, request.keep
         if self._keep and record.design.matrix is not None:
             raise OptionError("keep= needs a fit with a formula: a matrix has no other columns to carry.")
         for name in set(self._keep) & set(self.names):
@@ -168,9 +167,12 @@ class Scoring:
     def write(self, file: IO[bytes], ending: str) -> None:
         is_pandas = is_a(self._data, "pandas", "DataFrame") or is_a(self._data, "dask.dataframe", "DataFrame")
         dtypes = {str(name): dtype for name, dtype in self._data.dtypes.items()} if is_pandas else {}
-        tables = (table for piece in self.by_position() for table in _as_tables(piece, self.names))
-        written = map(keeping.for_text_file, tables) if is_text_format(ending) else tables
-        empty = pa.schema(dict.fromkeys(self._keep, pa.large_string()) | dict.fromkeys(self.names, pa.float64()))
+        as_text = is_text_format(ending)
+        tables = (table for piece in self.by_position() for table in _as_tables(piece, self._scorer, as_text))
+        written = map(keeping.for_text_file, tables) if as_text else tables
+        empty = pa.schema(
+            dict.fromkeys(self._keep, pa.large_string()) | dict.fromkeys(map(str, self.names), pa.float64())
+        )
         write_tables(file, ending, keeping.in_one_schema(written, dtypes), empty)
 
     def _refuse_likely_input(self, path: str) -> None:
@@ -196,7 +198,9 @@ class Scoring:
             import dask.dataframe as dd
 
             empty = self._data._meta
-            meta = _as_pandas(_joined(self.names, iter(())), empty.index, keeping.from_frame(empty, self._keep))
+            meta = _as_pandas(
+                _joined(self.names, iter(()), self._scorer.dtype), empty.index, keeping.from_frame(empty, self._keep)
+            )
             if frames := table.frames(dict.fromkeys(self._keep, Use.KEPT) | self._uses):
                 # As part of the frame's own expression, the result keeps in line with it, also after a shuffle.
                 score = functools.partial(_score_partition, table.builder(self._uses, self._sizing))
@@ -210,7 +214,9 @@ class Scoring:
         parts = self._plan().partitions
         results = _add_tasks(graph, _score_array, scorer, parts)
         chunks = (tuple(np.nan if part.rows is None else part.rows for part in parts), *((size,) for size in tail))
-        return da.Array(*graph.array_layer(results, len(chunks)), chunks, meta=np.empty((0,) * len(chunks)))
+        return da.Array(
+            *graph.array_layer(results, len(chunks)), chunks, meta=np.empty((0,) * len(chunks), self._scorer.dtype)
+        )
 
     def quartiles(self) -> np.ndarray:
         """Exact, unless there are many distinct residuals in rows that can be read only once."""
@@ -233,14 +239,15 @@ def _add_tasks(graph: Graph, score: Callable[..., Any], scorer: Keeping, parts: 
     return [graph.add("score", score, shared, part.build, *part.values) for part in parts]
 
 
-def _joined(names: tuple[str, ...], pieces: Iterator[Any]) -> dict[str, Any]:
+def _joined(names: tuple[Any, ...], pieces: Iterator[Any], dtype: Any = np.float64) -> dict[str, Any]:
     every = list(pieces)
-    outputs = {name: np.concatenate([np.empty(0), *(piece.pop(name) for piece in every)]) for name in names}
+    outputs = {name: np.concatenate([np.empty(0, dtype), *(piece.pop(name) for piece in every)]) for name in names}
     return outputs | {KEPT: [table for piece in every for table in piece[KEPT]]}
 
 
-def _as_tables(piece: Any, names: tuple[str, ...]) -> Iterator[pa.Table]:
-    results, start = pa.table({name: piece[name] for name in names}), 0
+def _as_tables(piece: Any, scorer: Scorer, as_text: bool) -> Iterator[pa.Table]:
+    names = list(map(str, scorer.outputs))
+    results, start = pa.table([scorer.as_arrow(piece[name], as_text=as_text) for name in scorer.outputs], names), 0
     if not piece[KEPT] and len(results):
         yield results
     for kept in piece[KEPT]:
@@ -259,14 +266,14 @@ def _as_pandas(outputs: Outputs, index: Any, kept: Mapping[str, Any]) -> Any:
 
 
 def _score_part(scorer: Keeping, build: Callable[..., Partition], *values: Any) -> Outputs:
-    return _joined((*scorer.request.outputs, INESTIMABLE), scorer(items_of((build(*values),), None)))
+    return _joined((*scorer.scorer.outputs, INESTIMABLE), scorer(items_of((build(*values),), None)))
 
 
 def _score_lazily(scorer: Keeping, build: Callable[..., Partition], *values: Any) -> Outputs:
     """Nothing sees all of a lazy result, so each partition warns for itself."""
     outputs = _score_part(scorer, build, *values)
     warn_of_inestimable(outputs[INESTIMABLE].sum())
-    return {name: outputs[name] for name in scorer.request.outputs}
+    return {name: outputs[name] for name in scorer.scorer.outputs}
 
 
 def _score_array(scorer: Keeping, build: Callable[..., Partition], *values: Any) -> np.ndarray:

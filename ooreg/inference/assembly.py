@@ -114,7 +114,7 @@ class Fitted:
             return absorbed_null_direction(self.absorbed, rank, self.order, shape)
         return null_direction(rank, (self.coding.slots[self.order], shape))
 
-    def _aliases(self, kept: np.ndarray) -> Aliases | None:
+    def aliases(self, kept: np.ndarray) -> Aliases | None:
         """This also refuses contrasts that do not suit a pooled model or a sub-model."""
         coding, rank = self.coding, self.solution.rank or self.solution.factorisation
         coding.check_contrasts()
@@ -169,7 +169,7 @@ class Fitted:
             trace=trace,
             null_direction=self._null_direction(),
             stages=stages,
-            aliases=self._aliases(estimate.kept),
+            aliases=self.aliases(estimate.kept),
         )
 
 

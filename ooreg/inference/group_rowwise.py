@@ -25,9 +25,6 @@ class GroupScorer(Scorer):
 
     grouped: GroupedRecord
 
-    def __getstate__(self) -> dict[str, object]:
-        return super().__getstate__() | {"grouped": self.grouped}
-
     def _left_out(self, values: Values) -> np.ndarray:
         """Rows of the groups that failed."""
         groups = values.codes[self.grouped.groups.text]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -12,9 +12,9 @@ from scipy import special
 
 from ooreg.design.coding import Coding
 from ooreg.design.levels import label_of
+from ooreg.inference import statistics
 from ooreg.inference.numbers import number
 from ooreg.inference.record import Record, Sample
-from ooreg.inference.statistics import r_squared
 from ooreg.inference.summary import Summary, call_text, summarise_sections
 
 _MOST_LISTED_FAILURES = 5
@@ -40,6 +40,14 @@ class Estimates(NamedTuple):
 
     def reach(self, level: float) -> np.ndarray:
         return critical_values(level, self.test_df)[:, None] * self.errors
+
+
+def estimates_of(records: Sequence[Record], *, with_errors: bool) -> Estimates:
+    """For fits that have the same columns."""
+    coef = np.array(list(map(statistics.coefficients, records)))
+    errors = np.array(list(map(statistics.errors, records))) if with_errors else np.broadcast_to(math.nan, coef.shape)
+    columns, test_df = np.broadcast_to(np.arange(coef.shape[1]), coef.shape), [own.test_df for own in records]
+    return Estimates(np.arange(len(coef)), columns, coef, errors, np.array(test_df, np.float64))
 
 
 def critical_values(level: float, df: np.ndarray) -> np.ndarray:
@@ -102,7 +110,7 @@ def tidy_columns(many: Many, level: float) -> tuple[np.ndarray, np.ndarray, dict
 def tidy_table(many: Many, level: float = 0.95) -> pa.Table:
     """With the keys and the term as columns."""
     positions, columns, numbers = tidy_columns(many, level)
-    rest = {"term": pa.array(many.coding.names, pa.large_string()).take(columns), **numbers}
+    rest = {"term": pa.array(many.coding.reported_names, pa.large_string()).take(columns), **numbers}
     return keyed_table({name: part.take(positions) for name, part in many.keys().items()}, rest)
 
 
@@ -124,7 +132,7 @@ def _size_of(record: Record) -> str:
     rows = f"{record.sample.nobs:,} row{'s' * (record.sample.nobs > 1)}"
     if record.family is not None:
         return f"{rows}, deviance {number(record.deviance, 5)}" + ", not converged" * (not record.converged)
-    return f"{rows}, sigma {number(math.sqrt(record.dispersion))}, R-squared {number(r_squared(record))}"
+    return f"{rows}, sigma {number(math.sqrt(record.dispersion))}, R-squared {number(statistics.r_squared(record))}"
 
 
 def summarise_many(

@@ -6,8 +6,10 @@ import functools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from ooreg.blocks.block import Block, Engine
 from ooreg.blocks.products import quadratic_form
@@ -23,9 +25,9 @@ from ooreg.inference.statistics import critical_value
 from ooreg.passes.predictor import Predictor
 from ooreg.sources.base import Batch, Use
 
-Outputs = dict[str, np.ndarray]
+Outputs = dict[Any, np.ndarray]
 UNSEEN = ("raise", "nan", "mean")
-INESTIMABLE = "inestimable"
+INESTIMABLE = "inestimable rows"
 """Beside the outputs, and with no value for each row: counts of the rows whose prediction is not estimable."""
 
 
@@ -61,7 +63,20 @@ class Scorer:
     request: Request
 
     def __getstate__(self) -> dict[str, object]:
-        return {"record": self.record, "request": self.request}
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def outputs(self) -> tuple[Any, ...]:
+        """The names of its results."""
+        return self.request.outputs
+
+    @property
+    def dtype(self) -> Any:
+        return np.float64
+
+    def as_arrow(self, values: np.ndarray, *, as_text: bool) -> pa.Array:
+        """A result, for a file."""
+        return pa.array(values)
 
     @property
     def _roles(self) -> frozenset[Role]:
@@ -84,7 +99,7 @@ class Scorer:
             work += batch.rows * design.shape.row_values
             engine = Engine.COMPILED if work > COMPILED_WORK else Engine.PLAIN
             evaluator, values, keep = self.read(reader, batch, compiled=engine is Engine.COMPILED)
-            outputs = {name: np.full(batch.rows, math.nan) for name in self.request.outputs}
+            outputs = {name: np.full(batch.rows, math.nan) for name in self.outputs}
             count = 0
             if keep.any():
                 block = reader.block(values if keep.all() else values.take(keep), engine)

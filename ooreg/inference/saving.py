@@ -15,12 +15,14 @@ from ooreg.design.syntax import parse_expression
 from ooreg.design.transforms import learner_for
 from ooreg.errors import DataError
 from ooreg.inference.grouped import GroupedRecord
+from ooreg.inference.multinomial import MultinomialRecord
 from ooreg.inference.path import PathRecord
 from ooreg.inference.record import Record
+from ooreg.inference.responses import ResponsesRecord
 from ooreg.inference.summary import summarise
 from ooreg.storage.codec import pack, read_archive, unpack, write_archive
 
-Content = Record | PathRecord | GroupedRecord
+Content = Record | PathRecord | GroupedRecord | ResponsesRecord | MultinomialRecord
 
 VERSION = 1
 _KIND = "ooreg model"
@@ -50,6 +52,8 @@ def load_model(path: str) -> Content:
             _check_path(content)
         elif isinstance(content, GroupedRecord):
             _check_groups(content)
+        elif isinstance(content, ResponsesRecord | MultinomialRecord):
+            _check_alike(content)
         else:
             _check(content)
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, AssertionError) as error:
@@ -80,6 +84,15 @@ def _check_groups(grouped: GroupedRecord) -> None:
     _require(np.array_equal(members, np.flatnonzero(grouped.faults < 0)), "groups")
     _require(all(own.agrees_with(grouped.coding, count) for own in grouped.stacks), "sizes of its arrays")
     _check(grouped.record(0))
+
+
+def _check_alike(many: ResponsesRecord | MultinomialRecord) -> None:
+    """Fits whose predictions are made from the same blocks."""
+    records = list(map(many.record, range(len(many))))
+    for record in records:
+        _check(record)
+        _require(record.design.shape == records[0].design.shape, "number of columns")
+    _require(records and all(len(part) == len(many) for part in many.keys().values()), "keys")
 
 
 def _check(record: Record) -> None:

@@ -68,6 +68,7 @@ def call_text(record: Record, whole: Spec | None = None) -> str:
     parts = [f"formula = {' '.join(spec.text.split())}"] if spec.text else ["X", "y"]
     if family is not None:
         parts.append(f"family = {family}, link = {family.link_name}")
+    parts += ["family = multinomial"] * spec.classes
     trials = None if (spec.text or "").lstrip().startswith("cbind(") else spec.trials
     parts += [
         f"{n} = {text}" for n, text in (("subset", spec.subset), ("weights", spec.weights), ("trials", trials)) if text
@@ -75,7 +76,7 @@ def call_text(record: Record, whole: Spec | None = None) -> str:
     parts += [f"by = {spec.group}"] * bool(spec.group)
     parts += ["weight_type = frequency"] * spec.frequency + [f"ridge = {record.ridge:g}"] * bool(record.ridge)
     parts += [f"offset = {text}" for text in spec.formula.offsets if f"offset({text})" not in (spec.text or "")]
-    return printable(f"{'lm' if family is None else 'glm'}{'' if spec.text else '_fit'}({', '.join(parts)})")
+    return printable(f"{'glm' if family or spec.classes else 'lm'}{'' if spec.text else '_fit'}({', '.join(parts)})")
 
 
 def summarise(record: Record, quartiles: np.ndarray | None, max_rows: int | None, width: int | None) -> Summary:

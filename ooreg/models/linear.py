@@ -28,7 +28,7 @@ _LEAST_WORTH_SAVING = 2e8
 def fit_linear(table: Table, spec: Spec, options: Options) -> Record:
     penalty = Penalty(options.ridge)
     slots = most_direct_slots(options) if options.solver in ("auto", "cholesky", "lu") else 0
-    with open_dataset(table, spec, options, again=_needs_more_passes(table, spec, options), gram_slots=slots) as data:
+    with open_dataset(table, spec, options, again=needs_more_passes(table, spec, options), gram_slots=slots) as data:
         check_design(data.design, options)
         rows, solution = _solve(data, penalty, options)
         fitted = Fitted(rows.coding, solution, sample_of(rows.tally), None, penalty)
@@ -61,7 +61,7 @@ def _steps_worth_trying(rows: SourceRows) -> int:
     return steps if shape.sparse and steps > _USUAL_CG_STEPS and direct > _LEAST_WORTH_SAVING else 0
 
 
-def _needs_more_passes(table: Table, spec: Spec, options: Options) -> bool:
+def needs_more_passes(table: Table, spec: Spec, options: Options) -> bool:
     if options.solver not in ("auto", *DIRECT) or options.vcov not in ("classical", None) or spec.clusters:
         return True
     if table.matrix is None:

@@ -95,7 +95,10 @@ def _doubtful(rows: Rows, factorisation: Factorisation) -> Sequence[str]:
 
 
 def solve_direct(rows: Rows, solver: str, penalty: Penalty) -> Solution:
-    factorisation = factorise(rows, solver, penalty)
+    return solve_factorised(rows, factorise(rows, solver, penalty), solver)
+
+
+def solve_factorised(rows: Rows, factorisation: Factorisation, solver: str) -> Solution:
     solution = _solution(factorisation, solver)
     if solver == "auto" and rows.rereadable:
         is_exact = solution.solver != "qr" and error_of(factorisation, solution, rows.count) <= TEN_DIGITS

@@ -15,7 +15,7 @@ from ooreg.optimize.objective import Evaluation, Objective
 from ooreg.optimize.separation import moving_columns, report_separation
 from ooreg.optimize.solution import Estimate, Solution
 
-_UNCHECKED_RANK = (
+UNCHECKED_RANK = (
     "Collinearity was not checked. If the design is singular, this is the solution of least norm in scaled columns, "
     "and the rank is overstated."
 )
@@ -46,7 +46,7 @@ class Outcome:
         if separated := [*separated, *([] if self.receding is None else [moving_columns(objective, self.receding)])]:
             notes.append(report_separation(objective.rows.columns().take(np.logical_or.reduce(separated))))
         if factorisation is None and not objective.penalty and solver not in DIRECT:
-            notes.append(_UNCHECKED_RANK)
+            notes.append(UNCHECKED_RANK)
         # The covariance is about the factorisation's means, and predictions use one shift for both.
         shift = objective.shift if factorisation is None else factorisation.shift[:-1]
         coef = objective.predictor(position).shifted(shift).coef[columns.slots]

@@ -41,6 +41,12 @@ _MODELS = {
         pickled="results.path:PathRecord",
     ),
     "groups": Entry("inference.grouped:GroupedRecord", "groups sample family ridge vcov stacks faults reasons"),
+    "responses": Entry("inference.responses:ResponsesRecord", "coding names records"),
+    "multinomial": Entry(
+        "inference.multinomial:MultinomialRecord",
+        "coding sample classes coefs deviance null_deviance parameters ridge solver converged history notes "
+        "null_direction aliases vcov clusters root meat",
+    ),
     "stack": Entry("inference.grouped:StackRecord", "roster columns shift r coef facts meat unpenalised"),
     "roster": Entry("passes.by_group:Roster", "groups count dense slots"),
     "stack columns": Entry("linalg.stacks:StackColumns", "order columns intercept"),
@@ -71,7 +77,7 @@ _DESIGNS = {
     "spec": Entry(
         "design.spec:Spec",
         "formula text weights trials clusters frequency labelled_response reading",
-        added="subset folds lags group contrasts",
+        added="subset folds lags group contrasts responses classes",
     ),
     "formula": Entry(
         "design.formula:Formula",

@@ -49,7 +49,7 @@ DATA = mixed(60)
         ("y ~ C(a, levels=['p', 'q'])", "'r'.*not among its given levels"),
         ("y ~ x:offset(z)", "stands by itself"),
         ("y ~ x | a - 1", "Only factors"),
-        ("cbind(y, x) ~ z", "binomial"),
+        ("y ~ cbind(x, z)", "binomial"),
     ],
 )
 def test_a_bad_formula_is_explained(formula, message):

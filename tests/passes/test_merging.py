@@ -28,12 +28,14 @@ from ooreg.passes import (
     gram,
     leverage,
     likelihood,
+    multinomial,
     one_sided,
     points,
     rebased,
     recombined,
     residual,
     response,
+    responses,
     scores,
     thinned,
     tsqr,
@@ -60,7 +62,16 @@ WHOLE = Block(
 FAMILY = Family("quasipoisson", "log")
 AT, ALONG = (Predictor(RANDOM.normal(0, 0.2, SHAPE.slots), SHIFT) for _ in range(2))
 BASIS = scores.SandwichBasis(FAMILY, AT, SHAPE, None)
+CODES = np.arange(20) % 3
+CLASSES, TOWARD = (multinomial.ClassPredictor(RANDOM.normal(0, 0.2, (2, SHAPE.slots)), SHIFT, CODES) for _ in range(2))
 PASSES = [
+    multinomial.ClassCurvaturePass(CLASSES, TOWARD),
+    multinomial.ClassLikelihoodPass(CLASSES, SHAPE),
+    multinomial.ClassRecessionPass(TOWARD),
+    multinomial.ClassScoresPass(CLASSES, gram.GramPass(SHAPE, shift=np.zeros(3)), False),
+    multinomial.ClassTotalsPass(20),
+    multinomial.MixedColumnsPass(gram.GramPass(Shape(2, 0)), CLASSES.coef.T, SHIFT),
+    responses.ResponsesPass(gram.GramPass(SHAPE), 0, 1),
     base.Together((gram.GramPass(SHAPE), columns.ColumnPass(SHAPE))),
     census.CensusPass((np.arange(8) == 2, np.zeros(5, bool)), FAMILY, False, True),
     census.CentredPass(census.CentresPass((5,)), (np.arange(5.0),)),

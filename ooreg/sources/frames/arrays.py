@@ -69,7 +69,7 @@ def _from_sparse_columns(columns: Sequence[Any], names: tuple[str, ...]) -> Matr
 
 def block_frames(blocks: Iterable[Any], *, with_response: bool) -> Iterator[Frame]:
     """Frames from an iterator of `(X, y)` or `(X, y, weights)`; for prediction, bare blocks of `X` will do."""
-    length = None
+    length = count = None
     names: tuple[str, ...] = ()
     for number, block in enumerate(blocks):
         origin = f"block {number} of the iterator"
@@ -84,4 +84,28 @@ def block_frames(blocks: Iterable[Any], *, with_response: bool) -> Iterator[Fram
         own = tuple(Frame.of(block[0], origin).keys) if is_frame(block[0]) else None
         if own and own != (names := names or own):
             raise DataError(f"X has the columns {listing(own)} in {origin}, but {listing(names)} before.")
-        yield matrix_frame(block[0], dict(zip(_BLOCK_PARTS, block[1:], strict=False)), origin)
+        vectors = dict(zip(_BLOCK_PARTS, block[1:], strict=False))
+        responses = list(response_columns(vectors.get("y")).values())
+        if with_response and len(responses) != (count := len(responses) if count is None else count):
+            raise DataError(f"y has another number of columns in {origin} than in the first.")
+        yield matrix_frame(block[0], vectors | as_responses(responses), origin)
+
+
+def response_columns(y: Any) -> dict[Any, Any]:
+    """The columns of a `y` that has several, by name or else by position. Nothing for any other."""
+    if is_a(y, "pandas", "DataFrame") or is_a(y, "dask.dataframe", "DataFrame"):
+        if len(set(y.columns)) < len(y.columns):
+            raise DataError(f"The columns of y need different names, unlike {listing(list(y.columns))}.")
+        columns = {name: y[name] for name in y.columns}
+    elif is_frame(y):
+        frame = Frame.of(y, "y")
+        columns = {name: frame.column(name) for name in frame.keys}
+    else:
+        y = y.toarray() if is_sparse(y) else np.asarray(y) if isinstance(y, list) and y and np.ndim(y[0]) == 1 else y
+        columns = {index: y[:, index] for index in range(y.shape[1])} if getattr(y, "ndim", 1) == 2 else {}
+    return columns if len(columns) > 1 else {}
+
+
+def as_responses(columns: Iterable[Any]) -> dict[str, Any]:
+    """As the per-row arrays y, y1, y2 and so on."""
+    return {f"y{number or ''}": column for number, column in enumerate(columns)}
