@@ -6,7 +6,21 @@ import argparse
 import sys
 from pathlib import Path
 
-from bench import accuracy, cliffs, cluster, flights, panels, paths, peers, report, scale, selection, solvers, sparsity
+from bench import (
+    accuracy,
+    cliffs,
+    cluster,
+    flights,
+    panels,
+    paths,
+    peers,
+    refits,
+    report,
+    scale,
+    selection,
+    solvers,
+    sparsity,
+)
 
 _RACES = (
     peers.linear,
@@ -30,6 +44,7 @@ SUITES = {
     "solvers": solvers.suite,
     "sparsity": sparsity.suite,
     "selection": selection.suite,
+    "refits": refits.suite,
     "scaling": scale.scaling,
     "cold": scale.cold,
     "cluster": cluster.suite,

@@ -132,8 +132,9 @@ def glm(
     """Fit a generalised linear model. The formula, data, `by` and options are `lm`'s.
 
     `family` is "binomial", "poisson", "gaussian", "gamma", "inverse_gaussian", "quasibinomial", "quasipoisson",
-    "tweedie(POWER)" or "negative_binomial(THETA)". `link` defaults to the family's usual one. `trials` makes the
-    response a count of successes, as does `cbind(successes, failures) ~`.
+    "tweedie(POWER)", "quasi(VARIANCE)", "negative_binomial(THETA)" or, to estimate theta, "negative_binomial".
+    `link` defaults to the family's usual one. `trials` makes the response a count of successes, as does
+    `cbind(successes, failures) ~`.
 
     `family="multinomial"` gives a `MultinomialFit`, for a response with any number of classes.
     """
@@ -143,9 +144,9 @@ def glm(
     chosen = family_named(family, link)
     table, spec = formula_input(formula, data, checked, trials, binomial=chosen.is_binary)
     if spec.group:
-        return Fits(fit_grouped(table, spec, chosen, checked))
+        return Fits(fit_grouped(table, spec, chosen.fixed_for("each group"), checked))
     if spec.formula.is_tuned:
-        return GLMFit(fit_tuned(table, spec, checked, chosen))
+        return GLMFit(fit_tuned(table, spec, checked, chosen.fixed_for("smooths or random effects")))
     return GLMFit((fit_absorbed_glm if spec.formula.absorbed else fit_glm)(table, spec, chosen, checked))
 
 

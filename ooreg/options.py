@@ -88,6 +88,16 @@ class RowKeywords(PassKeywords, total=False):
     """By factor: "contr.sum", "contr.helmert", "contr.poly", "contr.SAS" and so on, or a matrix. Default: treatment."""
 
 
+class RefitKeywords(PassKeywords, total=False):
+    """Options of a call that reads a GLM's rows again. The arrays are those that the fit was given, if any."""
+
+    y: Any
+    weights: Any
+    offset: Any
+    trials: Any
+    cluster: Any
+
+
 class FitKeywords(RowKeywords, total=False):
     """Options of `lm`, `glm` and their matrix forms."""
 

@@ -56,6 +56,13 @@ def large(monkeypatch):
     monkeypatch.setattr("ooreg.inference.rowwise.COMPILED_WORK", -1)
 
 
+@pytest.fixture
+def sampled(large, monkeypatch):
+    """Let a GLM of some ten thousand rows start from cells or from a sample."""
+    monkeypatch.setattr("ooreg.engine.rows._LEAST_SAMPLE_ROWS", 2000)
+    monkeypatch.setattr("ooreg.optimize.start._LEAST_THINNED_ROWS", 10_000)
+
+
 @pytest.fixture(params=["small", "large"])
 def either_size(request):
     if request.param == "large":

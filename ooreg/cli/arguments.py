@@ -33,7 +33,7 @@ _PURPOSES = {
     "predict": "predict from a saved model",
     "summary": "show a saved model",
     "merge": "pool saved linear fits exactly",
-    "select": "choose among the terms of a saved linear fit",
+    "select": "choose among the terms of a saved fit",
 }
 
 
@@ -91,13 +91,17 @@ def build_parser() -> argparse.ArgumentParser:
         select.add_argument(f"--{name}", metavar="TERMS", help=f"for step: {meaning} these terms")
     select.add_argument("--max-size", type=int, metavar="N", help="for subsets: the most columns")
     select.add_argument("--include", action="append", metavar="TERM", help="for subsets: always keep this (repeatable)")
+    select.add_argument("--data", nargs="+", metavar="PATH", help="for a GLM: the data that it was fitted to")
+    select.add_argument("--memory", metavar="SIZE", help="for a GLM: the working-memory budget (default: 1GB)")
     _add_output(select)
     return parser
 
 
 def _add_model(parser: argparse.ArgumentParser) -> Any:
     add = parser.add_argument_group("the model").add_argument
-    add("--family", help="makes it a GLM: binomial, multinomial, poisson, gamma, 'tweedie(1.5)', ...")
+    add(
+        "--family", help="makes it a GLM: binomial, multinomial, poisson, negative_binomial, gamma, 'tweedie(1.5)', ..."
+    )
     add("--link", help="default: the family's usual one")
     add("--trials", metavar="COLUMN", help="makes the response a count of successes")
     add("--subset", metavar="CONDITION", help="the rows to fit, as in 'month <= 6'; for a matrix, a file of 1 and 0")

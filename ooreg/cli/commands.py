@@ -15,6 +15,7 @@ from ooreg.cli.flags import check_output, check_outputs, connect, matrix_interce
 from ooreg.cli.path import draw_path, fit_path, index_at, path_content, path_text
 from ooreg.errors import OptionError
 from ooreg.fits.base import prediction_request
+from ooreg.fits.glm import GLMFit
 from ooreg.fits.linear import LinearFit
 from ooreg.fits.path import PenaltyPath
 from ooreg.fits.scoring import Scoring
@@ -46,7 +47,7 @@ _SCALARS = (
         "bic",
     ),
     *("sigma", "rss", "r2", "adj_r2", "within_r2", "fstat", "f_pvalue", "null_deviance", "dispersion"),
-    *("solver", "passes", "condition", "converged"),
+    *("theta", "theta_se", "solver", "passes", "condition", "converged"),
 )
 
 
@@ -132,8 +133,11 @@ def merge(arguments: Namespace, cleanup: ExitStack) -> None:
 
 def select(arguments: Namespace, cleanup: ExitStack) -> None:
     model = api.load(arguments.model)
-    if not isinstance(model, LinearFit):
-        raise OptionError(f"Selection works on linear fits, which {arguments.model} is not.")
+    is_refitted = isinstance(model, GLMFit) and arguments.method == "step"
+    if not isinstance(model, LinearFit) and not is_refitted:
+        raise OptionError(f"Selection works on linear fits, and step on GLMs too, but {arguments.model} is neither.")
+    if is_refitted != bool(arguments.data):
+        raise OptionError("--data gives a GLM its rows again, which only step on a GLM needs, and always does.")
     if arguments.save:
         check_output(arguments.save, [arguments.model])
     flags = {"step": ("direction", "lower", "upper", "start"), "subsets": ("max_size", "include")}
@@ -142,6 +146,8 @@ def select(arguments: Namespace, cleanup: ExitStack) -> None:
     }
     for name in given.keys() - flags[arguments.method]:
         raise OptionError(f"--{name.replace('_', '-')} does not go with --method {arguments.method}.")
+    if is_refitted:
+        given |= {"data": paths_of(arguments.data, cleanup), **options_of(arguments, ReadKeywords)}
     if arguments.method == "step":
         is_number = arguments.criterion.replace(".", "", 1).isdigit()
         chosen = model.step(criterion=float(arguments.criterion) if is_number else arguments.criterion, **given)

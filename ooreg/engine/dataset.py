@@ -83,12 +83,13 @@ def open_dataset(
     earlier: Design | None = None,
     gram_slots: int = 0,
     tuned: bool = False,
+    learns: bool = True,
 ) -> Iterator[Dataset]:
     """`again` says that the solver will need several passes. Without a `family`, the offset is taken from the response.
 
     An `earlier` design lends the types of its columns, and what it has learned. `gram_slots` says that the first
     pass will be a `GramPass`, if the design has at most so many slots. `tuned` says that the model will penalise
-    any smooths and random effects.
+    any smooths and random effects. For the very rows that `earlier` came from, `learns` is False.
     """
     if spec.formula.is_tuned and not tuned:
         raise FormulaError(
@@ -116,7 +117,9 @@ def open_dataset(
                     return state.findings
                 return _survey(reader, survey, names)
 
-            design = learn_design(spec, types, matrix, run, options.memory, earlier)
+            design = (
+                earlier if earlier and not learns else learn_design(spec, types, matrix, run, options.memory, earlier)
+            )
             design = with_smooths(design, run, options.memory)
             yield Dataset(design, reader, family is None, learned.pop().summed(design) if learned else [])
         except NoRowsError as error:

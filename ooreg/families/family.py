@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,9 +32,14 @@ FAMILY_LINKS = {
     "inverse_gaussian": ("1/mu^2", "inverse", "identity", "log"),
     "tweedie": ("log", "identity", "sqrt", "inverse", "1/mu^2"),
     "negative_binomial": _COUNT_LINKS,
+    "quasi": ("identity", "log", "sqrt", "inverse", "1/mu^2"),
 }
 """The links of each family; the first is its default."""
 _POWERS = {"gaussian": 0.0, "poisson": 1.0, "quasipoisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
+VARIANCES = ("constant", "mu", "mu^2", "mu^3")
+"""Those of the quasi family, by their power."""
+_BINARY_VARIANCE = "mu(1-mu)"
+_LOG_LEAST_MEAN = -700.0
 _FAR_BELOW = -0.9
 """Nearer to -1, a relative difference has lost the digits of its ratio."""
 
@@ -50,10 +55,40 @@ class Family:
     name: str
     link_name: str
     parameter: float | None = None
-    """Tweedie's variance power, or the negative binomial's theta."""
+    """The power of a Tweedie or quasi variance; or the negative binomial's theta, None until it is estimated."""
+    estimated: bool = False
+    """Whether theta is an estimate. That may be infinite, which makes the family Poisson's."""
+    zeros: str = ""
+    """With the variance mu^2, a response of 0 has an infinite deviance, and is refused unless this says what to do.
+
+    "shifted" takes away an infinite constant, which leaves what a solver must minimise. "floored" is what R reports.
+    """
 
     def __str__(self) -> str:
-        return self.name if self.parameter is None else f"{self.name}({self.parameter:g})"
+        if self.parameter is None or self.estimated:
+            return self.name
+        return (
+            f"quasi({VARIANCES[int(self.parameter)]})" if self.name == "quasi" else f"{self.name}({self.parameter:g})"
+        )
+
+    @property
+    def needs_theta(self) -> bool:
+        return self.name == "negative_binomial" and self.parameter is None
+
+    def with_theta(self, theta: float) -> Family:
+        return replace(self, parameter=theta, estimated=True)
+
+    def without_estimate(self) -> Family:
+        return replace(self, parameter=None, estimated=False) if self.estimated else self
+
+    def with_zeros(self, zeros: str) -> Family:
+        return replace(self, zeros=zeros) if (self.name, self.parameter) == ("quasi", 2) else self
+
+    def fixed_for(self, model: str) -> Family:
+        """For a model that cannot estimate theta."""
+        if self.needs_theta:
+            raise OptionError(f"Theta cannot be estimated for {model}. Give it, as in family='negative_binomial(2)'.")
+        return self
 
     @property
     def link(self) -> Link:
@@ -61,11 +96,13 @@ class Family:
 
     @property
     def is_binary(self) -> bool:
-        return self.name.endswith("binomial") and self.parameter is None
+        return self.name in ("binomial", "quasibinomial")
 
     @property
     def _power(self) -> float | None:
-        return self.parameter if self.name == "tweedie" else _POWERS.get(self.name)
+        if self.parameter == math.inf:
+            return 1.0
+        return self.parameter if self.name in ("tweedie", "quasi") else _POWERS.get(self.name)
 
     def variance_growth(self, mean: np.ndarray) -> np.ndarray | float:
         """The derivative of log(V) in log(mean)."""
@@ -75,16 +112,16 @@ class Family:
 
     @property
     def estimates_dispersion(self) -> bool:
-        return self.name not in ("binomial", "poisson")
+        return self.name not in ("binomial", "poisson") and not self.estimated
 
     @property
     def extra_parameters(self) -> int:
         """What R's AIC counts besides the coefficients."""
-        return int(self.name in ("gaussian", "gamma", "inverse_gaussian"))
+        return int(self.name in ("gaussian", "gamma", "inverse_gaussian") or self.estimated)
 
     @property
     def _allows_zero(self) -> bool:
-        return self._power is None or self._power < 2
+        return self._power is None or self._power < 2 or bool(self.zeros)
 
     @property
     def can_separate(self) -> bool:
@@ -161,7 +198,7 @@ class Family:
             count = 1.0 if weights is None else np.minimum(weights, 1e6)
             return self.link.predictor((count * y + 0.5) / (count + 1))
         if self._power == 0 and self.link_name != "identity":
-            usable = y > 0 if self.link_name == "log" else y != 0
+            usable = y != 0 if self.link_name == "inverse" else y > 0
             y = np.where(usable, y, np.abs(y).mean() or 1.0)
         elif self._power != 0 and self._allows_zero:
             y = y + 0.1 * (min(1.0, y.mean()) or 1.0)
@@ -220,6 +257,9 @@ class Family:
             rate = slope / mean / (1 + mean / theta)
         else:
             unit, rate = _power_deviance(y, mean, power), slope if power == 0 else slope / mean * mean ** (1 - power)
+        if self.zeros:
+            at_zero = 2 * (np.log(mean) - (1 if self.zeros == "floored" else _LOG_LEAST_MEAN))
+            unit = np.where(y > 0, unit, np.maximum(at_zero, 0.0))
         return unit, (y - mean) * rate, slope * rate
 
     def constant(self, y: np.ndarray, weights: Any, trials: Any, *, frequency: bool) -> float:
@@ -238,7 +278,7 @@ class Family:
             count = trials if trials is not None else 1.0 if frequency else weights
             ways = gammaln(count + 1) - gammaln(count * y + 1) - gammaln(count * (1 - y) + 1)
             return weights * (ways / count + xlogy(y, y) + xlog1py(1 - y, -y))
-        if self.name == "poisson":
+        if self.name == "poisson" or self.parameter == math.inf:
             return weights * (xlogy(y, y) - y - gammaln(y + 1))
         if self.name == "negative_binomial" and (theta := self.parameter):
             ways = gammaln(y + theta) - gammaln(theta) - gammaln(y + 1)
@@ -309,6 +349,8 @@ def _power_deviance(y: np.ndarray, mean: np.ndarray, power: float) -> np.ndarray
 
 def family_named(family: Any, link: Any) -> Family:
     """The family for a caller's `family=` and `link=`, such as "poisson" or "tweedie(1.5)"."""
+    if quasi := re.fullmatch(r"quasi(?:\((.*)\))?", "".join(str(family).lower().split()).replace("**", "^")):
+        return _quasi(quasi[1] or "", link)
     match = re.fullmatch(
         r"\s*([a-z._ -]+?)\s*(?:\(\s*(?:\w+\s*=\s*)?(\d*\.?\d+(?:e[-+]?\d\d?)?)?\s*\))?\s*", str(family).lower()
     )
@@ -318,15 +360,32 @@ def family_named(family: Any, link: Any) -> Family:
     if match is None or name not in FAMILY_LINKS:
         raise OptionError(
             f"Unknown family {family!r}.{nearest(name, [*FAMILY_LINKS, 'multinomial'])} "
-            f"Choose from {listing([*FAMILY_LINKS], 9)}."
+            f"Choose from {listing([*FAMILY_LINKS], 12)}."
         )
     parameter = None if match[2] is None else float(match[2])
     if name == "tweedie" and (parameter is None or 0 < parameter < 1):
         raise OptionError("The Tweedie family needs a variance power of 0 or at least 1, as in family='tweedie(1.5)'.")
-    if name == "negative_binomial" and not parameter:
-        raise OptionError("The negative binomial family needs a positive theta, as in family='negative_binomial(2)'.")
+    if name == "negative_binomial" and parameter == 0:
+        raise OptionError("Theta must be positive, as in family='negative_binomial(2)'. Leave it out to estimate it.")
     if parameter is not None and name not in ("tweedie", "negative_binomial"):
         raise OptionError(f"The {name} family takes no parameter.")
     if link is not None and link not in FAMILY_LINKS[name]:
         raise OptionError(f"The {name} family takes the links {listing(FAMILY_LINKS[name])}, not {link!r}.")
     return Family(name, link or FAMILY_LINKS[name][0], parameter)
+
+
+def _quasi(text: str, link: Any) -> Family:
+    """From R's arguments. They share no value, so they need neither their names nor their order."""
+    values = [re.sub(r"^(link|var\w*)=", "", part).strip("'\"") for part in text.split(",") if part]
+    variances = [value for value in values if value in (*VARIANCES, _BINARY_VARIANCE)]
+    links = {*(value for value in values if value not in variances), *([] if link is None else [link])}
+    variance = next(iter(variances), "constant")
+    name = "quasibinomial" if variance == _BINARY_VARIANCE else "quasi"
+    link = next(iter(links), "identity")
+    if len(variances) > 1 or len(links) > 1 or link not in FAMILY_LINKS[name]:
+        raise OptionError(
+            f"The quasi family takes one of the variances {listing([*VARIANCES, _BINARY_VARIANCE])}, and one link. "
+            f"With the variance {variance!r}, the links are {listing(FAMILY_LINKS[name])}. "
+            f"Here it has {listing([*variances, *(links or [link])])}."
+        )
+    return Family(name, link, float(VARIANCES.index(variance)) if name == "quasi" else None)

@@ -23,6 +23,7 @@ from ooreg.inference.rowwise import UNSEEN, Request
 from ooreg.inference.saving import Content, archive_of, save_model
 from ooreg.inference.smooths import SMOOTH_COLUMNS
 from ooreg.inference.summary import Summary, call_text, summarise
+from ooreg.models.selection.inflation import inflation_table
 from ooreg.options import (
     ReadKeywords,
     SubsetKeywords,
@@ -312,6 +313,10 @@ class Fit(Frozen[Record], Publishable):
         Give equations, as in `"x = 0, g[T.b] = 2 * z"`; or a matrix R, to test `R @ coef == values`.
         """
         return statistics.wald_test(self._record, hypotheses, values)
+
+    def vif(self) -> pd.DataFrame:
+        """For each term, its variance inflation factor `vif` (generalised, if it has several columns) and its `df`."""
+        return inflation_table(self._record)
 
     def summary(
         self,

@@ -170,6 +170,7 @@ class Fitted:
             null_direction=self._null_direction(),
             stages=stages,
             aliases=self.aliases(estimate.kept),
+            theta_se=solution.theta_se,
         )
 
 

@@ -94,6 +94,9 @@ class Record:
     null_direction: Predictor | None = None
     """With aliased columns: a predictor that exceeds 1 in size in the rows whose prediction is not estimable."""
     stages: Stages | None = None
+    theta_se: float = math.nan
+    origin: Design | None = None
+    """For a GLM that was chosen from a larger one: that one's design, whose complete rows are this fit's."""
     aliases: Aliases | None = None
     """Where some columns are aliased, and the contrasts are not those in which the `estimate` is."""
     tuning: Tuning | None = None

@@ -237,6 +237,9 @@ def _glm_lines(record: Record) -> list[str]:
         "",
         f"Number of iterations: {len(record.history)}",
     ]
+    if record.family and record.family.estimated:
+        theta, error = (numbers.number(value or 0.0, 4) for value in (record.family.parameter, record.theta_se))
+        lines.append(f"Theta: {theta}  (standard error {error})")
     response = record.design.spec.formula.response
     if record.family and record.family.is_binary and record.design.response_has_labels:
         failure, success = record.design.levels[response].labels

@@ -26,6 +26,7 @@ from ooreg.optimize.null_model import WithNullModel
 from ooreg.optimize.separation import report_separation
 from ooreg.optimize.solution import Estimate, Solution
 from ooreg.optimize.stopping import DEFAULT_STEPS, DEFAULT_TOL
+from ooreg.optimize.theta import ThetaSearch
 from ooreg.optimize.within import Absorbed, Within, absorb
 from ooreg.optimize.within_newton import Ending, WithinProblem, minimise, separating_columns
 from ooreg.options import Options
@@ -53,8 +54,10 @@ def fit_absorbed_glm(table: Table, spec: Spec, family: Family, options: Options)
     spec, penalty = checked_spec(spec, family, options), Penalty(options.ridge)
     with open_dataset(table, spec, options, again=True, family=family) as data:
         check_design(data.design, options)
-        rows, panel, pruned = open_panel(data, options, family)
-        totals = rows.run(ResponsePass(family, spec.frequency)).totals
+        rows, panel, pruned = open_panel(data, options, family.with_theta(1.0) if family.needs_theta else family)
+        search = ThetaSearch(rows, family, options.tol or DEFAULT_TOL) if family.needs_theta else None
+        family = search.family if search else family
+        totals = (search.rows if search else rows).run(ResponsePass(family, spec.frequency)).totals
         null = (_WithInterceptAlone if spec.formula.intercept else WithNullModel)(panel.rows, family, totals)
 
         # Aliasing is decided once, and by the prior weights: uneven working ones make full rank look deficient.
@@ -62,6 +65,11 @@ def fit_absorbed_glm(table: Table, spec: Spec, family: Family, options: Options)
         rank = factorise(Chosen(Within(panel.rows, absorbed), order), "auto", penalty, rank_only=True)
         problem = WithinProblem(replace(panel, rows=null), family, penalty, order[rank.kept])
         problem, ending = _minimise(problem, absorbed, route, null, options)
+        while search and search.moves_on(*problem.within(ending.last.absorbed, ending.position)):
+            null.restart(family := search.family)
+            problem = replace(problem, family=family)
+            state = problem.evaluate(ending.last.absorbed, ending.position)
+            ending = minimise(problem, ending.position, state, ending.last, *_limits(options))
 
         # Standard errors need the projections under Fisher's weights at the estimate, to full accuracy.
         position, last = ending.position, ending.last
@@ -88,6 +96,7 @@ def fit_absorbed_glm(table: Table, spec: Spec, family: Family, options: Options)
             notes=notes + edge_notes(within, family, predictor),
             rank=rank,
         )
+        solution = search.finished(solution) if search else solution
         fitted = Fitted(rows.coding, solution, pruned_sample(rows, pruned), family, penalty, within.absorbed, order)
         return fitted.record(fitted.errors(options.vcov, chosen), data.passes)
 
@@ -110,8 +119,11 @@ def _minimise(
             f"No starting point keeps every mean within the range of the {family} family with the {family.link_name} "
             "link. Use another link."
         )
-    tol, steps = options.tol or DEFAULT_TOL, options.max_iter or DEFAULT_STEPS["newton"]
-    return problem, minimise(problem, position, state, first, tol, steps)
+    return problem, minimise(problem, position, state, first, *_limits(options))
+
+
+def _limits(options: Options) -> tuple[float, int]:
+    return options.tol or DEFAULT_TOL, options.max_iter or DEFAULT_STEPS["newton"]
 
 
 def _information(

@@ -17,13 +17,17 @@ from ooreg.optimize.descent import METHODS, descend
 from ooreg.optimize.first_step import Setting
 from ooreg.optimize.least_squares import DIRECT, method_of
 from ooreg.optimize.newton import newton
+from ooreg.optimize.objective import Evaluation
 from ooreg.optimize.outcome import Outcome
 from ooreg.optimize.solution import Solution
 from ooreg.optimize.start import Problem, set_up
 from ooreg.optimize.steps import DirectStepper, KrylovStepper
 from ooreg.optimize.stopping import DEFAULT_STEPS, DEFAULT_TOL
+from ooreg.optimize.theta import find_theta
 from ooreg.options import Options
-from ooreg.passes.base import Rows
+from ooreg.passes.base import Rows, Together
+from ooreg.passes.likelihood import GradientPass
+from ooreg.passes.response import NullPass
 from ooreg.sources.base import Table
 
 _SMALL_TOL = 1e-13
@@ -43,14 +47,27 @@ def fit_glm(table: Table, spec: Spec, family: Family, options: Options) -> Recor
         factorised = fits and (options.vcov is not None or options.solver in ("auto", *DIRECT))
         setting = Setting(family, Penalty(options.ridge), options.solver, spec.frequency, factorised)
         rows = data.rows(direct_bytes(shape) if factorised else 8 * shape.slots, keep=True)
-        solution = _solve(rows, setting, options)
-        fitted = Fitted(rows.coding, solution, sample_of(rows.tally), family, setting.penalty)
+        solution = solve_glm(rows, setting, options)
+        fitted = Fitted(rows.coding, solution, sample_of(rows.tally), solution.family or family, setting.penalty)
         return fitted.record(fitted.errors(options.vcov, rows), data.passes)
 
 
-def _solve(rows: Rows, setting: Setting, options: Options) -> Solution:
-    problem = set_up(rows, setting)
-    outcome = _minimise(problem, setting, options)
+def solve_glm(rows: Rows, setting: Setting, options: Options) -> Solution:
+    if setting.family.needs_theta:
+        search, problem, here = find_theta(rows, setting, options.tol or DEFAULT_TOL, DEFAULT_STEPS["newton"])
+        return search.finished(_solve(problem, setting, options, here))
+    problem = set_up(rows, replace(setting, family=setting.family.with_zeros("shifted")))
+    solution, family = _solve(problem, setting, options), setting.family.with_zeros("floored")
+    if not family.zeros:
+        return solution
+    predictor = solution.estimate.predictor(rows.columns().slots, rows.shape)
+    states = rows.run(Together((GradientPass(family, predictor), NullPass(family, problem.null.intercept)))).parts
+    deviance, null_deviance = (state.totals["deviance"] for state in states)
+    return replace(solution, deviance=deviance, null_deviance=null_deviance, family=family)
+
+
+def _solve(problem: Problem, setting: Setting, options: Options, here: Evaluation | None = None) -> Solution:
+    outcome = _minimise(problem, setting, options, here)
     factorisation = _information(setting.stepper(problem.objective), outcome) if setting.factorised else None
     if factorisation is not None and setting.is_direct:
         solver = method_of(factorisation, setting.solver)
@@ -59,11 +76,11 @@ def _solve(rows: Rows, setting: Setting, options: Options) -> Solution:
     return problem.solution(outcome, solver, factorisation)
 
 
-def _minimise(problem: Problem, setting: Setting, options: Options) -> Outcome:
+def _minimise(problem: Problem, setting: Setting, options: Options, here: Evaluation | None) -> Outcome:
     objective, tol, steps = problem.objective, options.tol or DEFAULT_TOL, options.max_iter or DEFAULT_STEPS["newton"]
     if setting.is_direct:
         direct, goal = setting.stepper(objective), options.tol or (_SMALL_TOL if objective.rows.is_small else tol)
-        return newton(direct, problem.first(direct), goal, steps, enough=tol)
+        return newton(direct, here or problem.first(direct), goal, steps, enough=tol)
     krylov = KrylovStepper(objective, problem.origin, tol, rescale=setting.factorised or bool(setting.penalty))
     start = problem.first(krylov, from_null=True)
     if setting.solver in METHODS:

@@ -55,7 +55,7 @@ def path_settings(
             raise OptionError("lambdas is empty.")
     check_choice("standardize", own["standardize"], (True, False))
     settings = PathSettings(
-        family_named(own["family"], own["link"]),
+        family_named(own["family"], own["link"]).fixed_for("a penalised path"),
         check_number("l1_ratio", l1_ratio, 0, 1, closed=True),
         count,
         check_integer("seed", seed, 0),

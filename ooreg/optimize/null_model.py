@@ -27,7 +27,13 @@ class WithNullModel(Derived):
             raise DataError("The response has the value -1 beside 0 or proportions. Code it as 0/1 or as -1/+1.")
         self._family, self.intercept, self.deviance = family, 0.0, math.nan
         """The best so far."""
-        self._trials = self._solve(totals)
+        self._totals, self._trials = totals, self._solve(totals, None)
+        self._wanted = next(self._trials, None)
+
+    def restart(self, family: Family) -> None:
+        """For a family with another parameter, from the intercept that has been reached."""
+        start = self.intercept if self._wanted is None else self._wanted
+        self._family, self.deviance, self._trials = family, math.nan, self._solve(self._totals, start)
         self._wanted = next(self._trials, None)
 
     def run(self, step: Pass[S]) -> S:
@@ -48,14 +54,14 @@ class WithNullModel(Derived):
             self._wanted = None
         return states
 
-    def _solve(self, response: dict[str, float]) -> Generator[float, dict[str, float], None]:
+    def _solve(self, response: dict[str, float], start: float | None) -> Generator[float, dict[str, float], None]:
         """It yields each intercept to try, and is sent the totals there."""
         if not self.columns().intercept:
             self.deviance = (yield 0.0)["deviance"]
             return
         with np.errstate(all="ignore"):
             plain = float(self._family.link.predictor(np.float64(response["response"] / response["weight"])))
-        trial = self.intercept = plain - response["offset"] / response["weight"]
+        trial = self.intercept = plain - response["offset"] / response["weight"] if start is None else start
         if not math.isfinite(trial):  # A response that never leaves the edge of its range is fitted in the limit.
             self.deviance = 0.0 if self._family.can_separate else math.nan
             return

@@ -9,6 +9,7 @@ import numpy as np
 
 from ooreg.blocks.block import Shape
 from ooreg.blocks.columns import Columns
+from ooreg.families.family import Family
 from ooreg.linalg.factorisation import Factorisation
 from ooreg.passes.predictor import Predictor
 
@@ -64,3 +65,6 @@ class Solution:
     notes: tuple[str, ...] = ()
     rank: Factorisation | None = None
     """The factorisation that decided which columns are aliased, if that was another."""
+    family: Family | None = None
+    """If the solver has settled it, as by estimating theta."""
+    theta_se: float = math.nan

@@ -53,6 +53,8 @@ class Problem:
     exclusions: tuple[tuple[Exclusion, Factorisation], ...] = ()
     """Rows that are left out as fitted perfectly, each with the rank of those that remain; the last found first."""
     cells: Cells | None = None
+    sample: Rows | None = None
+    """The one that gave the guess, where a theta is still to be found from it."""
 
     @property
     def origin(self) -> np.ndarray:
@@ -133,7 +135,8 @@ def _problem(rows: Rows, setting: Setting, sums: FirstSums, better: SampleFit | 
     """From a `better` start than the sums had, they are made again; as they are without any separated rows."""
     null = WithNullModel(rows, setting.family, sums.totals)
     step, exclusions = first_step(null, setting, sums), list[tuple[Exclusion, Factorisation]]()
-    rank = step.rank
+    rank, start = step.rank, better or sums.start
+    sample = start.rows if start and setting.family.estimated else None
     # Small data is left to Newton's method, whose many steps cost it nothing.
     while sums.sides and step.factorisation and not rows.is_small:
         if (exclusion := Exclusion.of(step.objective, step.factorisation, sums.sides)) is None:
@@ -147,7 +150,7 @@ def _problem(rows: Rows, setting: Setting, sums: FirstSums, better: SampleFit | 
         exclusions.insert(0, (exclusion, later.rank))
     if better is not None:
         step = first_step(null, setting, first_sums(null, setting, better, sums.totals), step.rank)
-    return Problem(step.objective, null, sums.totals, step.guess, rank, tuple(exclusions))
+    return Problem(step.objective, null, sums.totals, step.guess, rank, tuple(exclusions), sample=sample)
 
 
 def _fit_sample(sample: Rows, setting: Setting) -> SampleFit | None:

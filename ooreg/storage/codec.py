@@ -67,7 +67,7 @@ def _fields(value: Any, tag: str) -> dict[str, Any]:
     fields = {name: getattr(value, attribute) for name, attribute in entry.attributes().items()}
     for name in list(fields)[len(entry.fields.split()) :]:
         default = own[entry.attributes()[name]].default
-        if type(fields[name]) is type(default) and fields[name] == default:
+        if fields[name] is default or (type(fields[name]) is type(default) and fields[name] == default):
             del fields[name]
     return fields
 

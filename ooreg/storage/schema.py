@@ -29,7 +29,7 @@ _MODELS = {
         "inference.record:Record",
         "coding estimate sample solver deviance null_deviance explained parameters dispersion loglik family ridge vcov "
         "covariance clusters test_df condition converged history notes moments effects trace",
-        added="null_direction stages aliases tuning",
+        added="null_direction stages aliases tuning theta_se origin",
         pickled="results.record:Record",
     ),
     "stages": Entry("inference.record:Stages", "first tests"),
@@ -68,7 +68,7 @@ _MODELS = {
         "linalg.triangle:Triangle", "shift lower blur=rounding_error", pickled="passes.triangle:Triangle"
     ),
     "Point": Entry("passes.predictor:Predictor", "coef shift", added="effects"),
-    "family": Entry("families.family:Family", "name link_name parameter"),
+    "family": Entry("families.family:Family", "name link_name parameter", added="estimated zeros"),
 }
 _DESIGNS = {
     "coding": Entry("design.coding:Coding", "design present selected"),

@@ -11,7 +11,7 @@ import numpy as np
 from ooreg.design.margins import check_droppable
 from ooreg.errors import DataError, OptionError
 from ooreg.inference.record import Record
-from ooreg.models.selection.submodels import FitTerms, check_unpenalised
+from ooreg.models.selection.submodels import FitTerms, ModelTerms, check_unpenalised
 from ooreg.models.selection.tables import step_score
 from ooreg.models.selection.workspace import Workspace
 from ooreg.options import check_choice, check_number
@@ -26,18 +26,24 @@ def penalty_of(criterion: Any, nobs: int) -> float:
     return check_number("criterion", criterion, 0, math.inf, closed=True)
 
 
-def stepwise(record: Record, direction: str, criterion: Any, lower: Scope, upper: Scope, start: Scope) -> Record:
+def scopes_of(terms: ModelTerms, direction: str, lower: Scope, upper: Scope, start: Scope) -> list[list[int]]:
+    """The terms that must stay, those to start from, and those that may come in."""
     check_choice("direction", direction, ("both", "backward", "forward"))
-    terms, nobs, intercept = FitTerms(record), record.sample.nobs, record.coding.intercept
-    check_unpenalised(record, "step")
-    if intercept:
-        check_droppable(record.design.spec, record.design.columns, "step")
-    penalty = penalty_of(criterion, nobs)
     least = [] if lower is None else terms.parse(lower)[0]
     most = list(range(len(terms))) if upper is None else terms.parse(upper)[0]
     inside = terms.parse(start)[0] if start is not None else list(least if direction == "forward" else most)
     if not set(least) <= set(inside) <= set(most):
         raise OptionError("The scopes must nest: lower within start, and start within upper.")
+    return [least, inside, most]
+
+
+def stepwise(record: Record, direction: str, criterion: Any, lower: Scope, upper: Scope, start: Scope) -> Record:
+    terms, nobs, intercept = FitTerms(record), record.sample.nobs, record.coding.intercept
+    check_unpenalised(record, "step")
+    if intercept:
+        check_droppable(record.design.spec, record.design.columns, "step")
+    penalty = penalty_of(criterion, nobs)
+    least, inside, most = scopes_of(terms, direction, lower, upper, start)
     workspace = Workspace(terms, terms.slots if intercept or terms.by_column else _all_levels(record))
     for number in inside:
         workspace.add(number)

@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from ooreg.design.coding import Coding
-from ooreg.design.formula import Term, parse_formula, term_label
+from ooreg.design.formula import Formula, Term, parse_formula, term_label
 from ooreg.design.learn import factor_expressions, state_nodes
+from ooreg.design.row_options import counted_response
 from ooreg.design.spec import resolve_constants
 from ooreg.design.syntax import column
 from ooreg.errors import FormulaError, OptionError, nearest
@@ -17,11 +18,11 @@ from ooreg.inference.record import NO_SANDWICH, Record, Trace
 from ooreg.models.pooling import Part, moments_of, moved_to
 
 
-class FitTerms:
+class ModelTerms:
     """The units of selection: a formula's terms; or single columns, for a matrix or a subset of a term's columns."""
 
     def __init__(self, record: Record) -> None:
-        self.record, self.moments, coding = record, moments_of(record, "used for selection"), record.coding
+        self.record, coding = record, record.coding
         self.by_column = record.design.matrix is not None or coding.selected is not None
         if self.by_column:
             self.terms: list[Term] = [(column(name).text,) for name in coding.names[coding.intercept :]]
@@ -47,6 +48,7 @@ class FitTerms:
         elif not self.by_column:
             text = resolve_constants(text, self.record.design.columns, own.response)
         formula = parse_formula(text, lambda _: self.terms, own.response)
+        formula = counted_response(formula, has_trials=False)[0] if self.record.design.spec.trials else formula
         if (
             formula.response != own.response
             or formula.other_expressions
@@ -68,26 +70,67 @@ class FitTerms:
         needed = set().union(*(self.margins[number] for number in inside))
         return [number for number in inside if number not in needed]
 
-    def fit(self, chosen: Sequence[int], intercept: bool, trace: Trace = ()) -> Record:
-        if not (chosen or intercept or self.record.design.spec.formula.offsets):
-            raise FormulaError("The model has no columns: give it a term or an intercept.")
+    def _selected(self, slots: Collection[int]) -> Coding:
+        coding = self.record.coding
+        return replace(coding, selected=np.isin(replace(coding, selected=None).slots, [0, *slots]))
+
+    def columns_of(self, chosen: Sequence[int]) -> Coding:
+        """These terms' columns as the fit has them, also where a formula of theirs alone would code them otherwise."""
+        slots, own = [slot for number in chosen for slot in self.slots[number].tolist()], self.coding_of(chosen)
+        return own if len(own.slots) == len(slots) + own.intercept else self._selected(slots)
+
+    def coding_of(self, chosen: Sequence[int]) -> Coding:
+        """The model of these terms, with the fit's intercept and clusters."""
         if self.by_column:
-            return self.fit_columns([int(self.slots[number][0]) for number in chosen], intercept, trace)
+            return self._selected([int(self.slots[number][0]) for number in chosen])
+        return self._recoded(chosen, self.record.coding.intercept, self.record.design.spec.clusters)
+
+    def _recoded(self, chosen: Sequence[int], intercept: bool, clusters: tuple[str, ...]) -> Coding:
         old = self.record.design
         terms = tuple(sorted((self.terms[number] for number in chosen), key=len))
         formula = replace(old.spec.formula, terms=terms, intercept=intercept)
         contrasts = tuple(pair for pair in old.spec.contrasts if pair[0] in formula.variables)
-        spec = replace(old.spec, formula=formula, text=str(formula), clusters=(), contrasts=contrasts)
+        spec = replace(
+            old.spec,
+            formula=formula,
+            text=_written(formula, old.spec.text or ""),
+            clusters=clusters,
+            contrasts=contrasts,
+        )
         transforms = state_nodes(spec, old.columns)
         design = replace(
             old,
             spec=spec,
             columns={name: old.columns[name] for name in spec.uses()},
             levels={text: old.levels[text] for text in factor_expressions(spec, old.columns)},
-            transforms={text: state for text, state in old.transforms.items() if text in transforms},
+            transforms={
+                text: state for text, state in old.transforms.items() if text in transforms or text in clusters
+            },
         )
-        coding = Coding(design, {text: self.record.coding.present[text] for text in design.levels})
-        return self._solve(Part(coding, moved_to(self.moments, old, design), self.record.sample), trace)
+        return Coding(design, {text: self.record.coding.present[text] for text in design.levels})
+
+
+def _written(formula: Formula, whole: str) -> str:
+    """A binomial response stays as it was written, though the formula holds only its successes."""
+    left = whole.partition("~")[0].strip()
+    return left + str(formula).removeprefix(formula.response) if left.startswith("cbind(") else str(formula)
+
+
+class FitTerms(ModelTerms):
+    """Those of a linear fit, whose sub-models need only its moments."""
+
+    def __init__(self, record: Record) -> None:
+        self.moments = moments_of(record, "used for selection")
+        super().__init__(record)
+
+    def fit(self, chosen: Sequence[int], intercept: bool, trace: Trace = ()) -> Record:
+        if not (chosen or intercept or self.record.design.spec.formula.offsets):
+            raise FormulaError("The model has no columns: give it a term or an intercept.")
+        if self.by_column:
+            return self.fit_columns([int(self.slots[number][0]) for number in chosen], intercept, trace)
+        coding = self._recoded(chosen, intercept, ())
+        moments = moved_to(self.moments, self.record.design, coding.design)
+        return self._solve(Part(coding, moments, self.record.sample), trace)
 
     def fit_columns(self, slots: Collection[int], intercept: bool, trace: Trace = ()) -> Record:
         """The fit of some single columns. Where those are whole terms without factors, it has their formula."""
@@ -99,8 +142,7 @@ class FitTerms:
                 return self.fit(whole, intercept, trace)
         if intercept != coding.intercept:
             raise OptionError("A sub-model of single columns keeps the fit's intercept, or its lack of one.")
-        selected = np.isin(replace(coding, selected=None).slots, [0, *wanted])
-        return self._solve(Part(replace(coding, selected=selected), self.moments, self.record.sample), trace)
+        return self._solve(Part(self._selected(wanted), self.moments, self.record.sample), trace)
 
     def _solve(self, part: Part, trace: Trace) -> Record:
         fitted = part.fitted(part.factor(self.record.ridge))
