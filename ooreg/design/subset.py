@@ -10,7 +10,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,15 @@ import pyarrow as pa
 from ooreg.design.codes import coded_nodes
 from ooreg.design.constants import listed
 from ooreg.design.evaluate import Evaluator
-from ooreg.design.functions import Type, add_uses, compared_text, is_comparison, is_missing_value, type_of
+from ooreg.design.functions import (
+    Type,
+    add_uses,
+    compared_text,
+    function_name,
+    is_comparison,
+    is_missing_value,
+    type_of,
+)
 from ooreg.design.learn import transform_nodes
 from ooreg.design.syntax import Node, column, parse_expression
 from ooreg.errors import DataError, FormulaError, NoRowsError, OoregError
@@ -61,11 +69,22 @@ def with_subset(table: Table, subset: str | None, uses: Mapping[str, Use]) -> Ta
         raise FormulaError(f"subset must be true or false, but {subset} holds {type_.value}. Compare it with a value.")
     if coded := coded_nodes(node, columns):
         raise FormulaError(f"subset works row by row, so it cannot use {coded[0].text}. Compare the values themselves.")
-    condition = Subset(node, own, columns)
+    condition = Subset(_never_missing_in(node), own, columns)
     try:
         return FilteredTable(table.narrowed(condition), condition)
     except NoRowsError as error:
         raise no_rows_in(subset, error) from None
+
+
+def _never_missing_in(node: Node) -> Node:
+    """In R and in pandas, a missing value is not in a list, so `!(g %in% c('a'))` keeps its row."""
+    if node.form != "operator":
+        return node
+    if node.head != "%in%":
+        return replace(node, arguments=tuple(map(_never_missing_in, node.arguments)))
+    if any(is_missing_value(part) for part in node.arguments[1].walk()):
+        return node
+    return Node("operator", "&", (node, Node("operator", "!", (Node("call", "is.na", node.arguments[:1]),))))
 
 
 def no_rows_in(subset: str, error: NoRowsError) -> NoRowsError:
@@ -130,20 +149,22 @@ class _Judge:
         return result
 
     def _needs_order(self, node: Node) -> bool:
-        """Whether it compares a factor by the order of its levels, which bounds do not carry."""
-        is_factor = any(self._columns[part.head].kind is Kind.FACTOR for part in node.walk() if part.form == "column")
+        """Whether it compares a factor by the order of its levels, which statistics do not carry. Keys have none."""
+        stored = (name for name in node.columns() if self._bounds[name].least is not self._bounds[name].most)
+        is_factor = any(self._columns[name].kind is Kind.FACTOR for name in stored)
         return node.head in ("<", ">", "<=", ">=") and node.form == "operator" and is_factor
 
     def _by_bounds(self, node: Node) -> _Possible:
-        """For a true/false column, or a column that is compared with constants."""
+        """For a true/false column, or for a column or its year that is compared with constants."""
         if node.form == "column":
             return self._monotone(node) if self._columns[node.head].kind is Kind.BOOLEAN else self._anything
         if not is_comparison(node) or len(node.columns()) != 1:
             return self._anything
         subject, other = sorted(node.arguments, key=lambda part: not part.columns())
-        if subject.form != "column":
+        is_factor = self._columns[node.columns()[0]].kind is Kind.FACTOR
+        is_year = function_name(subject) == "year" and subject.children[0].form == "column" and not is_factor
+        if subject.form != "column" and not is_year:
             return self._anything
-        is_factor = self._columns[subject.head].kind is Kind.FACTOR
         if node.head not in ("==", "!=", "%in%"):
             return self._anything if is_factor else self._monotone(node)
         values = [Node("literal", value) for value in listed(other)] if node.head == "%in%" else [other]

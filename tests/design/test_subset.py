@@ -85,6 +85,12 @@ def test_against_r(r, folder):
             assert (fit.nobs, fit.n_dropped) == (nobs, KEPT.x.isna().sum())
 
 
+def test_a_missing_value_is_not_in_a_list(r, folder):
+    conditions = ["!(round(w) %in% c(1, 2))", "round(w) %in% 1:2", "!(round(w) == 1)", "round(w) %in% c(1, NA)"]
+    expected = r(f"c({', '.join(f'nobs(lm(y ~ o, d, subset = {text}))' for text in conditions)})", d=DATA)
+    assert [ooreg.lm("y ~ o", folder / "one.parquet", subset=text).nobs for text in conditions] == expected
+
+
 def test_every_model(folder):
     for fit in (
         lambda data, **own: ooreg.lm("y ~ x + z | b + h", data, cluster="g", **own),

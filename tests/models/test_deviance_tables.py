@@ -27,7 +27,7 @@ BLOCK = Block([], None, np.zeros(3))
 MODELS = [
     ("yes ~ x + o + a * z + b", {"family": "binomial"}, "glm(F, binomial"),
     (
-        "cbind(wins, n - wins) ~ poly(x, 2) + z + o + t + t:b",
+        "cbind(wins, n - wins) ~ x + log(z) + o + t + t:b",
         {"family": "binomial", "link": "probit"},
         "glm(F, binomial('probit')",
     ),

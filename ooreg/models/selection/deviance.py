@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from ooreg.design.coding import Coding
+from ooreg.design.margins import check_droppable
 from ooreg.errors import OptionError, warn
 from ooreg.families.family import Family
 from ooreg.inference.record import Record
@@ -80,6 +81,7 @@ def drop1_table(record: Record, refitting: Refitting, test: str | None) -> Any:
 
     terms, whole = ModelTerms(record), Candidate.of(record)
     (by_chi, by_f), every = _tests(test, whole.family), range(len(terms))
+    check_droppable(record.design.spec, record.design.columns, "drop1")
     dropped = terms.droppable(every)
     with refitting as refitter:
         codings = [terms.columns_of([other for other in every if other != number]) for number in dropped]
