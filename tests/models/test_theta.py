@@ -53,7 +53,7 @@ def test_against_glm_nb(r, tmp_path, either_size):
         ("wild ~ x", {}, ""),
         ("tame ~ x + a + sin(g)", {}, ""),
         ("huge ~ x + a", {}, ""),
-        ("I(k / 2) ~ x", {}, ""),
+        ("I(1.5 * k) ~ x", {}, ""),
         ("shifted ~ z", {"link": "identity"}, ", link = identity"),
         ("shifted ~ z", {"link": "sqrt"}, ", link = sqrt"),
     ]
