@@ -99,6 +99,11 @@ def path_record(
         with np.errstate(invalid="ignore", over="ignore"):
             table[:, 3], cv_mse = shares @ fold_errors, shares @ means[:, :, 2]
             table[:, 4] = np.sqrt(shares @ (fold_errors - table[:, 3]) ** 2 / (len(shares) - 1))
+        if np.isinf(table[:, 3]).all():
+            warn(
+                f"At every penalty, some left-out row has a mean outside the range of the {family} family, so "
+                "cross-validation cannot choose among them. Use another link."
+            )
     coefs, shift, central_values = _coefficients(points, coding, layout)
     own, cv_mse = (None, None) if family == GAUSSIAN else (family, cv_mse)
     unconverged = _unconverged(path, coding, layout)

@@ -26,7 +26,7 @@ from ooreg.inference.path import Layout, PathRecord, path_record
 from ooreg.models.path_settings import PathSettings
 from ooreg.optimize.lasso.on_grams import WORKING_MATRICES, OnGrams
 from ooreg.optimize.lasso.problem import Problem, Training
-from ooreg.optimize.lasso.routes import SLACK, Planner
+from ooreg.optimize.lasso.routes import LEAST_THREADED_COLUMNS, SLACK, Planner
 from ooreg.optimize.lasso.screening import Path, follow_screened, follow_whole
 from ooreg.options import Options, format_bytes
 from ooreg.passes.base import Rows, Together
@@ -39,8 +39,8 @@ from ooreg.storage.mapped import Mapped
 
 MOST_FOLDS = 1000
 _LEAST_MEMORY = 1 << 22
-_ALWAYS_NARROW = 500
-"""Wider data takes the single pass only if it is larger than its Gram matrix."""
+_ALWAYS_NARROW, _LIKELY_NARROW = 500, 1000
+"""Slots, for any data and for data of unknown length. Other data is narrow if its rows outweigh its Gram matrix."""
 _LIKELY_FOLDS = 20
 _SOLVER_SHARE = 0.7
 """Of the budget. The rest is for the batches of a pass."""
@@ -71,12 +71,10 @@ def fit_path(table: Table, spec: Spec, options: Options, settings: PathSettings)
         if folds > MOST_FOLDS:
             raise BudgetError(f"There are {folds:,} folds, and the limit is {MOST_FOLDS:,}. Use fewer folds.")
         step = FoldPass(shape, folds, settings.seed if settings.folds else None)
+        solved = None
         if family == GAUSSIAN and _single_pass_bytes(shape.slots, folds) <= memory:
             rows = data.rows(step.state_bytes)
-            is_tall = shape.slots <= _ALWAYS_NARROW or not 0 < rows.count * shape.row_values < shape.slots**2
-            solved = _in_one_pass(data, rows, step, settings, options) if is_tall or not rows.rereadable else None
-        else:
-            solved = None
+            solved = _in_one_pass(data, rows, step, settings, options) if _is_narrow(rows) else None
         rows, layout, trainings, path = solved or _in_several_passes(data, folds, settings, options, memory)
         sample = sample_of(rows.tally, data.passes)
         return path_record(rows.coding, sample, family, settings.l1_ratio, layout, trainings, path)
@@ -84,6 +82,14 @@ def fit_path(table: Table, spec: Spec, options: Options, settings: PathSettings)
 
 def _single_pass_bytes(slots: int, folds: int) -> int:
     return (2 * folds + WORKING_MATRICES) * 8 * (slots + 1) ** 2
+
+
+def _is_narrow(rows: Rows) -> bool:
+    """Whether Gram matrices, which fit, are also quicker than the rows: that is, smaller."""
+    cells, slots = rows.count * rows.shape.row_values, rows.shape.slots
+    if slots <= _ALWAYS_NARROW or not rows.rereadable:
+        return True
+    return cells >= slots**2 if cells else slots <= _LIKELY_NARROW
 
 
 def _in_one_pass(data: Dataset, rows: SourceRows, step: FoldPass, settings: PathSettings, options: Options) -> _Solved:
@@ -104,9 +110,7 @@ def _in_one_pass(data: Dataset, rows: SourceRows, step: FoldPass, settings: Path
             shift[own] = sums.means()
         trainings.append(problem.training(fold, sums, np.zeros(len(own) - 1), 0.0))
     workers = (options.memory - step.state_bytes) // _single_pass_bytes(rows.shape.slots, 0)
-    route = OnGrams(
-        np.arange(len(slots)), grams, slots, shift, workers if rows.shape.slots > _ALWAYS_NARROW // 5 else 1
-    )
+    route = OnGrams(np.arange(len(slots)), grams, slots, shift, workers if len(slots) >= LEAST_THREADED_COLUMNS else 1)
     path = follow_whole(problem, trainings, route, functools.partial(_grid, settings, rows, trainings[0]), data.runner)
     return _Solved(rows, Layout(columns, shift[own[:-1]], float(shift[-1])), trainings, path)
 

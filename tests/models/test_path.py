@@ -178,6 +178,11 @@ def test_no_penalty_at_all_is_the_glm_and_says_when_that_has_no_optimum():
         assert len(path.unconverged) == count
 
 
+def test_left_out_rows_that_no_penalty_can_score_are_reported():
+    with pytest.warns(ooreg.OoregWarning, match="cannot choose among them"):
+        ooreg.elastic_net("count ~ x + offset(100 * o)", DATA, folds=3, family="poisson", link="identity", n_lambdas=3)
+
+
 def test_a_solution_that_is_cut_off_says_so():
     with pytest.warns(ooreg.ConvergenceWarning, match="did not converge at"):
         path = ooreg.elastic_net("yes ~ x + z + a", DATA, folds=None, family="binomial", max_iter=1, **SHORT)

@@ -5,6 +5,7 @@ import tracemalloc
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from scipy.special import expit
@@ -143,6 +144,21 @@ def test_more_columns_than_rows_all_correlated():
     for family in ("gaussian", "binomial"):
         path = ooreg.elastic_net_fit(x, y, folds=None, family=family, n_lambdas=20, lambda_min_ratio=1e-3)
         assert worst_violation(path, x, y, np.ones(60), np.zeros(60)) < 1e-6
+
+
+def test_nested_factors_with_rare_levels_and_nulls(tmp_path):
+    random = np.random.default_rng(0)
+    plane = (900 * random.random(3000) ** 2).astype(int)
+    frame = pd.DataFrame({"plane": plane.astype(str), "fleet": (plane % 12).astype(str), "x": random.normal(size=3000)})
+    frame["y"] = random.poisson(np.exp(np.sin(plane % 12) + np.cos(plane) / 3 + frame.x / 5))
+    frame.loc[::50, "plane"] = None
+    frame.to_parquet(tmp_path / "rows.parquet", row_group_size=700)
+    options = {"folds": None, "family": "poisson", "n_lambdas": 12, "lambda_min_ratio": 0.003, "memory": "8MB"}
+    path, used = ooreg.elastic_net("y ~ fleet + x + plane", tmp_path / "rows.parquet", **options), frame.dropna()
+    fleets, planes = (pd.get_dummies(used[name], drop_first=True, dtype=float) for name in ("fleet", "plane"))
+    x = np.column_stack([fleets, used.x, planes])
+    assert path.n_dropped == 60
+    assert worst_violation(path, x, used.y.to_numpy(), np.ones(len(x)), np.zeros(len(x))) < 1e-6
 
 
 def test_files_several_times_the_budget_take_few_passes_within_it(tmp_path):

@@ -11,12 +11,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve
+from scipy.linalg import cho_solve, lapack
 
 from ooreg.optimize.lasso.held import HeldColumns
 
 MIXED = 4
 """The sweeps whose results are mixed."""
+_SHALLOW_SWEEPS, _MOST_MIXED, _MIXING_VECTORS = 15, 24, 6
+"""Nested factors leave many slow directions. So after so many sweeps more are mixed, in so many numbers a row."""
 _ROUNDS, _LEAST_SWEEPS, _MOST_SWEEPS = 200, 30, 300
 _COLUMNS_PER_SWEEP = 40
 """A Cholesky factor takes about as long as one sweep for each so many of its columns."""
@@ -122,28 +124,28 @@ class RowQuadratic:
     def minimum(self, start: np.ndarray, pull: np.ndarray, l1: np.ndarray, l2: np.ndarray, tol: float) -> np.ndarray:
         coef, l1, l2, vectors = start[1:].copy(), l1[1:], l2[1:], self._vectors
         terms = np.column_stack([self._inverse, self._centres, self._diagonal, l1, l2])
-        results, moves = np.empty((2, MIXED, len(coef)))
-        sizes, kept, largest = np.sqrt(self._diagonal + l2), 0, np.inf
+        mixer, largest = None, np.inf
         while self.sweeps < _MOST_SWEEPS:
             before, earlier = coef.copy(), largest
             largest = self._held.sweep(terms, coef, vectors.weights, vectors.scores, self._totals, tol)
             self.sweeps += 1
             if not largest > tol:
                 break
-            if kept or largest > _SLOW_RATE * earlier:
-                place, kept = kept % MIXED, kept + 1
-                results[place], moves[place] = coef, (coef - before) * sizes
-                vectors.history[place : place + 1] = vectors.scores
-                if kept > 1:
-                    self._mix(coef, results[:kept], _mixture(moves[:kept]), l1, l2)
+            if mixer is None and largest > _SLOW_RATE * earlier:
+                mixer = _Mixer(MIXED, np.sqrt(self._diagonal + l2), vectors.history)
+            elif mixer is not None and self.sweeps == _SHALLOW_SWEEPS:
+                depth = min(_MOST_MIXED, max(MIXED, _MIXING_VECTORS * vectors.scores.size // (2 * len(coef))))
+                mixer = mixer if depth == MIXED else _Mixer(depth, mixer.sizes, vectors.history[:0])
+            if mixer is not None and mixer.add(before, coef, vectors.scores):
+                self._mix(coef, mixer, l1, l2)
         return np.append(start[0] + self._totals[0] * self._share, coef)
 
-    def _mix(self, coef: np.ndarray, results: np.ndarray, shares: np.ndarray, l1: np.ndarray, l2: np.ndarray) -> None:
+    def _mix(self, coef: np.ndarray, mixer: _Mixer, l1: np.ndarray, l2: np.ndarray) -> None:
         """Move to the mixture of the results, with no sign changed, if the objective is lower there."""
         from ooreg.optimize.coordinate_kernels import residual_change
 
-        (residual, weights, change, history), (total, weights_sum, weight) = self._vectors, self._totals
-        mixed = shares @ (results - coef)
+        (residual, weights, change, _), (total, weights_sum, weight) = self._vectors, self._totals
+        (shares, mixed), history = mixer.mixture(coef), mixer.history
         step = np.where((coef * (coef + mixed) <= 0) & (l1 > 0), -coef, mixed)
         self._held.times((step - mixed if len(history) else step) * self._inverse, 0.0, change)
         squares = residual_change(history[: len(shares)], shares, residual, weights, change)
@@ -155,12 +157,29 @@ class RowQuadratic:
             self._totals[0] += moved
 
 
-def _mixture(moves: np.ndarray) -> np.ndarray:
-    """The shares, adding to 1, in which these moves cancel best."""
-    products = moves @ moves.T
-    products += _MIXING_DAMPING * np.diag(np.diag(products)) + np.finfo(float).tiny * np.eye(len(moves))
-    shares = np.linalg.solve(products / products.max(), np.ones(len(moves)))
-    return shares / shares.sum()
+class _Mixer:
+    """The results of the last sweeps, and the moves that led to them."""
+
+    def __init__(self, depth: int, sizes: np.ndarray, history: np.ndarray) -> None:
+        self.sizes, self.history = sizes, history
+        self._results, self._moves = np.zeros((2, depth, len(sizes)))
+        self._products, self._count = np.zeros((depth, depth)), 0
+
+    def add(self, before: np.ndarray, after: np.ndarray, residual: np.ndarray) -> bool:
+        """Whether there is now something to mix."""
+        place, self._count = self._count % len(self._moves), self._count + 1
+        self._results[place], self._moves[place] = after, (after - before) * self.sizes
+        self._products[place] = self._products[:, place] = self._moves @ self._moves[place]
+        self._products[place, place] *= 1 + _MIXING_DAMPING
+        self.history[place : place + 1] = residual
+        return self._count > 1
+
+    def mixture(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The shares, adding to 1, in which the moves cancel best; and the step from `coef` to that mixture."""
+        products = self._products[: self._count, : self._count]
+        _, shares, failed = lapack.dposv(products / products.max(), np.ones(len(products)))
+        shares = np.zeros(len(products)) if failed else shares / shares.sum()
+        return shares, shares @ (self._results[: self._count] - coef)
 
 
 Quadratic = GramQuadratic | RowQuadratic

@@ -34,7 +34,7 @@ _GROWTH, _LEAST_GROWTH = 2, 100
 _MOST_NARROW_COLUMNS = 1000
 """Up to this width, Gram matrices are cheap enough to cover every column from the start."""
 _LEAST_THREADED_ENTRIES = 50_000
-_LEAST_THREADED_COLUMNS = 100
+LEAST_THREADED_COLUMNS = 100
 _STATE_COPIES = 4
 """A state is held by two threads, by the merge, and once more while it is used."""
 _GRAM_SHARE = 4
@@ -142,7 +142,7 @@ class Planner:
 
     def _on_matrices(self, columns: np.ndarray) -> OnGrams | ByPasses:
         rows, size = self.rows.take(columns), 8 * (len(columns) + 2) ** 2
-        workers = self.room // (2 * WORKING_MATRICES * size) if len(columns) >= _LEAST_THREADED_COLUMNS else 1
+        workers = self.room // (2 * WORKING_MATRICES * size) if len(columns) >= LEAST_THREADED_COLUMNS else 1
         if not self._has_fold_grams:
             return ByPasses(columns, rows, max(1, (self.room // size - WORKING_MATRICES) // _STATE_COPIES), workers)
         states = rows.run(FoldPass(rows.shape, self.folds, None)).states
