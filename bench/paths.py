@@ -111,6 +111,6 @@ def suite(run: Run) -> list[Table]:
         peers = [peer.check_against(ours, _AGREEMENT) for peer in peers]
         rows += race_rows(f"words, {name}", Targets(2, mb=1300), ours, peers, None, run)
         beyond = measure("ooreg", ooreg_path, repeats=min(1, run.repeats), folder=folder, memory=memory, **settings)
-        label = f"the same from {size / 1e6:,.0f} MB of files, in `memory=` {memory / 1e6:,.0f} MB"
+        label = f"the same from {size / 1e6:.3g} MB of files, in `memory=` {memory / 1e6:.3g} MB"
         rows += race_rows(label, Targets(), beyond.check_against(ours, _AGREEMENT), [], None, run)
     return [Table("paths", f"Paths of {PENALTIES} penalties", rows)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -60,7 +61,7 @@ class Selection:
     y_shift: float = 0.0
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "entries"}
+        return {name: value for name, value in vars(self).items() if name not in ("entries", "_places")}
 
     @property
     def shape(self) -> Shape:
@@ -83,9 +84,24 @@ class Selection:
             dense = np.vstack([dense, matrix[:, self.slots[len(own) : width] - split].toarray().T])
         dense -= self.shift[:, None]
         if matrix is not None and len(self.slots) - width < matrix.shape[1]:
-            matrix = matrix[:, self.slots[width:] - split] if width < len(self.slots) else None
+            matrix = self._narrowed(matrix, split) if width < len(self.slots) else None
         y, weights = self.family.observed(block.y, block.weights, block.trials)
         return Block(dense, matrix, y - self.y_shift, weights, block.offset, folds=block.folds, engine=block.engine)
+
+    @functools.cached_property
+    def _places(self) -> np.ndarray:
+        """For each slot, which sparse column it is, or -1. The last stands for all the later slots."""
+        sparse = self.slots[len(self.shift) :]
+        places = np.full(sparse[-1] + 2, -1, np.int32)
+        places[sparse] = np.arange(len(sparse))
+        return places
+
+    def _narrowed(self, matrix: Any, split: int) -> Any:
+        """SciPy's indexing would sort the columns again for each block."""
+        places = self._places[split:].take(matrix.indices, mode="clip")
+        kept = np.flatnonzero(places >= 0)
+        indptr = np.searchsorted(kept, matrix.indptr).astype(np.int32)
+        return csr_view(matrix.data[kept], places[kept], indptr, self.shape.sparse)
 
 
 def _as_csr(block: Block) -> Any:

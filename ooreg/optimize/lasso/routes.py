@@ -38,6 +38,8 @@ LEAST_THREADED_COLUMNS = 100
 _STATE_COPIES = 4
 """A state is held by two threads, by the merge, and once more while it is used."""
 _GRAM_SHARE = 4
+"""On rows, Gram matrices may take this part of what is left."""
+_SLOPE_BYTES = 12
 
 
 @dataclass(frozen=True)
@@ -93,10 +95,12 @@ class Planner:
     def _if_grams_fit(self, columns: np.ndarray) -> Route | None:
         return self._on_matrices(columns) if len(columns) <= self._gram_count() else None
 
-    def most_points(self, route: Route) -> int:
-        """How many solutions may wait for their check."""
-        size = 8 * SEARCH_VECTORS if isinstance(route, ByPasses) else 12
-        return self.room // (_STATE_COPIES * size * (1 + len(route.columns)))
+    def most_points(self, route: Route, active: int) -> int:
+        """How many solutions may wait for their check, when the last had so many columns."""
+        if isinstance(route, ByPasses):
+            return self.room // (_STATE_COPIES * 8 * SEARCH_VECTORS * (1 + len(route.columns)))
+        likely = min(len(route.columns), _GROWTH**2 * (_GROWTH * active + _LEAST_GROWTH))
+        return self.room // (_STATE_COPIES * _SLOPE_BYTES * (1 + likely))
 
     @property
     def _has_fold_grams(self) -> bool:

@@ -73,7 +73,7 @@ def follow_screened(problem: Problem, trainings: list[Training], planner: Planne
         entries[columns] = 0.0
         if len(columns) < len(entries) or isinstance(route, ByPasses):
             reached = np.count_nonzero(left >= _REACH * min(entries.max(), left[0]))
-            left = left[: max(1, min(int(reached), planner.most_points(route) // len(trainings)))]
+            left = left[: max(1, min(int(reached), planner.most_points(route, len(needed)) // len(trainings)))]
         found, kept = _solve(route, problem, trainings, points, left, host), _if_mapped(route)
         del route
         passed, entries = _check(problem, trainings, found, columns, planner, kept)
