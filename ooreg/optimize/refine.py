@@ -55,7 +55,8 @@ def refine(rows: Rows, factorisation: Factorisation, estimate: Estimate, target:
         left = size * min(1.0, _SAFETY * factorisation.contraction)
         scales = np.maximum(np.abs(coef.high), _LEAST_SCALE * spreads * math.sqrt(rss / rows.count))
         settled = (left * spreads <= target * scales).all() and left * size <= _RSS_SLACK * target * rss
-        if settled or left <= _EXHAUSTED * factorisation.y_norm or size > previous / 2:
+        settled = settled or left <= _EXHAUSTED * factorisation.y_norm
+        if settled or size > previous / 2:
             break
         previous = size
     central = coef.part(0).plus(coef.times(factorisation.centres).total()).high if columns.intercept else 0.0

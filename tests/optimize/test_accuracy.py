@@ -223,3 +223,8 @@ def test_solvers_agree_on_factors_weights_ridge_and_short_chunks(solver, either_
         ooreg.lm("y ~ a * x + C(g)", [data[:0], *chunks(data, 30)], solver=solver, **options),
         ooreg.lm("y ~ a * x + C(g)", data, **options),
     )
+
+
+def test_a_perfect_fit_of_many_rows_is_no_cause_for_a_warning():
+    x = np.arange(60_000) % 10.0
+    close(ooreg.lm("y ~ x", {"x": x, "y": x}).coef, [0, 1], 1e-15, 1e-15)
