@@ -53,6 +53,11 @@ class Margin:
         values = curves(inside) + (x - inside)[:, None] * self._slopes[(x > upper).astype(int)]
         return list(np.ascontiguousarray(values.T))
 
+    def slopes(self, x: np.ndarray) -> list[np.ndarray]:
+        lower, upper = self.breaks[0], self.breaks[-1]
+        inside = lower + np.mod(x - lower, upper - lower) if self.cyclic else np.clip(x, lower, upper)
+        return list(self._curves(inside, 1).T)
+
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
@@ -95,6 +100,14 @@ class Smooth:
         for column, mean in zip(columns, self.means, strict=True):
             column -= mean
         return columns
+
+    def slopes(self, *variables: np.ndarray, place: int = 0) -> list[Any]:
+        """The columns' derivatives in one of the variables."""
+        columns: list[Any] = [1.0]
+        for number, (margin, x) in enumerate(zip(self.margins, variables, strict=True)):
+            own = [0.0, *margin.slopes(x)] if number == place else [1.0, *margin.apply(x)]
+            columns = [column * function for column in columns for function in own]
+        return columns[int(self.means is not None) :]
 
 
 def margin_for(basis: Basis, values: np.ndarray, *, in_product: bool) -> Margin:

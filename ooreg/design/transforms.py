@@ -41,6 +41,9 @@ class Scaling:
     def apply(self, x: np.ndarray, *, compiled: bool = False) -> list[np.ndarray]:
         return [(x - self.centre) / self.scale]
 
+    def slopes(self, x: np.ndarray) -> list[Any]:
+        return [1 / self.scale]
+
 
 @dataclass(frozen=True)
 class RawPolynomial:
@@ -52,6 +55,9 @@ class RawPolynomial:
 
     def apply(self, x: np.ndarray, *, compiled: bool = False) -> list[np.ndarray]:
         return powers(x, self.degree, compiled=compiled)
+
+    def slopes(self, x: np.ndarray) -> list[Any]:
+        return [1.0, *(degree * lower for degree, lower in enumerate(powers(x, self.degree - 1), 2))]
 
 
 def by_kernel(name: str, columns: int, x: np.ndarray, *settings: Any) -> list[np.ndarray]:
@@ -105,6 +111,15 @@ class Polynomial:
             columns.append(((x - alpha) * columns[-1] - previous * columns[-2]) / beta)
         return columns[2:]
 
+    def slopes(self, x: np.ndarray) -> list[Any]:
+        summary, x = self.summary, x - self.summary.origin
+        values: list[Any] = [1 / math.sqrt(summary.weight), *self.about_origin(x)]
+        slopes: list[Any] = [0.0, 0.0]
+        steps = zip(values, summary.diagonal, summary.beside, (0.0, *summary.beside), strict=False)
+        for value, alpha, beta, previous in steps:
+            slopes.append((value + (x - alpha) * slopes[-1] - previous * slopes[-2]) / beta)
+        return slopes[2:]
+
 
 @dataclass(frozen=True)
 class Spline:
@@ -150,6 +165,13 @@ class Spline:
         if beyond.any():
             values[beyond] += (x - inside)[beyond, None] * self._curves(inside[beyond], 1)
         return list(np.ascontiguousarray(values.T))
+
+    def slopes(self, x: np.ndarray) -> list[np.ndarray]:
+        """At a knot where they jump, the mean of both sides."""
+        values = self._curves(np.clip(x, self.lower, self.upper) if self.natural else x, 1)
+        if (at_knot := np.isin(x, self.inner)).any():
+            values[at_knot] = (values[at_knot] + self._curves(np.nextafter(x[at_knot], -np.inf), 1)) / 2
+        return list(values.T)
 
 
 Transform = Scaling | RawPolynomial | Polynomial | Spline | Bins

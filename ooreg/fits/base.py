@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Generic, Literal, NoReturn, TypeVar
 
@@ -15,6 +15,7 @@ from ooreg.errors import OptionError
 from ooreg.fits import metrics
 from ooreg.fits.effects import effects_by_level
 from ooreg.fits.keeping import column_names
+from ooreg.fits.margins import margins
 from ooreg.fits.publishing import Publishable
 from ooreg.fits.scoring import Scoring
 from ooreg.inference import statistics
@@ -200,7 +201,42 @@ class Fit(Frozen[Record], Publishable):
 
     def glance(self) -> pd.Series:
         """The fit's scalars, such as `nobs`, `r2` and `aic`, under the names of those members."""
-        return metrics.glance(self, ("converged",) * (self._record.family is None))
+        record = self._record
+        return metrics.glance(self, ("converged",) * (record.family is None) + ("edf",) * (record.tuning is None))
+
+    def margins(
+        self,
+        data: Any,
+        variables: str | Sequence[str] | None = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        type: Literal["response", "link"] = "response",
+        level: float = 0.95,
+        unseen: Literal["raise", "nan"] = "raise",
+        weights: Any = None,
+        offset: Any = None,
+        **options: Unpack[SubsetKeywords],
+    ) -> pd.DataFrame:
+        """Average marginal effects over these rows, with errors by the delta method: a frame by variable and level.
+
+        A number gets the mean's slope in it, through every term; a factor, each level's difference from its baseline.
+        `by` averages within groups. `at` gives columns one value in all rows, as in `{"x": [0, 1]}`, for every
+        combination. `unseen="nan"` leaves out rows with a new level. The arrays are for a fit to matrices.
+        """
+        vectors = {"weights": weights, "offset": offset}
+        return margins(
+            self._record,
+            data,
+            variables,
+            by,
+            at,
+            type_=type,
+            level=level,
+            unseen=unseen,
+            vectors=vectors,
+            keywords=options,
+        )
 
     def evaluate(
         self,

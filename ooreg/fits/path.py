@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -12,6 +12,7 @@ from ooreg.errors import OptionError
 from ooreg.families.family import GAUSSIAN
 from ooreg.fits import metrics
 from ooreg.fits.base import Frozen, Path, prediction_request
+from ooreg.fits.margins import margins
 from ooreg.fits.scoring import Scoring
 from ooreg.inference.path import PathRecord
 from ooreg.options import ReadKeywords, SubsetKeywords, check_options
@@ -127,6 +128,26 @@ class PenaltyPath(Frozen[PathRecord]):
     def glance(self) -> pd.Series:
         """The path's scalars, under the names of those members."""
         return metrics.glance(self, () if self._record.is_validated else ("lambda_best", "lambda_1se"))
+
+    def margins(
+        self,
+        data: Any,
+        variables: str | Sequence[str] | None = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        penalty: At = "best",
+        type: Literal["response", "link"] = "response",
+        unseen: Literal["raise", "nan"] = "raise",
+        weights: Any = None,
+        offset: Any = None,
+        **options: Unpack[SubsetKeywords],
+    ) -> pd.DataFrame:
+        """As `LinearFit.margins`, for the solution at one penalty. A path has no standard errors, so those are NaN."""
+        record, vectors = self._record.record(self._index(penalty)), {"weights": weights, "offset": offset}
+        return margins(
+            record, data, variables, by, at, type_=type, level=0.95, unseen=unseen, vectors=vectors, keywords=options
+        )
 
     def evaluate(
         self,

@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 import sys
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 from ooreg.design.syntax import parse_expression
@@ -87,7 +87,7 @@ def _pieces(record: Record) -> list[str]:
         *((design.matrix and design.matrix.names) or ()),
         *labels,
         *(part for label in labels for part in label.split("[", 1)),
-        *(part for name in record.reported.names for part in re.split(r"::?|\[(?:T\.)?|\]", name) if part),
+        *(part for name in record.coding.reported_names for part in re.split(r"::?|\[(?:T\.)?|\]", name) if part),
         *(label for own in levels for label in own),
         *_effect_names(record),
         "+".join(parse_expression(text).label for text in design.spec.clusters),
@@ -99,20 +99,15 @@ class Publishable:
 
     __slots__ = ()
     _record: Record
+    tidy: Callable[..., pd.DataFrame]
+    glance: Callable[[], pd.Series]
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        import pandas as pd
-
-        record = self._record
-        _enter_spellings(_pieces(record))
-        coef, errors, ratios = statistics.coefficients(record), statistics.errors(record), statistics.ratios(record)
-        columns = {"b": coef, "se": errors, "t": ratios, "p": statistics.pvalues(ratios, record.test_df)}
-        for percent in (90, 95):
-            reach = statistics.critical_value(percent / 100, record.test_df) * errors
-            columns |= {f"ci{percent}l": coef - reach, f"ci{percent}u": coef + reach}
-        names = pd.Index(list(map(_marked, record.reported.names)), name="Coefficient")
-        return pd.DataFrame(columns, names)[record.reported.kept]
+        _enter_spellings(_pieces(self._record))
+        table = self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+        table[["ci90l", "ci90u"]] = self.tidy(0.9)[["conf_low", "conf_high"]].to_numpy()
+        return table.rename(index=_marked).rename_axis("Coefficient").dropna(subset="b")
 
     def __maketables_stat__(self, key: str) -> Any:
         record = self._record
@@ -125,7 +120,7 @@ class Publishable:
         if key == "fstat_1st":
             tests = record.stages.tests if record.stages else {}
             return min((test[0] for name, test in tests.items() if name.startswith("Weak")), default=None)
-        return self.glance().get(_STATISTICS.get(key, key))  # type: ignore[attr-defined]
+        return self.glance().get(_STATISTICS.get(key, key))
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:

@@ -48,6 +48,10 @@ class Covariance:
         """NaN where a variance is negative, as a two-way clustered one can be."""
         return self.scale * np.sqrt(np.concatenate([*map(self._variances, (self._plain_first_row(), self.root[1:]))]))
 
+    def errors_of(self, weights: np.ndarray) -> np.ndarray:
+        """Those of these combinations of the coefficients of the columns less their `centres`."""
+        return self.scale * np.sqrt(self._variances(weights @ self.root))
+
     def _variances(self, rows: np.ndarray) -> np.ndarray:
         squares = np.einsum("ij,ij->i", rows, rows)
         if self.meat is None:

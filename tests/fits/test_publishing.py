@@ -25,6 +25,12 @@ def test_a_table_is_that_of_statsmodels_fits():
     assert table.iloc[:, 0].tolist() == table.iloc[:, 1].tolist()
 
 
+def test_contrasts_are_shown_as_they_are_reported():
+    ours, theirs = ooreg.lm("y ~ C(a, Sum)", DATA), smf.ols("y ~ C(a, Sum)", DATA).fit()
+    table = maketables.ETable([ours, theirs], model_stats=[]).df
+    assert len(table) == 3 and table.iloc[:, 0].tolist() == table.iloc[:, 1].tolist()
+
+
 def test_effects_clusters_and_instruments_are_shown():
     fits = [
         ooreg.lm("y ~ x_1 | firm_id + a^b", DATA, cluster="firm_id"),
