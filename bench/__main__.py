@@ -15,6 +15,7 @@ from bench import (
     paths,
     peers,
     refits,
+    remote,
     report,
     scale,
     selection,
@@ -48,6 +49,7 @@ SUITES = {
     "scaling": scale.scaling,
     "cold": scale.cold,
     "cluster": cluster.suite,
+    "remote": remote.suite,
     "large": scale.large,
 }
 

@@ -36,6 +36,7 @@ class Budget:
     threads: int
     batch_bytes: int
     reader_bytes: int
+    shared_bytes: int = 0
 
     def _task_bytes(self, state_bytes: int) -> int:
         return self.reader_bytes + _BATCH_COPIES * self.batch_bytes + state_bytes
@@ -44,7 +45,7 @@ class Budget:
         return min(30, self.memory // (16 * max(1, state_bytes)))
 
     def _free(self, state_bytes: int) -> int:
-        return self.memory - (1 + min(self.merge_depth(state_bytes), 12)) * state_bytes
+        return self.memory - self.shared_bytes - (1 + min(self.merge_depth(state_bytes), 12)) * state_bytes
 
     def workers(self, state_bytes: int, kept_bytes: int = 0) -> int:
         """How many tasks may run at once."""
@@ -59,4 +60,4 @@ class Budget:
     def room(self, state_bytes: int) -> int:
         """What is left for keeping blocks between passes. Allocators waste some, hence the margin."""
         working = self.workers(state_bytes) * self._task_bytes(state_bytes) + 5 * state_bytes
-        return max(0, int(0.8 * (self.memory - working)))
+        return max(0, int(0.8 * (self.memory - self.shared_bytes - working)))

@@ -41,7 +41,8 @@ class Reader:
         return replace(plan, partitions=detached(plan.partitions))
 
     def budget(self, plan: Plan, sizing: Sizing, row_bytes: float) -> Budget:
-        return Budget(sizing.memory, self.runner.threads, int(sizing.batch_rows * row_bytes), plan.reader_bytes)
+        batch_bytes = int(sizing.batch_rows * row_bytes)
+        return Budget(sizing.memory, self.runner.threads, batch_bytes, plan.reader_bytes, plan.shared_bytes)
 
     def run(self, step: Step, work: Work, replan: Callable[[], Work], label: str) -> Any:
         """If a text file turns out to have been cut in the wrong places, it is cut exactly, and the pass runs again."""

@@ -144,6 +144,8 @@ class Plan:
     partitions: Sequence[Partition]
     reader_bytes: int = 0
     """What the reader of one partition holds besides the batch it yields."""
+    shared_bytes: int = 0
+    """What all the readers hold between them."""
 
     @property
     def rows(self) -> int | None:

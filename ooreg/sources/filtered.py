@@ -78,11 +78,11 @@ class _FilteredPart:
                 yield kept
             else:  # Repeated positions can give more rows than a batch may have.
                 starts = range(0, len(rows), max(1, batch.rows))
-                yield from (_taken(kept, rows[start : start + starts.step]) for start in starts)
+                yield from (taken(kept, rows[start : start + starts.step]) for start in starts)
             del batch, kept
 
 
-def _taken(batch: Batch, rows: np.ndarray) -> Batch:
+def taken(batch: Batch, rows: np.ndarray) -> Batch:
     positions = pa.Array.from_buffers(pa.int64(), len(rows), [None, pa.py_buffer(rows.astype(np.int64, copy=False))])
     return replace(
         batch,

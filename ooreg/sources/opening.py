@@ -18,10 +18,12 @@ from ooreg.sources.dask.matrix import DaskMatrixTable
 from ooreg.sources.dask.pairing import computed
 from ooreg.sources.dask.table import DaskFrameTable, is_dask
 from ooreg.sources.files.formats import data_files
+from ooreg.sources.files.lake_folders import Lake
 from ooreg.sources.files.listing import File, list_files, warn_of_order
 from ooreg.sources.frames.arrays import block_frames, matrix_frame
+from ooreg.sources.frames.duckdb_relation import DuckDbTable, is_relation
 from ooreg.sources.frames.polars_lazy import PolarsLazyTable
-from ooreg.sources.frames.streams import StreamTable, arrow_stream
+from ooreg.sources.frames.streams import StreamTable, with_enums
 from ooreg.sources.frames.table import Frame, FrameTable, is_a, is_frame
 
 _TEXT_OPTIONS = ("sep", "decimal", "thousands", "encoding", "skip_rows", "na_values")
@@ -33,7 +35,13 @@ def open_table(data: Any, wanted: Set[str], options: Options, defaults: Mapping[
     `defaults` stand in for CSV options that are not given.
     """
     paths = as_paths(data)
-    files, format_ = data_files(paths, options, "csv") if paths else ([], None)
+    found = data_files(paths, options, "csv") if paths else None
+    if isinstance(found, Lake) or is_a(data, "deltalake", "DeltaTable") or is_a(data, "pyiceberg", "Table", "DataScan"):
+        from ooreg.sources.lakes.opening import open_lake
+
+        _refuse_text_options(options)
+        return open_lake(found if paths else data, options)
+    files, format_ = found or ([], None)
     if format_ == "csv":
         from ooreg.sources.csv.table import CsvTable
 
@@ -63,6 +71,8 @@ def _open_object(data: Any) -> Table:
         return DaskFrameTable(data)
     if is_a(data, "polars", "LazyFrame"):
         return PolarsLazyTable(data)
+    if is_relation(data):
+        return DuckDbTable(data)
     if is_a(data, "pyarrow.dataset", "Dataset"):
         from ooreg.sources.frames.dataset import DatasetTable
 
@@ -87,7 +97,8 @@ def _frames(items: Any, container: str) -> Iterator[Frame]:
     if is_frame(items):
         items = [items]
     elif hasattr(items, "__arrow_c_stream__") and not isinstance(items, pa.RecordBatchReader):
-        items = arrow_stream(items)
+        reader = pa.RecordBatchReader.from_stream(items)
+        items = with_enums(reader) if is_relation(items) else reader
     elif not isinstance(items, Iterable):
         raise DataError(f"The function must return an iterator of frames, not {type(items).__name__}.")
     if isinstance(items, pa.RecordBatchReader):  # Even without a batch, it has columns.
@@ -126,7 +137,9 @@ def _matrix_table(x: Any, vectors: Mapping[str, Any], options: Options, with_res
     if _is_path(x) and os.fspath(x).lower().endswith(".npy"):
         raise DataError(f"Pass {os.fspath(x)} as an array: np.load(path, mmap_mode='r') reads it piece by piece.")
     if paths := as_paths(x):
-        files, format_ = data_files(paths, options, "svmlight")
+        if isinstance(found := data_files(paths, options, "svmlight"), Lake):
+            raise DataError(f"{found.label} has named columns: fit it with a formula, through lm or glm.")
+        files, format_ = found
         if vectors:
             warn_of_order(paths, files)
         if format_ == "svmlight":
@@ -152,7 +165,8 @@ def _matrix_table(x: Any, vectors: Mapping[str, Any], options: Options, with_res
 
 def holds_matrix(paths: Sequence[str], options: Options) -> bool:
     """Whether these files are for `open_matrix`, not `open_table`."""
-    return data_files(paths, options, "csv")[1] in ("svmlight", "npz", "mtx")
+    found = data_files(paths, options, "csv")
+    return not isinstance(found, Lake) and found[1] in ("svmlight", "npz", "mtx")
 
 
 def _is_path(value: Any) -> bool:

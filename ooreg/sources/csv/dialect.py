@@ -19,7 +19,7 @@ from ooreg.sources.files.listing import File
 from ooreg.sources.files.text import MOST_LINE_BYTES, compression_of, marked_encoding, open_bytes
 
 _SEPARATORS = ",;\t| "
-_SAMPLE_BYTES = 1 << 18
+HEAD_BYTES = 1 << 18
 _TAIL_BYTES = 1 << 14
 _TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?", re.IGNORECASE)
 _SAMPLE_RECORDS = 200
@@ -141,9 +141,9 @@ def total_label(file: File, dialect: Dialect) -> str | None:
         skipped = max(0, file.size - _TAIL_BYTES) * dialect.splittable
         if skipped:
             handle.seek(skipped)
-        tail = bytes(handle.read(_SAMPLE_BYTES))
+        tail = bytes(handle.read(HEAD_BYTES))
     lines = tail.decode(dialect.encoding, "replace").rstrip(f"\r\n \x1a{dialect.sep}").splitlines()
-    last = next(records(lines[-1], dialect.sep), None) if len(lines) > 2 and len(tail) < _SAMPLE_BYTES else None
+    last = next(records(lines[-1], dialect.sep), None) if len(lines) > 2 and len(tail) < HEAD_BYTES else None
     label = next(filter(None, last.cells)) if last else ""
     is_usual = sum(label in row for row in dialect.sample) > 1
     return label if _TOTAL.fullmatch(label) and not is_usual else None
@@ -157,13 +157,13 @@ def _head(file: File, skip_rows: int) -> tuple[bytes, bool]:
     """Enough of the file to hold the header and some rows, and whether that is all of it."""
     head = b""
     with open_bytes(file) as handle:
-        while piece := handle.read(max(_SAMPLE_BYTES, len(head))):
+        while piece := handle.read(max(HEAD_BYTES, len(head))):
             head += piece
             if len(head) > MOST_LINE_BYTES:
                 lengths = enumerate(map(len, head.splitlines()), 1)
                 if line := next((number for number, length in lengths if length > MOST_LINE_BYTES), None):
                     raise DataError(f"Line {line} of {file.label} is longer than the limit of {_LIMIT}.")
-            if len(head) >= _SAMPLE_BYTES and max(head.count(b"\n"), head.count(b"\r")) > skip_rows + 3:
+            if len(head) >= HEAD_BYTES and max(head.count(b"\n"), head.count(b"\r")) > skip_rows + 3:
                 return head, False
             if len(head) >= 4 * MOST_LINE_BYTES:
                 raise DataError(f"{file.label} starts with lines longer than the limit of {_LIMIT}.")

@@ -17,6 +17,7 @@ from ooreg.sources.base import Batch, ReplanError, absent_column, repeated_colum
 from ooreg.sources.csv.cells import CellError, Rule, apply_rule, may_be_rounded, sentinels, without_sentinels
 from ooreg.sources.csv.dialect import Dialect, Record, clean, records, sniff
 from ooreg.sources.csv.scanner import Scanner, can_scan
+from ooreg.sources.files.copies import Span
 from ooreg.sources.files.listing import File
 from ooreg.sources.files.text import RecordError, line_at, read_utf8, whole_records
 from ooreg.sources.frames.table import one_chunk
@@ -48,6 +49,9 @@ class CsvPart:
     """Whether there is enough text to repay loading the compiled scanner."""
     beside: str = ""
     """The first file, if that needed no guess of its encoding. A guess for this one has then not been warned of."""
+
+    def spans(self) -> Iterator[list[Span]]:
+        yield [self.span or (0, self.file.size)]
 
     def batches(self) -> Iterator[Batch]:
         dialect = self.dialect or sniff(self.file, self.wanted, self.options)

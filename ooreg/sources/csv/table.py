@@ -16,8 +16,9 @@ from ooreg.options import Options
 from ooreg.sources.base import Column, Kind, Partition, Sizing, Use
 from ooreg.sources.csv.cells import PLACEHOLDERS, Rule, choose_rule, missing_values, numeric_cells, trim
 from ooreg.sources.csv.codes import are_too_long, are_whole, would_merge
-from ooreg.sources.csv.dialect import Dialect, in_wanted_case, sniff, total_label
+from ooreg.sources.csv.dialect import HEAD_BYTES, Dialect, in_wanted_case, sniff, total_label
 from ooreg.sources.csv.reader import CsvPart, explain, piece_bytes
+from ooreg.sources.files.ahead import fetched
 from ooreg.sources.files.listing import File
 from ooreg.sources.files.table import FileTable
 from ooreg.sources.files.text import MOST_LINE_BYTES, RecordError, read_utf8, whole_records
@@ -26,6 +27,7 @@ from ooreg.sources.parquet.pages import IS_SUPPORTED
 _SAMPLE_CELLS = 50_000
 _SAMPLE_VALUES = 1_000
 _SAMPLE_FILES = 8
+_USUAL_LINE_BYTES = 1 << 12
 _LEAST_COMPILED_BYTES = 1 << 25
 _MEASURED = re.compile(r"[-+]?((0|[1-9]\d{0,14})?([.,]\d+([eE][-+]?\d+)?)?|\d[eE][-+]\d+|[iI]nf)")
 _COLUMNS = {
@@ -129,7 +131,8 @@ class CsvTable(FileTable):
         rules, row_bytes = self._rules_for(uses), self._dialect.row_bytes
         step = int(row_bytes * sizing.rows_per_partition(int(sum(file.size for file in self.files) / row_bytes)))
         parts: list[tuple[File, Partition]] = []
-        for file in self.files:
+        heads = [(0, HEAD_BYTES)]
+        for file in fetched(self.files, lambda _: [heads], sizing.memory, lambda file: file.size >= 2 * step):
             dialect = sniff(file, self._wanted, self._options) if file.size >= 2 * step else None
             if dialect is None or not dialect.splittable:
                 parts.append((file, self._part(file, None, rules, sizing.batch_rows, int(file.size / row_bytes) + 1)))
@@ -149,9 +152,10 @@ def _use_of_kept(sample: Collection[str]) -> Use:
 
 def _line_ends(file: File, dialect: Dialect, step: int) -> Iterator[int]:
     """Cuts that cost no reading. They are wrong if one falls within quotes, which the reader then finds."""
-    with file.open() as handle:
-        for position in range(dialect.start + step, file.size - step // 2, step):
-            for size in (1 << 12, MOST_LINE_BYTES):
+    positions = range(dialect.start + step, file.size - step // 2, step)
+    with file.open() as handle, file.expecting((position, position + _USUAL_LINE_BYTES) for position in positions):
+        for position in positions:
+            for size in (_USUAL_LINE_BYTES, MOST_LINE_BYTES):
                 handle.seek(position)
                 if match := re.search(rb"[\r\n]+", handle.read(size)):
                     yield position + match.end()

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from ooreg.errors import DataError, NotFoundError
 from ooreg.options import Options
-from ooreg.sources.files.listing import File, list_files
-from ooreg.sources.files.stores import Disk, Store
+from ooreg.sources.files.copies import tail_of
+from ooreg.sources.files.lake_folders import Lake, lake_around, lake_at, look_ahead
+from ooreg.sources.files.listing import File, files_in, places_of
 from ooreg.sources.files.text import marked_encoding, open_bytes
-from ooreg.sources.files.urls import is_web
 
 _EXTENSIONS = {
     "parquet": ("parquet", "parq", "pq"),
@@ -52,16 +52,30 @@ _OTHER_FORMATS = {
 }
 _NOT_DATA = re.compile(r"thumbs\.db|.*\.(md|json|ya?ml|log|html|pdf|png|py|sh|r|ini|ooreg)", re.IGNORECASE)
 _NOTICE = re.compile(r"(readme|licen[cs]e)(\.\w+)?", re.IGNORECASE)
-_TABLE_FOLDERS = {"_delta_log": "a Delta Lake", ".hoodie": "a Hudi"}
-_ICEBERG_FILE = re.compile(r"(v\d+|\d+-[\w-]+)(\.gz)?\.metadata\.json(\.gz)?|version-hint\.text|snap-.*\.avro")
 _HEAD_BYTES = 1024
 
 
-def data_files(paths: Sequence[str], options: Options, plain_text: str) -> tuple[list[File], str]:
-    """The files to read and their one format. `plain_text` is the format to assume when nothing tells."""
-    files = list_files(paths, options.storage_options)
-    _refuse_table_formats([file for file in files if named_format(file.name) in (None, "parquet")])
+def data_files(paths: Sequence[str], options: Options, plain_text: str) -> tuple[list[File], str] | Lake:
+    """The files to read and their one format, or the table whose log tells them.
+
+    `plain_text` is the format to assume when nothing tells.
+    """
+    places = places_of(paths, options.storage_options)
+    may_be_lake = len(places) == 1 and options.format in (None, "parquet")
+    suspects = [place for place in places if named_format(place.path) in (None, "parquet")]
+    look_ahead(suspects, may_be_folder=may_be_lake and named_format(places[0].path) is None)
+    if may_be_lake and (lake := lake_at(places[0])):
+        return lake
+    files = files_in(places)
+    if lake := lake_around([file for file in files if named_format(file.name) in (None, "parquet")], files):
+        return lake
     files = _without_companions(files)
+    first = files[0]
+    with first.expecting([(0, _HEAD_BYTES), tail_of(first.size)]):  # Its reader asks for both ends.
+        return _with_format(files, options, plain_text)
+
+
+def _with_format(files: list[File], options: Options, plain_text: str) -> tuple[list[File], str]:
     if options.format:
         return files, options.format
     named = {format_: file for file in files if (format_ := named_format(file.name))}
@@ -120,40 +134,3 @@ def _refuse_other_format(file: File) -> None:
     for magic, (name, remedy) in _OTHER_FORMATS.items():
         if re.match(magic, head):
             raise DataError(f"{file.label} is {name}, which ooreg does not read. {remedy}.")
-
-
-def _refuse_table_formats(files: Sequence[File]) -> None:
-    """These formats keep replaced and deleted rows in their files, and only their logs tell which are live."""
-    seen: set[tuple[Store | None, str]] = set()
-    for file in files:
-        store = file.filesystem
-        for folder in () if is_web(store) else _folders_above(file.path, store, seen):
-            if store and not file.in_folder and "=" in os.path.basename(folder):
-                continue  # A partition is no table, and each look would cost several requests.
-            if name := _table_format(store or Disk(), folder):
-                raise DataError(
-                    f"{file.label} belongs to {name} table, {store.label(folder) if store else folder}, whose files "
-                    "also hold replaced and deleted rows. Open it with its own library, and pass the Arrow dataset or "
-                    "stream."
-                )
-
-
-def _folders_above(start: str, store: Store | None, seen: set[tuple[Store | None, str]]) -> Iterator[str]:
-    """Those that are not yet `seen`. Locally, also those above wherever a link leads."""
-    paths = [start]
-    for path in paths:
-        if store is None and os.path.islink(path) and os.path.exists(path):
-            paths.append(os.path.realpath(path))
-        folder = os.path.dirname(path)
-        if (store, folder) not in seen and (folder.strip("/") or store is None):
-            seen.add((store, folder))
-            paths.append(folder)
-            yield folder
-
-
-def _table_format(place: Disk | Store, folder: str) -> str | None:
-    for marker, name in _TABLE_FOLDERS.items():
-        if place.has_folder(folder, marker):
-            return name
-    entries = place.children([place.join(folder, "metadata")]) if place.has_folder(folder, "metadata") else []
-    return "an Iceberg" if any(_ICEBERG_FILE.fullmatch(os.path.basename(entry.path)) for entry in entries) else None

@@ -11,14 +11,15 @@ import itertools
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import pyarrow as pa
 
 from ooreg.errors import DataError, NotFoundError, OoregError, StorageError, listing, nearest, warn
+from ooreg.sources.files.copies import Claim, Span
 from ooreg.sources.files.stores import Disk, Entry, Store, local_stamp
 from ooreg.sources.files.urls import is_url, is_web, open_store
 
@@ -39,20 +40,42 @@ class File:
     """Hive partition values, from `key=value` folders."""
     in_folder: bool = False
     """Whether a folder or a glob led to it, and not its own name."""
+    immutable: bool = False
+    """Whether it is a lake table's, and so never written to again."""
 
     @functools.cached_property
     def name(self) -> str:
         return os.path.basename(_without_query(self.path, self.filesystem))
 
+    @property
+    def is_fetched(self) -> bool:
+        """Whether its bytes take requests, and so are fetched ahead and kept."""
+        return self.filesystem is not None and not self.filesystem.is_at_hand(self.path)
+
+    @contextlib.contextmanager
+    def expecting(self, spans: Iterable[Span]) -> Iterator[None]:
+        """Have these bytes of a remote file fetched side by side, for reads that are about to come."""
+        if self.filesystem is None or not self.is_fetched:
+            yield
+            return
+        self.filesystem.copies.expect(self, spans, claim := Claim())
+        try:
+            yield
+        finally:
+            self.filesystem.copies.release(self, claim)
+
     @contextlib.contextmanager
     def open(self) -> Iterator[Any]:
         """The file, open for reading. Failures name it, and so does a change since it was listed."""
         try:
-            self._check_unchanged()
+            self._check_reads()
             with self.handle() as handle:
                 yield handle
-            self._check_unchanged()
+            self._check_reads()
         except OoregError:
+            if self.is_fetched:
+                with contextlib.suppress(OSError):
+                    self.check_unchanged()
             raise
         except FileNotFoundError:
             raise NotFoundError(
@@ -61,7 +84,7 @@ class File:
         except (pa.ArrowException, OSError, EOFError, UnicodeError) as error:
             if isinstance(error, MemoryError):
                 raise
-            self._check_unchanged()
+            self.check_unchanged()
             if isinstance(error, OSError) and error.errno is not None:
                 raise StorageError(f"Could not read {self.label}: {error}") from error
             raise DataError(f"{self.label} is damaged or cut off: {str(error).strip()}") from error
@@ -70,7 +93,20 @@ class File:
         """Unguarded, for use within `open`."""
         return pa.OSFile(self.path) if self.filesystem is None else _RemoteReader(self, self.filesystem)
 
-    def _check_unchanged(self) -> None:
+    def download(self, start: int, stop: int) -> tuple[bytes, bool]:
+        """The bytes of a remote file, and whether the answer showed them to be of the version that was listed."""
+        assert self.filesystem is not None
+        content, stamp = self.filesystem.read(self.path, self.size, start, stop)
+        return content, self.immutable or stamp == self.stamp
+
+    def _check_reads(self) -> None:
+        """Bytes that have been fetched stay good, whatever becomes of the file."""
+        if self.filesystem is not None and self.is_fetched:
+            self.filesystem.copies.confirm(self)
+        else:
+            self.check_unchanged()
+
+    def check_unchanged(self) -> None:
         now = local_stamp(self.path) if self.filesystem is None else self.filesystem.current_stamp(self.path)
         # A listing may tell less than a direct look-up, so only what both give is compared.
         if now[0] != self.size or (self.stamp and now[1] and now[1] != self.stamp):
@@ -97,7 +133,7 @@ class _RemoteReader:
         if stop <= start:
             return b""
         self._position = stop
-        return self._store.read(file.path, file.size, start, stop)
+        return self._store.copies.read(file, start, stop) if file.is_fetched else file.download(start, stop)[0]
 
     def seek(self, offset: int, whence: int = 0) -> int:
         position = offset + (0, self._position, self._file.size)[whence]
@@ -122,17 +158,36 @@ class _RemoteReader:
         self.close()
 
 
+class Place(NamedTuple):
+    store: Store | None
+    """None for the local disk."""
+    path: str
+    given: str
+
+
+def places_of(paths: Sequence[str], storage_options: Mapping[str, Any]) -> list[Place]:
+    stores: dict[int, Store] = {}
+    return [
+        Place(*(open_store(path, storage_options, stores) if is_url(path) else (None, os.path.expanduser(path))), path)
+        for path in paths
+    ]
+
+
 def list_files(paths: Sequence[str], storage_options: Mapping[str, Any]) -> list[File]:
+    return files_in(places_of(paths, storage_options))
+
+
+def files_in(places: Sequence[Place]) -> list[File]:
     """Every data file that the paths name. Empty files and hidden ones (`_SUCCESS`, `.crc`) in folders are skipped."""
     files: list[File] = []
-    stores: dict[int, Store] = {}
-    for path in paths:
-        store, root = open_store(path, storage_options, stores) if is_url(path) else (None, os.path.expanduser(path))
+    for remote in filter(None, {place.store for place in places}):
+        remote.look_ahead(place.path for place in places if place.store is remote)
+    for store, root, path in places:
         found = _files_at(store, root, path)
         if not found:
             raise NotFoundError(f"There are no data files in {path!r}.")
         files += found
-    if len(paths) > 1 and (
+    if len(places) > 1 and (
         twice := [path for path, count in Counter(file.path for file in files).items() if count > 1]
     ):
         warn(f"The paths name {listing(twice, 3)} more than once, so those rows count as often. Name each file once.")

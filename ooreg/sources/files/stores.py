@@ -9,21 +9,22 @@ import threading
 import time
 import uuid
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 from ooreg.errors import NotFoundError, OoregError, StorageError
+from ooreg.sources.files.copies import MOST_REQUESTS, Copies
 from ooreg.sources.files.spool import Spool
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 _ATTEMPTS = 4
 _FIRST_WAIT = 0.25
 _LONGEST_WAIT = 30.0
 _PASSING_STATUSES = (408, 425, 429)
 """Besides the server's own errors, from 500 up."""
-_LISTING_THREADS = 16
 _STAMP_KEYS = "ETag etag generation mtime LastModified last_modified Last-Modified updated created"
 _COPY_BYTES = 1 << 22
 
@@ -33,6 +34,29 @@ class Entry(NamedTuple):
     is_folder: bool
     info: Mapping[str, Any] = {}
     """What a remote listing tells of it."""
+
+
+class Answer(NamedTuple):
+    content: bytes
+    stamp: str | None = None
+    """Of the version that the bytes came from; None if the answer does not tell."""
+
+
+def side_by_side(ask: Callable[[T], U], items: Iterable[T]) -> list[U]:
+    """For requests, which take long and little CPU."""
+    items = list(items)
+    if len(items) < 2:
+        return list(map(ask, items))
+    pool = ThreadPoolExecutor(MOST_REQUESTS, "ooreg-ask")
+    try:
+        return list(pool.map(ask, items))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def stamp_in(info: Mapping[str, Any]) -> str:
+    value = next((info[key] for key in _STAMP_KEYS.split() if info.get(key)), "")
+    return str(value.timestamp() if hasattr(value, "timestamp") else value).strip('"')
 
 
 class Disk:
@@ -84,11 +108,13 @@ class Store:
     def __init__(self, filesystem: Any, token: str | None = None) -> None:
         self.filesystem, self._token = filesystem, token or uuid.uuid4().hex
         self._listed: dict[str, dict[tuple[str, bool], Entry]] = {}
+        self._looked_up: dict[str, list[Entry] | StorageError] = {}
         # The clients of archives, FTP and the like share one handle among their files.
         is_shared = not filesystem.async_impl and "hdfs" not in str(filesystem.protocol).lower()
         self._turn: Any = threading.RLock() if is_shared else contextlib.nullcontext()
         self._copying, self._spool = threading.Lock(), Spool()
-        self._copies: dict[str, tuple[int, int]] = {}
+        self.copies = Copies()
+        self._whole: dict[str, tuple[int, int]] = {}
         """Where in the spool, and how long, the files are that could only be had whole."""
         _STORES[self._token] = self
 
@@ -133,23 +159,38 @@ class Store:
 
     def look_up(self, path: str) -> list[Entry]:
         """Two entries for an object that shares its name with a folder, as the markers of some tools do."""
+        self.look_ahead([path])
+        if isinstance(found := self._looked_up[path], StorageError):
+            raise found
+        return found
+
+    def look_ahead(self, paths: Iterable[str]) -> None:
+        """Ask for them all at once. `look_up` then gives each answer, or raises its failure."""
+        new = [path for path in dict.fromkeys(paths) if path not in self._looked_up]
+        self._looked_up |= zip(new, side_by_side(self._entries_at, new), strict=True)
+
+    def _entries_at(self, path: str) -> list[Entry] | StorageError:
         try:
             info = self.request(path, lambda: self.filesystem.info(path))
         except FileNotFoundError:
             return []
+        except StorageError as error:
+            return error
         entry = Entry(path, info["type"] == "directory", info)
         is_marker = not entry.is_folder and info.get("size") == 0 and self.children([path])
         return [entry, Entry(path, True)] if is_marker else [entry]
+
+    def is_listed(self, folder: str) -> bool:
+        return folder in self._listed
 
     def children(self, folders: Sequence[str], *, deep: bool = False) -> list[Entry]:
         """`deep` says that all below them will be asked for. fsspec's own walk leaves out what it fails to list."""
         new = [folder for folder in folders if folder not in self._listed]
         is_flat = deep and "_find" in vars(type(self.filesystem))  # An object store lists a whole tree at once.
-        with ThreadPoolExecutor(_LISTING_THREADS) as pool:
-            for folder, infos in zip(new, pool.map(lambda path: self._list(path, is_flat), new), strict=True):
-                self._listed.setdefault(folder, {})
-                for info in infos:
-                    self._note(Entry(info["name"].rstrip("/"), info["type"] == "directory", info), folder, is_flat)
+        for folder, infos in zip(new, side_by_side(lambda path: self._list(path, is_flat), new), strict=True):
+            self._listed.setdefault(folder, {})
+            for info in infos:
+                self._note(Entry(info["name"].rstrip("/"), info["type"] == "directory", info), folder, is_flat)
         return [entry for folder in folders for entry in self._listed[folder].values()]
 
     def _list(self, folder: str, is_flat: bool) -> list[Any]:
@@ -181,36 +222,43 @@ class Store:
 
     def size_and_stamp(self, entry: Entry) -> tuple[int, str]:
         size = entry.info.get("size")
-        value = next((entry.info[key] for key in _STAMP_KEYS.split() if entry.info.get(key)), "")
         if size is None:  # The content is made as it is sent, so its time says nothing either.
             return self._copy(entry.path, None)[1], ""
-        return int(size), str(value.timestamp() if hasattr(value, "timestamp") else value).strip('"')
+        return int(size), stamp_in(entry.info)
 
     def current_stamp(self, path: str) -> tuple[int, str]:
         self.filesystem.invalidate_cache(path)
         return self.size_and_stamp(Entry(path, False, self.request(path, lambda: self.filesystem.info(path))))
 
-    def read(self, path: str, size: int, start: int, stop: int) -> bytes:
+    def is_at_hand(self, path: str) -> bool:
+        """Whether a read of this file costs no request."""
+        return path in self._whole
+
+    def read(self, path: str, size: int, start: int, stop: int) -> Answer:
         """Exactly these bytes of a file of this size."""
         pieces = []
-        while start < stop and path not in self._copies:
+        while start < stop and path not in self._whole:
             piece = self.request(path, lambda: self.read_range(path, size, start, stop))  # noqa: B023 - called at once
             if piece is None:
                 break
             pieces.append(piece)
-            start += len(piece)
+            start += len(piece.content)
         if start < stop:
-            pieces.append(self._spool.read(self._copy(path, size)[0] + start, stop - start))
-        return b"".join(pieces)
+            pieces.append(Answer(self._spool.read(self._copy(path, size)[0] + start, stop - start)))
+        stamps = {piece.stamp for piece in pieces}
+        return Answer(b"".join(piece.content for piece in pieces), stamps.pop() if len(stamps) == 1 else None)
 
-    def read_range(self, path: str, size: int, start: int, stop: int) -> bytes | None:
+    def read_range(self, path: str, size: int, start: int, stop: int) -> Answer | None:
         """At least the first byte of the range; None if the store gives only whole files."""
-        content = self.filesystem.cat_file(path, start=start, end=stop)
-        if len(content) == stop - start:
-            return content
-        if len(content) != size:
-            raise OSError(f"{len(content):,} bytes came where {stop - start:,} were asked for")
+        answer = self.ask_for_range(path, start, stop)
+        if len(answer.content) == stop - start:
+            return answer
+        if len(answer.content) != size:
+            raise OSError(f"{len(answer.content):,} bytes came where {stop - start:,} were asked for")
         return None
+
+    def ask_for_range(self, path: str, start: int, stop: int) -> Answer:
+        return Answer(self.filesystem.cat_file(path, start=start, end=stop))
 
     def download(self, path: str, write: Callable[[bytes], Any]) -> None:
         with self.filesystem.open(path, "rb") as stream:
@@ -227,9 +275,9 @@ class Store:
             return start, length
 
         with self._copying:
-            if path not in self._copies:
-                self._copies[path] = self.request(path, fetch)
-            return self._copies[path]
+            if path not in self._whole:
+                self._whole[path] = self.request(path, fetch)
+            return self._whole[path]
 
 
 def _is_refusal(error: BaseException | None) -> bool:

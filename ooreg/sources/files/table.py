@@ -13,6 +13,7 @@ import pyarrow as pa
 from ooreg.errors import NoRowsError
 from ooreg.sources.base import Batch, Column, Partition, Plan, Sizing, Table, Use, absent_column, total_rows
 from ooreg.sources.bounds import Bounds, Condition
+from ooreg.sources.files.ahead import keep_copies, read_ahead, shared_bytes
 from ooreg.sources.files.listing import File, files_digest
 from ooreg.sources.frames.table import first_type, row_labels
 from ooreg.sources.keys import key_values, repeated
@@ -79,11 +80,17 @@ class FileTable(Table):
         if uses.keys() & self._ranges:  # A range is counted along the rows of a file, so none may be skipped.
             (table := copy.copy(self)).condition = None
         parts, reader_bytes = table.plan_stored(self._stored(uses), sizing)
+        parts = read_ahead(parts, sizing.memory)
         for name in uses.keys() & self._ranges:
             groups = (list(group) for _, group in itertools.groupby(parts, lambda pair: pair[0].path))
             parts = [(group[0][0], self._with_range(name, group[0][0], [p for _, p in group])) for group in groups]
         keys = self.keys_by_path(uses)
-        return Plan([_WithKeys(part, keys[f.path]) if keys[f.path] else part for f, part in parts], reader_bytes)
+        partitions = [_WithKeys(part, keys[file.path]) if keys[file.path] else part for file, part in parts]
+        return Plan(partitions, reader_bytes, shared_bytes(self.files, sizing.memory))
+
+    def settle(self, uses: Mapping[str, Use], sizing: Sizing, *, again: bool) -> Table:
+        keep_copies(self.files, sizing.memory, again=again)
+        return self
 
     def _with_range(self, name: str, file: File, parts: Sequence[Partition]) -> Partition:
         return _WithRange(parts, name, self.notes_in(file).range_of(name, file.label))

@@ -1,7 +1,8 @@
-"""The store behind a URL. Web servers and fsspec's caches each need checks of their own."""
+"""The store behind a URL. Web servers, S3 and fsspec's caches each need checks of their own."""
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
 import threading
@@ -9,7 +10,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ooreg.errors import DataError, MissingExtraError, StorageError
-from ooreg.sources.files.stores import Entry, Store
+from ooreg.sources.files.copies import MOST_REQUESTS
+from ooreg.sources.files.stores import Answer, Entry, Store, stamp_in
 
 _RANGE_SLACK = 1 << 23
 """How much more than was asked for is still taken, as from a proxy that sends whole blocks."""
@@ -28,6 +30,9 @@ def open_store(url: str, storage_options: Mapping[str, Any], opened: dict[int, S
     from fsspec.implementations.cached import CachingFileSystem
     from fsspec.implementations.local import LocalFileSystem
 
+    if re.match(r"s3a?://", url):  # Its client would make ten requests at a time.
+        in_force = {**fsspec.config.conf.get("s3", {}), **storage_options}.get("config_kwargs") or {}
+        storage_options = {**storage_options, "config_kwargs": {"max_pool_connections": MOST_REQUESTS, **in_force}}
     try:
         filesystem, path = fsspec.core.url_to_fs(url, **storage_options)
     except ImportError as error:
@@ -45,11 +50,31 @@ def open_store(url: str, storage_options: Mapping[str, Any], opened: dict[int, S
 
 
 def _plain_store(filesystem: Any) -> Store:
+    if hasattr(filesystem, "_call_s3"):
+        return S3Store(filesystem)
     return (WebStore if hasattr(filesystem, "encode_url") else Store)(filesystem)
 
 
 def is_web(store: Any) -> bool:
     return isinstance(store.origin if isinstance(store, CachedStore) else store, WebStore)
+
+
+class S3Store(Store):
+    """fsspec drops the ETag of an answer, which saves a look-up to tell that the file has not changed."""
+
+    def ask_for_range(self, path: str, start: int, stop: int) -> Answer:
+        from fsspec.asyn import sync
+
+        async def receive() -> Answer:
+            bucket, key, version = self.filesystem.split_path(path)
+            place = {"Bucket": bucket, "Key": key, "Range": f"bytes={start}-{stop - 1}", **self.filesystem.req_kw}
+            response = await self.filesystem._call_s3(
+                "get_object", **place, **({"VersionId": version} if version else {})
+            )
+            with contextlib.closing(response["Body"]) as body:
+                return Answer(await body.read(), stamp_in(response))
+
+        return sync(self.filesystem.loop, receive)
 
 
 class WebStore(Store):
@@ -65,7 +90,7 @@ class WebStore(Store):
     def has_folder(self, folder: str, name: str) -> bool:
         return False
 
-    def read_range(self, path: str, size: int, start: int, stop: int) -> bytes | None:
+    def read_range(self, path: str, size: int, start: int, stop: int) -> Answer | None:
         from fsspec.asyn import sync
 
         return sync(self.filesystem.loop, self._get_range, path, size, start, stop)
@@ -76,7 +101,7 @@ class WebStore(Store):
         session = await self.filesystem.set_session()
         return await session.get(self.filesystem.encode_url(url), **settings)
 
-    async def _get_range(self, url: str, size: int, start: int, stop: int) -> bytes | None:
+    async def _get_range(self, url: str, size: int, start: int, stop: int) -> Answer | None:
         async with await self._get(url, {"Range": f"bytes={start}-{stop - 1}"}) as response:
             response.raise_for_status()
             sent = re.fullmatch(r"bytes (\d+)-(\d+)/(\d+|\*)", response.headers.get("Content-Range", ""))
@@ -91,7 +116,7 @@ class WebStore(Store):
             content = await response.read()
         if len(content) != last + 1 - first:
             raise OSError(f"{len(content):,} bytes came where {last + 1 - first:,} were announced")
-        return content[start - first : stop - first]
+        return Answer(content[start - first : stop - first], None if sent[3] == "*" else stamp_in(response.headers))
 
     def download(self, path: str, write: Callable[[bytes], Any]) -> None:
         from aiohttp import ClientTimeout
@@ -121,14 +146,17 @@ class CachedStore(Store):
     def cause_of(self, error: BaseException) -> BaseException:
         return self.origin.cause_of(error)
 
-    def read_range(self, path: str, size: int, start: int, stop: int) -> bytes:
+    def is_at_hand(self, path: str) -> bool:
+        return True
+
+    def read_range(self, path: str, size: int, start: int, stop: int) -> Answer:
         with _CACHE_LOCK:
             with self._cache.open(path, "rb") as copy:
                 length = copy.seek(0, os.SEEK_END)
                 copy.seek(start)
                 content = copy.read(stop - start)
             if length == size and len(content) == stop - start:
-                return content
+                return Answer(content)
             if found := self._cache._check_file(path):  # The next try fetches it anew.
                 os.remove(found if isinstance(found, str) else found[1])
         raise OSError(f"its copy in the cache has {length:,} bytes, not {size:,}")

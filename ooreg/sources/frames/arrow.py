@@ -11,6 +11,8 @@ import pyarrow as pa
 
 from ooreg.errors import DataError
 from ooreg.sources.base import Batch, Column, Partition, Sizing, Use
+from ooreg.sources.files.ahead import fetched
+from ooreg.sources.files.copies import Span, tail_of
 from ooreg.sources.files.ipc_footer import check_footer
 from ooreg.sources.files.listing import File
 from ooreg.sources.files.table import FileTable
@@ -18,6 +20,8 @@ from ooreg.sources.frames.table import Frame, first_type
 from ooreg.sources.notes import Notes
 
 FILE_MAGIC = b"ARROW1"
+_HEAD_BYTES = 1 << 14
+_WHOLE_SHARE = 0.5
 
 
 class IpcTable(FileTable):
@@ -42,7 +46,9 @@ class IpcTable(FileTable):
     def plan_stored(self, uses: Mapping[str, Use], sizing: Sizing) -> tuple[list[tuple[File, Partition]], int]:
         parts: list[tuple[File, Partition]] = []
         largest = 0
-        for file in self.files:
+        # Record batches are fetched whole, so only if the model reads most of their columns.
+        is_whole = len(uses) >= _WHOLE_SHARE * len(self.names)
+        for file in fetched(self.files, lambda file: [[(0, _HEAD_BYTES), tail_of(file.size)]], sizing.memory):
             with file.open() as handle:
                 check_footer(handle, file)
                 count = getattr(_reader(handle), "num_record_batches", None)
@@ -52,7 +58,9 @@ class IpcTable(FileTable):
             largest = max(largest, 2 * file.size // count * len(uses) // len(self.names) if count else 0)
             for index in range(pieces):
                 chosen = None if count is None else range(count * index // pieces, count * (index + 1) // pieces)
-                parts.append((file, _IpcPart(file, chosen, tuple(uses), sizing.batch_rows, rows // pieces)))
+                span = file.size * index // pieces, file.size * (index + 1) // pieces
+                ahead = [span] if is_whole or count is None else []
+                parts.append((file, _IpcPart(file, chosen, tuple(uses), sizing.batch_rows, rows // pieces, ahead)))
         return parts, largest
 
 
@@ -64,6 +72,11 @@ class _IpcPart:
     names: tuple[str, ...]
     batch_rows: int
     rows: int
+    ahead: list[Span]
+    """Roughly where its bytes lie."""
+
+    def spans(self) -> Iterator[list[Span]]:
+        yield self.ahead
 
     def batches(self) -> Iterator[Batch]:
         with self.file.open() as handle:

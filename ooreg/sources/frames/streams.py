@@ -5,12 +5,11 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import pyarrow as pa
 
 from ooreg.errors import DataError, OptionError
-from ooreg.sources.base import Batch, Column, Partition, Plan, Sizing, Table, Use, is_a
+from ooreg.sources.base import Batch, Column, Partition, Plan, Sizing, Table, Use
 from ooreg.sources.files.spool import Held, Spool
 from ooreg.sources.frames.table import Frame, digest, first_type
 from ooreg.sources.notes import ordered
@@ -27,11 +26,8 @@ class Stream:
     rows: int | None = None
 
 
-def arrow_stream(source: Any) -> pa.RecordBatchReader:
-    """The batches of anything that exports them. DuckDB's only dictionaries are its enums, which declare an order."""
-    reader = pa.RecordBatchReader.from_stream(source)
-    if not any(is_a(source, module, "DuckDBPyRelation") for module in ("duckdb", "_duckdb")):
-        return reader
+def with_enums(reader: pa.RecordBatchReader) -> pa.RecordBatchReader:
+    """DuckDB's only dictionaries are its enums, which declare an order."""
 
     def marked(batch: pa.RecordBatch) -> pa.RecordBatch:
         columns = [ordered(column) if pa.types.is_dictionary(column.type) else column for column in batch.columns]
@@ -105,20 +101,22 @@ class StreamTable(Table):
         )
 
     def settle(self, uses: Mapping[str, Use], sizing: Sizing, *, again: bool) -> Table:
-        if self.rereadable:
-            return self
-        batches = self._batches(uses, sizing.batch_rows)
-        ahead: list[Batch] = []
-        room = min(sizing.memory // 4, _MOST_READ_AHEAD)
-        for batch in batches:
-            ahead.append(batch.copy())
-            room -= batch.nbytes
-            if room < 0:
-                break
-        else:
-            return _Settled(self, [_Kept(Held(batch), batch.rows) for batch in ahead])
-        stream = Stream(lambda: itertools.chain((ahead.pop(0) for _ in range(len(ahead))), batches))
-        return _Settled(self, spooled(stream) if again else [stream])
+        return self if self.rereadable else settled(self, self._batches(uses, sizing.batch_rows), sizing, again=again)
+
+
+def settled(table: Table, batches: Iterator[Batch], sizing: Sizing, *, again: bool) -> Table:
+    """Rows that come only once. A few are held in memory; many go to disk if they are needed `again`."""
+    ahead: list[Batch] = []
+    room = min(sizing.memory // 4, _MOST_READ_AHEAD)
+    for batch in batches:
+        ahead.append(batch.copy())
+        room -= batch.nbytes
+        if room < 0:
+            break
+    else:
+        return _Settled(table, [_Kept(Held(batch), batch.rows) for batch in ahead])
+    stream = Stream(lambda: itertools.chain((ahead.pop(0) for _ in range(len(ahead))), batches))
+    return _Settled(table, spooled(stream) if again else [stream])
 
 
 @dataclass(frozen=True)
@@ -141,7 +139,7 @@ class _Settled(Table):
 
     steady = True
 
-    def __init__(self, stream: StreamTable, partitions: Sequence[Partition]) -> None:
+    def __init__(self, stream: Table, partitions: Sequence[Partition]) -> None:
         self._stream, self._partitions = stream, partitions
         self.names, self.hidden, self.matrix = stream.names, stream.hidden, stream.matrix
         self.volatile = any(isinstance(partition, Stream) for partition in partitions)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 
 from ooreg.errors import DataError
 from ooreg.sources.base import absent_column, repeated_column
+from ooreg.sources.files.copies import Span, tail_of
 from ooreg.sources.files.listing import File
 from ooreg.sources.parquet.headers import MOST, OLD_MOST, chunk_statistics, is_compressed
 
@@ -17,6 +18,8 @@ _MAGIC_BYTES = 4
 _NULL_CHUNK_BYTES = 1024
 """What a column chunk without values can take for its headers. Its nulls take at most two bits each."""
 _PROBE_ROWS = 1 << 14
+_TRAILER_BYTES = 8
+"""The footer's length, and the magic bytes."""
 
 
 def read_footer(file: File, *, checked: bool = False) -> pq.FileMetaData:
@@ -26,10 +29,38 @@ def read_footer(file: File, *, checked: bool = False) -> pq.FileMetaData:
 
 def footer_in(handle: Any, file: File, *, checked: bool = False) -> pq.FileMetaData:
     """The footer, if it agrees with itself and with the file. `checked` says that this is known already."""
-    footer = pq.read_metadata(handle)
+    footer = pq.read_metadata(_footer_alone(handle, file) if file.is_fetched else handle)
     if not checked and (fault := next(_contradictions(handle, footer, file), None)):
         raise DataError(f"{file.label} is damaged: its footer {fault}.")
     return footer
+
+
+def _footer_start(handle: Any, file: File) -> int:
+    """Of a file whose last bytes make no sense, just those: PyArrow says what is wrong."""
+    handle.seek(trailer := max(0, file.size - _TRAILER_BYTES))
+    ending = handle.read(_TRAILER_BYTES)
+    start = trailer - int.from_bytes(ending[:-_MAGIC_BYTES], "little")
+    return start if start >= 0 and ending.endswith(b"PAR1") else trailer
+
+
+def _footer_alone(handle: Any, file: File) -> pa.BufferReader:
+    """PyArrow would ask for the last 64 kB, which may be more than a model needs of a small file."""
+    with file.expecting([tail_of(file.size)]):
+        handle.seek(_footer_start(handle, file))
+        return pa.BufferReader(handle.read())
+
+
+def footer_spans(file: File) -> Iterator[list[Span]]:
+    """In two rounds, of which the first is a guess that is mostly enough."""
+    yield [tail_of(file.size)]
+    with file.handle() as handle:
+        yield [(_footer_start(handle, file), file.size)]
+
+
+def chunk_spans(footer: pq.FileMetaData, groups: Iterable[int], names: Collection[str]) -> list[Span]:
+    leaves = [leaf for name, leaf in leaf_numbers(footer).items() if name in names]
+    chunks = [group.column(leaf) for group in map(footer.row_group, groups) if group.num_rows for leaf in leaves]
+    return [(chunk_start(chunk), chunk_start(chunk) + chunk.total_compressed_size) for chunk in chunks]
 
 
 def _contradictions(handle: Any, footer: pq.FileMetaData, file: File) -> Iterator[str]:
@@ -119,7 +150,7 @@ def all_null(footer: pq.FileMetaData, names: Sequence[str], file: File) -> set[s
     known = chunk_statistics(footer, small) if small else {}
     if not (empty := {name for name in small if not any(map(_has_value, known[name]))}):
         return empty
-    with file.open() as handle:
+    with file.open() as handle, file.expecting(chunk_spans(footer, range(min(1, len(groups))), empty)):
         reader = pq.ParquetFile(handle, metadata=footer, pre_buffer=False)
         for batch in reader.iter_batches(_PROBE_ROWS, columns=list(empty), use_threads=False):
             if not (empty := {name for name in empty if batch.column(name).null_count == len(batch)}):

@@ -23,10 +23,10 @@ def is_compressed(handle: Any, start: int) -> bool:
         return False
 
 
-def page_header(handle: Any, start: int) -> dict[int, Any]:
-    """Leaves the file at the page's content."""
+def page_header(handle: Any, start: int, most: int = _HEADER_BYTES) -> dict[int, Any]:
+    """Leaves the file at the page's content. At `most` so many bytes are read."""
     handle.seek(start)
-    header = _struct(stream := io.BytesIO(handle.read(_HEADER_BYTES)))
+    header = _struct(stream := io.BytesIO(handle.read(max(0, min(most, _HEADER_BYTES)))))
     handle.seek(start + stream.tell())
     return header
 

@@ -40,9 +40,10 @@ def check_required(handle: Any, footer: pq.FileMetaData, names: Sequence[str], f
 
 def _has_levels(handle: Any, chunk: Any, bits: int) -> bool:
     try:
-        header = page_header(handle, chunk_start(chunk))
+        end = chunk_start(chunk) + chunk.total_compressed_size
+        header = page_header(handle, chunk_start(chunk), chunk.total_compressed_size)
         if DICTIONARY in header:
-            header = page_header(handle, handle.tell() + header[STORED_SIZE])
+            header = page_header(handle, start := handle.tell() + header[STORED_SIZE], end - start)
         if VERSION_2 in header:
             return header[VERSION_2][_LEVEL_BYTES] > 0
         page = handle.read(min(header[STORED_SIZE], chunk.total_compressed_size))

@@ -12,15 +12,24 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ooreg.sources.base import Batch, is_text
+from ooreg.sources.files.copies import Span
 from ooreg.sources.files.listing import File
 from ooreg.sources.frames.table import one_chunk
 from ooreg.sources.parquet import pages
 from ooreg.sources.parquet.declared import Declared
-from ooreg.sources.parquet.footer import check_columns, footer_in, group_rows, leaf_numbers
+from ooreg.sources.parquet.footer import (
+    check_columns,
+    chunk_spans,
+    footer_in,
+    footer_spans,
+    group_rows,
+    leaf_numbers,
+    read_footer,
+)
 from ooreg.sources.parquet.required import check_required
 
-# Without a buffer size PyArrow holds a whole column chunk. A remote file gets a larger one, to save requests.
-_BUFFER = {True: 1 << 16, False: 1 << 22}
+# Without a buffer size PyArrow holds a whole column chunk. A remote file is read through Python, in fewer calls.
+_BUFFER = {True: 1 << 16, False: 1 << 19}
 # What PyArrow holds for each open column: a dictionary, a compressed page and a decompressed one.
 OPEN_COLUMN_BYTES = 3_000_000
 _PAGED_COLUMN_BYTES = 1_700_000
@@ -45,6 +54,12 @@ class RowGroups:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"footer": None}  # A worker reads it sooner than it could be sent.
+
+    def spans(self) -> Iterator[list[Span]]:
+        if self.footer is None:
+            yield from footer_spans(self.file)
+        footer = self.footer or read_footer(self.file, checked=self.groups is not None)
+        yield chunk_spans(footer, range(footer.num_row_groups) if self.groups is None else self.groups, self.names)
 
     def batches(self) -> Iterator[Batch]:
         with self.file.open() as handle, contextlib.ExitStack() as opened:

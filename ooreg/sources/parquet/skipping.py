@@ -11,8 +11,9 @@ import pyarrow.parquet as pq
 
 from ooreg.sources.base import Batch
 from ooreg.sources.bounds import Bounds, Condition
+from ooreg.sources.files.copies import Span
 from ooreg.sources.parquet.declared import Declared, Readable
-from ooreg.sources.parquet.footer import group_rows, read_footer
+from ooreg.sources.parquet.footer import chunk_spans, footer_spans, group_rows, read_footer
 from ooreg.sources.parquet.row_groups import RowGroups
 from ooreg.sources.parquet.statistics import group_bounds
 
@@ -52,6 +53,12 @@ class SiftedFile:
     @property
     def rows(self) -> int:
         return self.whole.rows
+
+    def spans(self) -> Iterator[list[Span]]:
+        yield from footer_spans(self.whole.file)
+        footer = read_footer(self.whole.file)
+        groups = itertools.compress(itertools.count(), self.sieve.wanted(footer, self.whole.file))
+        yield chunk_spans(footer, groups, self.whole.names)
 
     def batches(self) -> Iterator[Batch]:
         footer = read_footer(self.whole.file)

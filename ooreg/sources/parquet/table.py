@@ -10,23 +10,24 @@ import pyarrow.parquet as pq
 
 from ooreg.sources.base import Column, Partition, Sizing, Table, Use
 from ooreg.sources.bounds import Condition
+from ooreg.sources.files.ahead import fetched
 from ooreg.sources.files.listing import File
 from ooreg.sources.files.table import FileTable
 from ooreg.sources.frames.table import first_type
 from ooreg.sources.notes import Notes
 from ooreg.sources.parquet import pages
 from ooreg.sources.parquet.declared import Declared
-from ooreg.sources.parquet.footer import all_null, check_columns, group_rows, read_footer
+from ooreg.sources.parquet.footer import all_null, check_columns, footer_spans, group_rows, read_footer
 from ooreg.sources.parquet.row_groups import OPEN_COLUMN_BYTES, RowGroups
 from ooreg.sources.parquet.skipping import GroupSieve, SiftedFile, runs_of_at_least
 
-_PARSED_FOOTER = 10
+PARSED_FOOTER = 10
 """How much larger a footer is in memory than in its file."""
 # With this many files there is work for every core, and a small file's footer can wait until it is read.
 _MANY_FILES = 64
 _SMALL_FILE = 1 << 28
 # Reading by pages needs the compiled kernels, which only this many values repay.
-_LEAST_PAGED_VALUES = 5_000_000
+LEAST_PAGED_VALUES = 5_000_000
 
 
 class ParquetTable(FileTable):
@@ -69,15 +70,17 @@ class ParquetTable(FileTable):
         names, sieves = tuple(uses), self._sieves()
         rows_per_byte = sum(group_rows(self._footer)) / self._first.size
         is_put_off = {file.path: len(self.files) >= _MANY_FILES and file.size < _SMALL_FILE for file in self.files}
-        shares = {f.path: self._share(f, sieves[f.path]) for f in self.files if sieves and not is_put_off[f.path]}
+        unsifted = [file for file in self.files if sieves and not is_put_off[file.path]]
+        shares = {f.path: self._share(f, sieves[f.path]) for f in fetched(unsifted, footer_spans, sizing.memory)}
         total = int(rows_per_byte * sum(file.size * shares.get(file.path, 1) for file in self.files))
         target, paged = (
             sizing.rows_per_partition(total),
-            pages.IS_SUPPORTED and total * len(names) > _LEAST_PAGED_VALUES,
+            pages.IS_SUPPORTED and total * len(names) > LEAST_PAGED_VALUES,
         )
         parts: list[tuple[File, Partition]] = []
         largest, room = max(group_rows(self._footer), default=0), sizing.memory // 4
-        for file in (file for file in self.files if shares.get(file.path, 1)):
+        wanted = [file for file in self.files if shares.get(file.path, 1)]
+        for file in fetched(wanted, footer_spans, sizing.memory, lambda file: not is_put_off[file.path]):
             whole = RowGroups(file, None, names, sizing.batch_rows, paged, int(rows_per_byte * file.size) + 1)
             if is_put_off[file.path]:
                 parts.append((file, SiftedFile(whole, sieves[file.path]) if sieves else whole))
@@ -91,7 +94,7 @@ class ParquetTable(FileTable):
                 runs_of_at_least(counts, self._sifted[file.path][0] if sieves else [True] * len(counts), target)
             )
             # Each partition would parse the whole footer anew, which grows with their number. The first is held anyway.
-            room -= _PARSED_FOOTER * footer.serialized_size * (len(runs) > 2 and file is not self._first)
+            room -= PARSED_FOOTER * footer.serialized_size * (len(runs) > 2 and file is not self._first)
             shared = footer if len(runs) > 2 and (room > 0 or file is self._first) else None
             parts += [
                 (file, replace(whole, groups=run, rows=rows, footer=shared, is_first=not number))

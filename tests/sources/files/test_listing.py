@@ -43,11 +43,11 @@ def folder(request, tmp_path, monkeypatch):
         ("metadata/v2.gz.metadata.json", "Iceberg"),
     ],
 )
-def test_a_table_format_is_named_however_it_is_reached(folder, marker, name):
+def test_a_table_that_cannot_be_read_is_named_however_it_is_reached(folder, marker, name):
     root = folder({f"t/{marker}": b"{}", "t/data/k=1/a.parquet": PARQUET, "t/data/k=1/b.parquet": PARQUET})
     paths = ["", "/t", "/t/data", "/t/data/k=1/", "/t/*/*/*.parquet", "/**/*.parquet", "/t/data/k=1/a.parquet"]
     for data in [*(root + path for path in paths), [f"{root}/t/data/k=1/{part}.parquet" for part in "ab"]]:
-        with pytest.raises(ooreg.OoregError, match=f"{name} table, .*/t, whose files"):
+        with pytest.raises(ooreg.OoregError, match=rf"{name} table,? .*/t\b"):
             ooreg.lm("y ~ x", data)
 
 

@@ -59,15 +59,14 @@ def test_nothing_there(store):
 
 @pytest.mark.parametrize("failures", [2, 1000])
 def test_passing_errors_are_tried_again_but_not_for_ever(store, monkeypatch, failures):
-    calls, real = [], s3fs.S3FileSystem(**store).cat_file
+    calls, real = [], s3fs.S3FileSystem._call_s3
 
-    def flaky(*arguments, **options):
-        calls.append(1)
-        if len(calls) <= failures:
+    async def flaky(files, method, *arguments, **options):
+        if method == "get_object" and (calls.append(1) or len(calls) <= failures):
             raise ConnectionResetError("reset by peer")
-        return real(*arguments, **options)
+        return await real(files, method, *arguments, **options)
 
-    monkeypatch.setattr(s3fs.S3FileSystem(**store), "cat_file", flaky)
+    monkeypatch.setattr(s3fs.S3FileSystem, "_call_s3", flaky)
     monkeypatch.setattr("ooreg.sources.files.stores._FIRST_WAIT", 0)
     if failures == 2:
         same_fit(ooreg.lm(FORMULA, "s3://bucket/parquet", storage_options=store), ooreg.lm(FORMULA, DATA))

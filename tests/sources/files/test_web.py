@@ -83,7 +83,8 @@ def test_a_file_without_ranges_is_fetched_once_in_a_process(server):
 @pytest.mark.parametrize("status", [503, 429])
 def test_passing_failures_are_tried_again_at_any_step(server, status):
     expected = ooreg.lm("y ~ x", DATA)
-    for first in range(1, 9):
+    same_fit(ooreg.lm("y ~ x", f"{server.url}/a.parquet"), expected)
+    for first in range(1, len(server.requests) + 1):
         server.requests, server.failures = [], dict.fromkeys(range(first, first + 3), status)
         same_fit(ooreg.lm("y ~ x", f"{server.url}/a.parquet"), expected)
         assert not server.failures
