@@ -11,6 +11,7 @@ from bench import (
     cliffs,
     cluster,
     flights,
+    many,
     panels,
     paths,
     peers,
@@ -38,6 +39,7 @@ _RACES = (
 SUITES = {
     **{races.__name__.replace("_", "-"): peers.suite(races) for races in _RACES},
     "flights": flights.suite,
+    "many": many.suite,
     "cliffs": cliffs.suite,
     "paths": paths.suite,
     "accuracy": accuracy.suite,

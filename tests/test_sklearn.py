@@ -20,6 +20,11 @@ PAIRS = [
     (ours.Ridge(3, fit_intercept=False), linear_model.Ridge(3, fit_intercept=False), DATA.y),
     (ours.PoissonRegressor(), linear_model.PoissonRegressor(**EXACT), DATA["count"]),
     (ours.LogisticRegression(), linear_model.LogisticRegression(**EXACT), DATA.yes.map({0: "no", 1: "yes"})),
+    (ours.Ridge(2), linear_model.Ridge(2), DATA[["y", "size"]]),
+    *(
+        (ours.LogisticRegression(**options), linear_model.LogisticRegression(**options, **EXACT), y)
+        for options, y in [({"C": 0.1, "class_weight": "balanced"}, DATA.b), ({"class_weight": {0: 3.0}}, DATA.yes)]
+    ),
 ]
 
 
@@ -39,7 +44,10 @@ def test_the_same_model_as_scikit_learns(estimator, peer, y, container):
     x, target = {
         "frame": lambda: (X, y),
         "sparse": lambda: (scipy.sparse.csr_array(X), y),
-        "dask array": lambda: (da.from_array(X.to_numpy(), (70, 3)), da.from_array(np.array(y.tolist()), 70)),
+        "dask array": lambda: (
+            da.from_array(X.to_numpy(), (70, 3)),
+            da.from_array(np.array(y.to_numpy().tolist()), 70),
+        ),
         "dask frame": lambda: (dd.from_pandas(X, 3), dd.from_pandas(y, 3)),
     }[container]()
     estimator.fit(x, target, DATA.w.to_numpy())
@@ -49,8 +57,8 @@ def test_the_same_model_as_scikit_learns(estimator, peer, y, container):
         close(np.asarray(estimator.predict_proba(x)), peer.predict_proba(X), 1e-7)
     close(estimator.score(x, target, DATA.w.to_numpy()), peer.score(X, y, DATA.w), 1e-7)
     close(estimator.score(x, target), peer.score(X, y), 1e-7)
-    assert np.asarray(estimator.predict(x)).shape == (len(X),)
-    assert estimator.fit_.se.index[-1] == ("o" if "frame" in container else "x2")
+    assert np.asarray(estimator.predict(x)).shape == y.shape
+    assert estimator.fit_.tidy().reset_index().term.iloc[-1] == ("o" if "frame" in container else "x2")
 
 
 @pytest.mark.parametrize(("estimator", "peer", "y"), PAIRS[:2])
@@ -88,7 +96,7 @@ def test_partial_fit_follows_a_new_penalty_and_refuses_a_new_intercept():
         model.set_params(fit_intercept=False).partial_fit(X, DATA.y)
 
 
-@pytest.mark.parametrize(("model", "peer", "y"), PAIRS[2:])
+@pytest.mark.parametrize(("model", "peer", "y"), PAIRS[2:4])
 def test_a_dask_fit_takes_y_as_a_list_or_a_frame(model, peer, y):
     for given in (y.tolist(), dd.from_pandas(y.to_frame(), 3)):
         close(model.fit(dd.from_pandas(X, 3), given, 2.0).coef_, peer.fit(X, y, 2.0).coef_, 1e-7)
@@ -131,3 +139,20 @@ def test_the_same_sparse_model_as_scikit_learns(name, settings):
 def test_a_lasso_takes_dask_input():
     model = ours.LassoCV(alphas=8).fit(dd.from_pandas(X, 3), dd.from_pandas(DATA.y, 3))
     close(model.coef_, linear_model.Lasso(model.alpha_, **TIGHT).fit(X, DATA.y).coef_, 1e-7)
+
+
+def test_several_targets_can_be_added_to():
+    whole, parts = ours.Ridge().fit(X, DATA[["y", "size"]]), ours.Ridge()
+    for part in chunks(DATA, 3):
+        parts.partial_fit(part[X.columns], part[["y", "size"]])
+    close(np.c_[parts.intercept_, parts.coef_], np.c_[whole.intercept_, whole.coef_])
+
+
+@pytest.mark.parametrize(
+    "lazy", [lambda own: dd.from_pandas(own, 3), lambda own: dd.from_pandas(own, 3).to_dask_array(True)]
+)
+def test_classes_are_balanced_lazily(lazy):
+    fit = ours.LogisticRegression(class_weight="balanced", solver="cg").fit(lazy(X), lazy(DATA.i), lazy(DATA.w))
+    close(
+        fit.coef_, linear_model.LogisticRegression(class_weight="balanced", **EXACT).fit(X, DATA.i, DATA.w).coef_, 1e-6
+    )

@@ -7,10 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import get_tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from ooreg.engine.inputs import matrix_input
-from ooreg.errors import DataError, silenced
+from ooreg.errors import silenced
 from ooreg.fits.path import PenaltyPath
 from ooreg.models.path import fit_path
 from ooreg.models.path_settings import path_settings
@@ -18,6 +19,7 @@ from ooreg.sources.base import Sizing, Use
 from ooreg.sources.dask.deferred import Graph
 from ooreg.sources.dask.matrix import DaskMatrixTable
 from ooreg.sources.dask.table import is_dask, scheduler_for
+from ooreg.sources.frames.arrays import as_responses, response_columns
 from ooreg.sources.frames.table import is_frame
 
 ACCEPTED = {"accept_sparse": ("csr", "csc", "coo"), "dtype": (np.float64, np.float32)}
@@ -42,7 +44,12 @@ class Estimator(BaseEstimator):
         if is_dask(X):
             validate_data(self, _stand_in(X), skip_check_array=True, reset=reset)
             return X, _one_column(y), np.full(len(X), weights) if np.isscalar(weights) else _one_column(weights)
-        array, y = validate_data(self, X, y, reset=reset, y_numeric=isinstance(self, RegressorMixin), **ACCEPTED)
+        target = {
+            "y_numeric": isinstance(self, RegressorMixin),
+            "multi_output": get_tags(self).target_tags.multi_output,
+        }
+        array, y = validate_data(self, X, y, reset=reset, **target, **ACCEPTED)
+        y = _one_column(y.toarray() if hasattr(y, "toarray") else y)
         if weights is not None:
             weights = np.full(len(y), weights) if np.isscalar(weights) else weights
             weights = check_array(weights, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
@@ -67,7 +74,7 @@ class Estimator(BaseEstimator):
             X = X.to_dask_array() if hasattr(X, "to_dask_array") else X
         else:
             X = validate_data(self, X, reset=False, **ACCEPTED)
-        scale: dict[str, Any] = {"type": "link"} if hasattr(self.fit_, "link") else {}
+        scale: dict[str, Any] = {"type": "link"} if hasattr(self.fit_, "link") or hasattr(self.fit_, "classes") else {}
         penalty = {"at": self._penalty} if isinstance(self.fit_, PenaltyPath) else {}
         with silenced():  # As in scikit-learn, rows that are not estimable are predicted without a word.
             result = self.fit_.predict(X, memory=self.memory, **scale, **penalty)
@@ -79,12 +86,15 @@ class Estimator(BaseEstimator):
             return self._predictor(X), y, weights
         check_is_fitted(self, "fit_")
         validate_data(self, _stand_in(X), skip_check_array=True, reset=False)
-        table, graph = DaskMatrixTable(X, {"y": y} | ({} if weights is None else {"weights": weights}), None), Graph()
+        targets = as_responses(response_columns(y).values() or [y])
+        table, graph = DaskMatrixTable(X, targets | ({} if weights is None else {"weights": weights}), None), Graph()
+        coef = self.coef_.T if len(np.atleast_2d(self.coef_)) > 1 else self.coef_.ravel()
         parts: Any = table.plan(dict.fromkeys(table.names, Use.ANY), Sizing(1 << 16, 1, 1 << 30)).partitions
-        tasks = [graph.add("score", _columns, self.coef_.ravel(), part.build, *part.values) for part in parts]
+        tasks = [graph.add("score", _columns, coef, part.build, *part.values) for part in parts]
         batches = [batch for part in graph.run(scheduler_for(X, None), tasks) for batch in part]
-        product, target, *rest = map(np.concatenate, zip(*batches, strict=True))
-        return product + self.intercept_, target, next(iter(rest), None)
+        product, *columns = map(np.concatenate, zip(*batches, strict=True))
+        weights = None if weights is None else columns.pop()
+        return product + self.intercept_, np.column_stack(columns) if len(columns) > 1 else columns[0], weights
 
 
 def _columns(coef: np.ndarray, build: Any, *values: Any) -> list[list[np.ndarray]]:
@@ -97,12 +107,6 @@ def _one_column(values: Any) -> Any:
     if getattr(values, "ndim", 1) == 2 and values.shape[1] == 1:
         return getattr(values, "iloc", values)[:, 0]
     return values
-
-
-def classes_of(predictor: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    if np.isnan(predictor).any():
-        raise DataError("X has a missing value, so that row has no class. Drop or fill such rows first.")
-    return classes[(predictor > 0).astype(int)]
 
 
 def _stand_in(X: Any) -> Any:

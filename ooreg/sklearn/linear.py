@@ -8,16 +8,22 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import expit, log_expit
-from sklearn.base import ClassifierMixin, RegressorMixin
+from scipy.special import log_expit, log_softmax
+from sklearn.base import ClassifierMixin, MultiOutputMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
-from sklearn.utils.multiclass import check_classification_targets
 
 from ooreg import api
+from ooreg.engine.inputs import matrix_input
 from ooreg.errors import BudgetError, DataError, OptionError
-from ooreg.options import check_number
-from ooreg.sklearn.base import Estimator, classes_of, plain_path, total_weight
-from ooreg.sources.dask.table import is_dask
+from ooreg.fits.base import Fit
+from ooreg.fits.many import Fits
+from ooreg.fits.multinomial import MultinomialFit
+from ooreg.inference.responses import ResponsesRecord
+from ooreg.models.multinomial import SOLVERS, fit_multinomial
+from ooreg.options import check_number, check_options
+from ooreg.sklearn.base import Estimator, plain_path, total_weight
+from ooreg.sklearn.classes import codes_of, decisions, distinct_classes, likeliest, mapped, with_class_weights
+from ooreg.sources.frames.arrays import response_columns
 
 
 class _Direct(Estimator):
@@ -46,14 +52,20 @@ class _Direct(Estimator):
             return self._keep(model(X, y, vcov=None, **options))
 
     def _keep(self, fit: Any) -> Self:
-        coef = np.nan_to_num(fit._record.padded(fit._record.estimate.coef))
-        self.fit_, self.n_iter_ = fit, max(1, len(fit.history))
-        self.intercept_ = float(coef[0]) if self.fit_intercept else 0.0
-        self.coef_ = coef[int(self.fit_intercept) :]
+        """With several responses or classes, `coef_` has a row for each."""
+        own, is_one = fit._record, isinstance(fit, Fit)
+        records = [own] if is_one else list(map(own.record, range(len(own))))
+        coef = np.nan_to_num([record.padded(record.estimate.coef) for record in records])
+        self.fit_, self.n_iter_ = fit, max(1, len(getattr(own, "history", records[0].history)))
+        intercepts, slopes = (
+            coef[:, 0] if self.fit_intercept else np.zeros(len(coef)),
+            coef[:, int(self.fit_intercept) :],
+        )
+        self.intercept_, self.coef_ = (float(intercepts[0]), slopes[0]) if is_one else (intercepts, slopes)
         return self
 
 
-class _LeastSquares(RegressorMixin, _Direct):
+class _LeastSquares(MultiOutputMixin, RegressorMixin, _Direct):
     def _ridge(self) -> float:
         return 0.0
 
@@ -66,15 +78,21 @@ class _LeastSquares(RegressorMixin, _Direct):
         if not hasattr(self, "fit_"):
             return self.fit(X, y, sample_weight)
         X, y, weights = self._checked(X, y, sample_weight, reset=False)
-        record = self.fit_._record
+        fits = list(self.fit_.values()) if isinstance(self.fit_, Fits) else [self.fit_]
+        targets, record = list(response_columns(y).values()) or [y], fits[0]._record
+        if len(targets) != len(fits):
+            raise DataError(f"y has {len(targets)} columns, but had {len(fits)} in the earlier rows.")
         if record.coding.intercept != bool(self.fit_intercept):
             raise OptionError("fit_intercept has changed since the earlier rows. Call fit to start again.")
         if weights is None and record.design.spec.weights:
-            weights = y * 0 + 1.0
-        earlier = type(self.fit_)(replace(record, ridge=self._ridge()))
-        return self._keep(
-            earlier.update(X, y, weights=weights, missing="raise", memory=self.memory, threads=self.threads)
-        )
+            weights = targets[0] * 0 + 1.0
+        options = {"weights": weights, "missing": "raise", "memory": self.memory, "threads": self.threads}
+        earlier = (type(fit)(replace(fit._record, ridge=self._ridge())) for fit in fits)
+        updated = [fit.update(X, target, **options) for fit, target in zip(earlier, targets, strict=True)]
+        if not isinstance(self.fit_, Fits):
+            return self._keep(updated[0])
+        records = tuple(fit._record for fit in updated)
+        return self._keep(Fits(ResponsesRecord(records[0].coding, tuple(self.fit_), records)))
 
     def predict(self, X: Any) -> Any:
         return self._predictor(X)
@@ -165,19 +183,22 @@ class PoissonRegressor(RegressorMixin, _Direct):
 
 
 class LogisticRegression(ClassifierMixin, _Direct):
-    """For two classes: the log loss plus `(l1_ratio * sum(abs(coef_)) + (1 - l1_ratio) * sum(coef_**2) / 2) / C`.
+    """The log loss plus `(l1_ratio * sum(abs(coef_)) + (1 - l1_ratio) * sum(coef_**2) / 2) / C`.
 
-    `C=np.inf` gives the unpenalised fit. With an `l1_ratio` above 0, `fit_` is a path of one penalty.
+    `C=np.inf` gives the unpenalised fit. With an `l1_ratio` above 0, which is for two classes, `fit_` is a path of
+    one penalty. With more classes it is a `MultinomialFit`, whose classes are positions in `classes_`.
     """
 
     l1_ratio = 0.0
-    """For pickles from before there was one."""
+    class_weight: Any = None
+    """For pickles from before there were these."""
 
     def __init__(
         self,
         *,
         C: float = 1.0,
         l1_ratio: float = 0.0,
+        class_weight: Any = None,
         fit_intercept: bool = True,
         solver: str = "auto",
         tol: float | None = None,
@@ -195,29 +216,37 @@ class LogisticRegression(ClassifierMixin, _Direct):
             memory=memory,
             threads=threads,
         )
-        self.C, self.l1_ratio = C, l1_ratio
+        self.C, self.l1_ratio, self.class_weight = C, l1_ratio, class_weight
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
+        tags.classifier_tags.multi_class = not self.l1_ratio
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y, weights = self._checked(X, y, sample_weight)
-        if is_dask(y):
-            import dask.array as da
-
-            classes = np.sort(np.asarray((y.unique() if hasattr(y, "unique") else da.unique(y)).compute()))
-        else:
-            check_classification_targets(y)
-            classes = np.unique(y)
-        if len(classes) != 2:
-            raise DataError(
-                f"Only binary classification is supported, but y has {len(classes)} class{'es' * (len(classes) > 1)}."
-            )
+        classes = distinct_classes(y)
+        codes = codes_of(y, classes)
+        weights = with_class_weights(codes, weights, classes, self.class_weight)
         ridge = 0.0 if math.inf == self.C else 1 / check_number("C", self.C, 0, math.inf)
-        success, options = y == classes[1], {"family": "binomial", "weights": weights}
-        if not check_number("l1_ratio", self.l1_ratio, 0, 1, closed=True) or not ridge:
+        has_l1 = check_number("l1_ratio", self.l1_ratio, 0, 1, closed=True) > 0 and ridge > 0
+        if len(classes) == 2:
+            self._fit_two(X, codes, weights, ridge, has_l1=has_l1)
+        elif has_l1:
+            raise DataError(
+                f"Only binary classification is supported with an l1_ratio above 0, but y has {len(classes)} classes."
+            )
+        else:
+            self._fit(_symmetric_multinomial, X, codes, weights=weights, ridge=ridge)
+            fitted, log_odds = np.array(self.fit_.classes), np.pad(np.c_[self.intercept_, self.coef_], ((1, 0), (0, 0)))
+            coef = decisions(log_odds.T, fitted, len(classes)).T
+            self.intercept_, self.coef_ = coef[:, 0], np.nan_to_num(coef[:, 1:], neginf=0.0)
+        self.classes_ = classes
+        return self
+
+    def _fit_two(self, X: Any, success: Any, weights: Any, ridge: float, *, has_l1: bool) -> None:
+        options = {"family": "binomial", "weights": weights}
+        if not has_l1:
             self._fit(api.glm_fit, X, success, ridge=ridge, **options)
         elif self.solver != "auto" or self.vcov not in ("auto", None):
             raise OptionError("With an l1_ratio above 0 there is one solver, and no standard errors: leave both out.")
@@ -225,23 +254,38 @@ class LogisticRegression(ClassifierMixin, _Direct):
             total = total_weight(success, weights)
             alpha = ridge / total if total > 0 else ridge  # The fit says what is wrong with such weights.
             self._keep_path(plain_path(self, X, success, self.l1_ratio, None, [alpha], **options))
-        self.classes_, self.coef_, self.intercept_ = classes, self.coef_[None], np.array([self.intercept_])
-        return self
+        self.coef_, self.intercept_ = self.coef_[None], np.array([self.intercept_])
+
+    def _predictor(self, X: Any) -> Any:
+        predictor, count = super()._predictor(X), len(self.classes_)
+        if count == 2:
+            return predictor
+        spread = functools.partial(decisions, fitted=np.array(self.fit_.classes), count=count)
+        return mapped(predictor, spread, np.float64, chunks=(getattr(predictor, "chunks", [None])[0], (count,)))
 
     def decision_function(self, X: Any) -> Any:
         return self._predictor(X)
 
     def predict(self, X: Any) -> Any:
-        predictor, choose = self._predictor(X), functools.partial(classes_of, classes=self.classes_)
-        return predictor.map_blocks(choose, dtype=self.classes_.dtype) if is_dask(predictor) else choose(predictor)
+        predictor, choose = self._predictor(X), functools.partial(likeliest, classes=self.classes_)
+        return mapped(predictor, choose, self.classes_.dtype, drop_axis=[1] if predictor.ndim == 2 else None)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy."""
         predictor, y, weights = self._scored(X, y, sample_weight)
-        return float(accuracy_score(y, classes_of(predictor, self.classes_), sample_weight=weights))
+        return float(accuracy_score(y, likeliest(predictor, self.classes_), sample_weight=weights))
 
     def predict_proba(self, X: Any) -> Any:
-        return expit(self._predictor(X)[:, None] * np.array([-1.0, 1.0]))
+        return np.exp(self.predict_log_proba(X))
 
     def predict_log_proba(self, X: Any) -> Any:
-        return log_expit(self._predictor(X)[:, None] * np.array([-1.0, 1.0]))
+        predictor = self._predictor(X)
+        if predictor.ndim == 1:
+            return log_expit(predictor[:, None] * np.array([-1.0, 1.0]))
+        return mapped(predictor, functools.partial(log_softmax, axis=1), np.float64)
+
+
+def _symmetric_multinomial(X: Any, y: Any, *, intercept: bool, **given: Any) -> MultinomialFit:
+    """With scikit-learn's penalty, which treats all the classes alike."""
+    options = check_options(given, solvers=SOLVERS)
+    return MultinomialFit(fit_multinomial(*matrix_input(X, y, intercept, options), options, symmetric=True))
