@@ -19,7 +19,7 @@ from bench.report import Run, Table
 
 PENALTIES, LEAST_RATIO = 50, 0.01
 _AGREEMENT = 1e-3
-"""Of the largest slope. At `thresh=1e-10`, glmnet leaves the slopes of rare columns about this far from the optimum."""
+"""Of the largest slope. At `thresh=1e-10`, glmnet has only four or five digits of the slopes of rare columns."""
 _SHARDS, _TIMES_THE_BUDGET = 64, 4
 _GLMNET = """
 given <- commandArgs(TRUE)
