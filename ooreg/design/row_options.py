@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -25,6 +26,8 @@ def option_expressions(option: str, text: str, names: Collection[str]) -> list[N
     try:
         node = _parsed(option, with_constants(text, NAMED_CONSTANTS.keys() - set(names)))
     except FormulaError as error:
+        if re.search(r"[<>=!&|']", text):  # Hardly meant as a name.
+            raise FormulaError(str(error).replace("Bad formula", f"Bad {option}", 1)) from None
         raise FormulaError(
             f"The data has no column {text!r} for {option}.{nearest(text, names)} Its columns are "
             f"{listing(list(names), 20)}. Nor is it an expression: {str(error).removeprefix('Bad formula: ')}"

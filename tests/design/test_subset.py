@@ -103,6 +103,14 @@ def test_every_model(folder):
     close(path.coef, ooreg.elastic_net("y ~ x + z + b", KEPT, folds="f").coef, 1e-7, 1e-9)
 
 
+@pytest.mark.parametrize("condition", ["row >= 52000", "row % 97 == 0", "row < 300 | row > 20000"])
+def test_a_sample_that_the_subset_has_emptied_does_no_harm(condition, sampled):
+    data = mixed(60_000)[["x", "a", "count"]].assign(row=range(60_000))
+    fit = ooreg.glm("count ~ x + a", chunks(data, 8), family="poisson", subset=condition)
+    kept = data.query(condition.replace("|", "or"))
+    same_fit(fit, ooreg.glm("count ~ x + a", kept, family="poisson"), 1e-7)
+
+
 def test_masks_and_positions():
     expected, positions = ooreg.lm(FORMULA, KEPT), np.flatnonzero(MASK)
     unsure = MASK.astype("boolean").mask(DATA.w.isna())
@@ -166,7 +174,8 @@ def test_the_command_line(folder, capsys):
         ("f", FormulaError, "must be true or false"),
         ("scale(x) > 1", FormulaError, "row by row"),
         ("xx > 1", FormulaError, "no column 'xx'"),
-        ("a = 'p'", FormulaError, "Nor is it an expression"),
+        ("a = 'p'", FormulaError, "Bad subset: expected the end"),
+        ("in use", FormulaError, "no column 'in use'"),
         ("1 < 2", FormulaError, "uses no column"),
         (MASK[1:].to_numpy(), DataError, "400 rows, but subset has 399"),
         (MASK[::-1], DataError, "different orders"),

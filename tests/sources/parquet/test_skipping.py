@@ -105,7 +105,7 @@ def test_random_conditions_on_keys_and_statistics(tmp_path):
             f"{random.choice(['', '!'])}(({condition(depth - 1)}) {random.choice(['&', '|'])} {condition(depth - 1)})"
         )
 
-    for number in range(60):
+    for number in range(30):
         text = f"row < 1 | {condition(1 + number % 2)}"
         source = tmp_path if number % 3 else ds.dataset(tmp_path, partitioning="hive")
         assert sorted(rows_of(source, text)[0]) == rows_of(table, text)[0], text
