@@ -30,6 +30,7 @@ __all__ = [
     "cross_validation",
     "curve",
     "diagnostics",
+    "margins",
     "path",
     "qq",
     "residuals",
@@ -194,13 +195,56 @@ def coefficients(
             best = "most significant" if measure == "statistic" else "largest"
             title = f"The {most} {best} of {len(table):,} coefficients"
             table = table[table.index.isin(table[measure].abs().nlargest(most).index)]
-    ax, places = _axes(ax, max(2.5, 1.2 + 0.22 * len(table))), np.arange(len(table))
-    ax.axvline(0, color=_GUIDE, linewidth=0.8)
-    ax.hlines(places, table["conf_low"], table["conf_high"], color=_POINT)
-    ax.scatter(table["estimate"], places, s=18, color=_POINT)
-    ax.set_yticks(places, list(map(_text, table.index)), fontsize="small")
+    ax = _draw_intervals(list(map(_text, table.index)), table["estimate"], table["conf_low"], table["conf_high"], ax)
     interval = f", with {level:.0%} interval" * bool(table["std_error"].notna().any())
-    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"Estimate{interval}", title=title)
+    ax.set(xlabel=f"Estimate{interval}", title=title)
+    return ax
+
+
+def margins(table: Any, *, most: int = 30, ax: Any = None) -> Any:
+    """The result of `fit.margins`, with its intervals: the `most` largest beside their errors, if there are more.
+
+    Where the last of its `by` and `at` is three numbers or more, a few effects are drawn as curves along that.
+    """
+    if not {"estimate", "lower", "upper"} <= set(getattr(table, "columns", ())):
+        raise OptionError("plot.margins takes the frame that fit.margins(data) returns.")
+    table, most = table.dropna(subset="estimate"), check_integer("most", most, 1)
+    names, last = list(table.index.names), table.index.get_level_values(-1)
+    keys = [key if len(names) > 1 else (key,) for key in table.index]
+    if last.dtype.kind in "iufM" and last.nunique() > 2 and len({key[:-1] for key in keys}) <= _MOST_NAMED_PATHS:
+        ax = _axes(ax)
+        ax.axhline(0, color=_GUIDE, linewidth=0.8)
+        for start in dict.fromkeys(key[:-1] for key in keys):
+            rows = np.array([row for row in np.argsort(last) if keys[row][:-1] == start])
+            own, label = table.iloc[rows], " " + _effect_label(names, start)
+            (line,) = ax.plot(last[rows], own["estimate"], marker="o" if len(rows) < 20 else None, label=label)
+            ax.fill_between(last[rows], own["lower"], own["upper"], color=line.get_color(), alpha=0.2, linewidth=0)
+        ax.set(xlabel=_text(str(names[-1])), ylabel="Effect, with its interval", title="Average marginal effects")
+        if keys and len(names) > 1:
+            ax.legend(frameon=False, fontsize="small")
+        return ax
+    sizes = table["statistic" if table["statistic"].notna().any() else "estimate"].abs().fillna(0).to_numpy()
+    rows = np.sort(np.argsort(-sizes, kind="stable")[:most])
+    own, labels = table.iloc[rows], [_effect_label(names, keys[row]) for row in rows]
+    ax = _draw_intervals(labels, own["estimate"], own["lower"], own["upper"], ax)
+    title = "Average marginal effects" + (f": {most} of {len(table):,}" if len(table) > most else "")
+    ax.set(xlabel="Effect" + ", with its interval" * bool(own["lower"].notna().any()), title=title)
+    return ax
+
+
+def _effect_label(names: Sequence[str], key: tuple[Any, ...]) -> str:
+    parts = dict(zip(names, key, strict=False))
+    own = " = ".join(filter(None, (parts.pop("variable", ""), parts.pop("level", ""))))
+    return _text(", ".join(filter(None, (own, *(f"{name} = {value}" for name, value in parts.items())))), 60)
+
+
+def _draw_intervals(labels: Sequence[str], estimates: Any, lower: Any, upper: Any, ax: Any) -> Any:
+    ax, places = _axes(ax, max(2.5, 1.2 + 0.22 * len(labels))), np.arange(len(labels))
+    ax.axvline(0, color=_GUIDE, linewidth=0.8)
+    ax.hlines(places, lower, upper, color=_POINT)
+    ax.scatter(estimates, places, s=18, color=_POINT)
+    ax.set_yticks(places, labels, fontsize="small")
+    ax.set_ylim(max(1, len(labels)) - 0.5, -0.5)
     return ax
 
 

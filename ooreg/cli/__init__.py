@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ooreg.cli.arguments import build_parser, in_flags
+from ooreg.cli.arguments import REPORTS, build_parser, in_flags
 from ooreg.errors import OoregError
 
 __all__ = ["main"]
@@ -27,14 +27,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        needs_pandas = arguments.command in ("select", "path") or any(map(vars(arguments).get, ("plot", "scheduler")))
+        needs_pandas = arguments.command in ("select", "path", *REPORTS) or any(
+            map(vars(arguments).get, ("plot", "scheduler"))
+        )
         if argv is None and not needs_pandas:
             _spare_pandas()
-        from ooreg.cli import commands
+        from ooreg.cli import commands, reports
 
         with warnings.catch_warnings(), contextlib.ExitStack() as cleanup:
             warnings.showwarning = _show_warning
-            getattr(commands, arguments.command)(arguments, cleanup)
+            getattr(reports if arguments.command in REPORTS else commands, arguments.command)(arguments, cleanup)
             sys.stdout.flush()
     except OoregError as error:
         _say("error", error)

@@ -22,6 +22,13 @@ _EXAMPLES = {
     "  ooreg path 'y ~ .' train.svm --l1-ratio 0.5 --folds 5 --plot path.png",
     "predict": "  ooreg predict late.ooreg today/ -o scores.parquet\n"
     "  ooreg predict wage.ooreg new.csv --interval prediction",
+    "residuals": "  ooreg residuals wage.ooreg panel.parquet --keep id -o residuals.parquet",
+    "margins": "  ooreg margins late.ooreg flights/ --plot margins.png\n"
+    "  ooreg margins late.ooreg flights/ --variables carrier --by origin --at dep_delay=0,30",
+    "evaluate": "  ooreg evaluate late.ooreg held_out/ --json",
+    "glance": "  ooreg glance small.ooreg full.ooreg",
+    "table": "  ooreg table small.ooreg full.ooreg -o models.tex\n"
+    "  ooreg table full.ooreg --to html --labels dep_delay='Departure delay' --stats N --stats aic",
     "summary": "  ooreg summary late.ooreg\n  ooreg summary late.ooreg --json",
     "merge": "  ooreg merge monday.ooreg tuesday.ooreg -o week.ooreg",
     "select": "  ooreg select full.ooreg --criterion bic --save chosen.ooreg\n"
@@ -31,10 +38,16 @@ _PURPOSES = {
     "fit": "fit a linear or generalised linear model",
     "path": "fit a lasso or elastic-net path, with cross-validation",
     "predict": "predict from a saved model",
+    "residuals": "write a saved model's residuals",
+    "margins": "average a saved model's marginal effects over some rows",
+    "evaluate": "measure how well a saved model predicts some rows",
+    "glance": "show the scalars of saved models, a row for each",
+    "table": "set saved models side by side in LaTeX, HTML, Word or Typst",
     "summary": "show a saved model",
     "merge": "pool saved linear fits exactly",
     "select": "choose among the terms of a saved fit",
 }
+REPORTS = ("margins", "evaluate", "glance", "table")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -44,7 +57,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("ooreg", description=about, epilog=f"examples:\n{firsts}", **style)
     parser.add_argument("--version", action="version", version=f"ooreg {__version__}")
     chooser = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    fit, path, predict, summary, merge, select = (
+    fit, path, predict, residuals, margins, evaluate, glance, table, summary, merge, select = (
         chooser.add_parser(name, help=purpose, description=purpose, epilog=f"examples:\n{_EXAMPLES[name]}", **style)
         for name, purpose in _PURPOSES.items()
     )
@@ -59,16 +72,16 @@ def build_parser() -> argparse.ArgumentParser:
         running = _add_reading(command)
         running.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
         running.add_argument("--checkpoint", metavar="DIR", help="keep finished work here, and resume from it")
-    for command in (path, predict, summary):
+    for command in (path, predict, residuals, evaluate, summary):
         command.add_argument("--at", metavar="PENALTY", help="of a path: best (default), 1se, or one of its penalties")
 
-    for command in (predict, summary, select):
+    for command in (predict, residuals, margins, evaluate, summary, select):
         command.add_argument("model", metavar="MODEL", help="a file from --save")
-    predict.add_argument("paths", nargs="+", metavar="PATH", help=paths)
-    predict.add_argument(
-        "-o", "--out", metavar="OUT", help="a .parquet, .csv, .tsv or .arrow file (default: CSV on stdout)"
-    )
-    predict.add_argument("--keep", action="append", metavar="COLUMN", help="carry this into the output (repeatable)")
+    for command in (predict, residuals, margins, evaluate):
+        command.add_argument("paths", nargs="+", metavar="PATH", help=paths)
+    for add in (predict.add_argument, residuals.add_argument):
+        add("-o", "--out", metavar="OUT", help="a .parquet, .csv, .tsv or .arrow file (default: CSV on stdout)")
+        add("--keep", action="append", metavar="COLUMN", help="carry this column into the output (repeatable)")
     predict.add_argument("--interval", choices=("confidence", "prediction"))
     predict.add_argument("--level", type=float, default=0.95, help="of the interval (default: 0.95)")
     predict.add_argument("--type", choices=("response", "link", "class"), default="response", help="for a GLM")
@@ -76,6 +89,7 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("--offset", metavar="FILE", help="for a fit to a matrix with an offset")
     predict.add_argument("--weights", metavar="FILE", help="for prediction intervals from a weighted fit to a matrix")
     _add_reading(predict)
+    _add_reports(residuals, margins, evaluate, glance, table)
 
     _add_output(summary, save=(), many=True)
     merge.add_argument("models", nargs="+", metavar="MODEL")
@@ -95,6 +109,41 @@ def build_parser() -> argparse.ArgumentParser:
     select.add_argument("--memory", metavar="SIZE", help="for a GLM: the working-memory budget (default: 1GB)")
     _add_output(select)
     return parser
+
+
+def _add_reports(*commands: argparse.ArgumentParser) -> None:
+    residuals, margins, evaluate, glance, table = commands
+    residuals.add_argument(
+        "--type", choices=("response", "deviance", "pearson", "working"), help="default: deviance for a GLM"
+    )
+    add = margins.add_argument
+    add("--variables", action="append", metavar="NAME", help="default: all (repeatable)")
+    add("--by", action="append", metavar="COLUMN", help="average within groups (repeatable)")
+    add("--at", action="append", metavar="COLUMN=VALUES", help="set a column in all rows, as in x=0,1 (repeatable)")
+    add("--type", choices=("response", "link"), default="response", help="the scale, for a GLM")
+    add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
+    add("--penalty", help="of a path: best (default), 1se, or one of its penalties")
+    add("-o", "--out", metavar="OUT", help="write the table to a .parquet, .csv, .tsv or .arrow file")
+    add("--plot", metavar="FILE", help="draw it (.png, .svg or .pdf)")
+    for command in (residuals, margins, evaluate):
+        unseen = ("raise", "nan") if command is margins else ("raise", "nan", "mean")
+        command.add_argument("--unseen", choices=unseen, default="raise", help="what a new level gives")
+        for name in ("weights", "offset") if command is margins else ("y", "weights", "offset", "trials"):
+            command.add_argument(f"--{name}", metavar="FILE", help="for a fit to a matrix")
+        running = _add_reading(command)
+        if command is not residuals:
+            command.add_argument("--subset", metavar="CONDITION", help="the rows to use, as in 'month > 6'")
+            running.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    for command in (margins, evaluate, glance):
+        command.add_argument("--json", action="store_true", help="print JSON")
+    for command in (glance, table):
+        command.add_argument("models", nargs="+", metavar="MODEL", help="files from --save")
+    add = table.add_argument
+    add("-o", "--out", metavar="OUT", help="a .tex, .html, .docx or .typ file (default: stdout)")
+    add("--to", choices=("tex", "html", "docx", "typst"), help="default: from the name of OUT, or tex")
+    add("--labels", action="append", type=_pair, metavar="NAME=LABEL", help="show a variable so (repeatable)")
+    add("--stats", action="append", metavar="NAME", help="N, se_type, r2, aic or any name of glance (repeatable)")
+    add("--caption")
 
 
 def _add_model(parser: argparse.ArgumentParser) -> Any:

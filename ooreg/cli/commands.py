@@ -13,15 +13,18 @@ from ooreg import api
 from ooreg.cli import many
 from ooreg.cli.flags import check_output, check_outputs, connect, matrix_intercept, options_of, paths_of, plot_format_of
 from ooreg.cli.path import draw_path, fit_path, index_at, path_content, path_text
+from ooreg.cli.reports import finite
 from ooreg.errors import OptionError
-from ooreg.fits.base import prediction_request
+from ooreg.fits.base import prediction_request, residual_request
 from ooreg.fits.glm import GLMFit
 from ooreg.fits.linear import LinearFit
 from ooreg.fits.path import PenaltyPath
 from ooreg.fits.scoring import Scoring
 from ooreg.inference import statistics
+from ooreg.inference.grouped import GroupedRecord
 from ooreg.inference.record import Record
 from ooreg.inference.responses import ResponsesRecord
+from ooreg.inference.rowwise import Request
 from ooreg.inference.summary import printable
 from ooreg.options import GLM_SOLVERS, FitKeywords, ReadKeywords, SubsetKeywords, check_options
 from ooreg.sources.opening import holds_matrix
@@ -105,14 +108,26 @@ def predict(arguments: Namespace, cleanup: ExitStack) -> None:
     model = api.load(arguments.model)
     record = _record_of(model, arguments)
     asked = arguments.interval, arguments.level, arguments.unseen, arguments.type, arguments.keep
+    request = prediction_request(record, *asked) if isinstance(record, Record) else model._request(*asked)
+    _score(model, record, request, ("offset", "weights"), arguments, cleanup)
+
+
+def residuals(arguments: Namespace, cleanup: ExitStack) -> None:
+    model = api.load(arguments.model)
+    record = _record_of(model, arguments)
+    if not isinstance(record, Record | GroupedRecord):
+        raise OptionError("Residuals are for a model of one response that is a number, or has two classes.")
+    kind = arguments.type or ("response" if record.family is None else "deviance")
+    request = residual_request(kind, arguments.unseen, arguments.keep)
+    _score(model, record, request, ("y", "offset", "weights", "trials"), arguments, cleanup)
+
+
+def _score(
+    model: Any, record: Any, request: Request, vectors: tuple[str, ...], arguments: Namespace, cleanup: ExitStack
+) -> None:
     options = check_options(options_of(arguments, ReadKeywords), ReadKeywords)
-    vectors = {"offset": arguments.offset, "weights": arguments.weights}
-    if isinstance(record, Record):
-        scoring = Scoring(
-            record, prediction_request(record, *asked), paths_of(arguments.paths, cleanup), vectors, options
-        )
-    else:
-        scoring = model._scoring(model._request(*asked), paths_of(arguments.paths, cleanup), vectors, options)
+    source = paths_of(arguments.paths, cleanup), {name: getattr(arguments, name) for name in vectors}, options
+    scoring = Scoring(record, request, *source) if isinstance(record, Record) else model._scoring(request, *source)
     if arguments.out in (None, "-"):
         scoring.write(sys.stdout.buffer, ".csv")
     else:
@@ -182,7 +197,7 @@ def _deliver(model: Any, arguments: Namespace, **more: Any) -> None:
         return
     if isinstance(model, PenaltyPath):
         if arguments.json:
-            print(json.dumps(_finite(path_content(model, arguments.at)), allow_nan=False))
+            print(json.dumps(finite(path_content(model, arguments.at)), allow_nan=False))
         else:
             print(path_text(model, arguments.at, arguments.max_rows))
         return
@@ -193,7 +208,7 @@ def _deliver(model: Any, arguments: Namespace, **more: Any) -> None:
     # Straight from the record, which spares the command the time to import pandas.
     if not isinstance(record, Record):
         scalars = {name: getattr(model, name) for name in _SCALARS if hasattr(model, name)}
-        print(json.dumps(_finite(scalars | many.as_json(record)), allow_nan=False, default=str))
+        print(json.dumps(finite(scalars | many.as_json(record)), allow_nan=False, default=str))
         return
     columns = {"coef": statistics.coefficients(record), "se": statistics.errors(record)}
     columns["pvalues"] = statistics.pvalues(statistics.ratios(record), record.test_df)
@@ -204,13 +219,4 @@ def _deliver(model: Any, arguments: Namespace, **more: Any) -> None:
     if record.stages:
         tests = record.stages.tests.items()
         content["iv_tests"] = {name: statistics.Test(*test)._asdict() for name, test in tests}
-    print(json.dumps(_finite(content | more), allow_nan=False))
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no NaN or infinity; they become null."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return list(map(_finite, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    print(json.dumps(finite(content | more), allow_nan=False))

@@ -5,14 +5,16 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import numpy as np
 
 from ooreg.errors import OptionError
+from ooreg.fits import metrics
 from ooreg.fits.base import Frozen, Path, prediction_request, residual_request
 from ooreg.fits.glm import GLMFit
 from ooreg.fits.linear import LinearFit
+from ooreg.fits.publishing import as_headings
 from ooreg.fits.scoring import Scoring
 from ooreg.inference.group_rowwise import GroupScorer
 from ooreg.inference.grouped import GroupedRecord
@@ -21,7 +23,7 @@ from ooreg.inference.record import Record
 from ooreg.inference.responses import ResponsesRecord, ResponsesScorer
 from ooreg.inference.rowwise import Request
 from ooreg.inference.summary import Summary
-from ooreg.options import Options, ReadKeywords, check_integer, check_number, check_options
+from ooreg.options import Options, ReadKeywords, SubsetKeywords, check_integer, check_number, check_options
 
 if TYPE_CHECKING:
     from typing import Unpack
@@ -185,6 +187,26 @@ class Fits(Frozen[GroupedRecord | ResponsesRecord], Mapping[Any, Any]):
         request = residual_request(kind, unseen, keep)
         return self._scoring(request, data, {}, check_options(options, ReadKeywords)).deliver(out)
 
+    def evaluate(
+        self, data: Any, *, unseen: Literal["raise", "nan"] = "raise", **options: Unpack[SubsetKeywords]
+    ) -> pd.Series:
+        """As a single fit's, over all the rows together, each predicted by its own group's model."""
+        if not isinstance(self._record, GroupedRecord):
+            raise OptionError("Evaluate each response's own fit: fits[name].evaluate(data).")
+        record, scorer = _as_one(self._record)
+        return metrics.evaluate(record, data, {}, unseen, options, scorer)
+
+    def margins(self, *_: Any, **__: Any) -> NoReturn:
+        """Always refused: each of the fits has its own."""
+        raise OptionError("Marginal effects are those of one fit: call fits[key].margins(data), with that key's rows.")
+
+    def to_list(self) -> list[LinearFit | GLMFit]:
+        """The fits in the order of their keys, which is how `maketables` takes several at once."""
+        return list(self.values())
+
+    def _headings(self) -> list[str]:
+        return as_headings([", ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in self])
+
     def _request(self, interval: str | None, level: float, unseen: str, type_: str, keep: Any) -> Request:
         if interval is not None and isinstance(self._record, ResponsesRecord):
             raise OptionError("Ask each response's own fit for its intervals: fits[name].predict(data, interval).")
@@ -196,5 +218,12 @@ class Fits(Frozen[GroupedRecord | ResponsesRecord], Mapping[Any, Any]):
             predictors = tuple(own.predictor for own in many.records)
             scorer = functools.partial(ResponsesScorer, names=many.names, predictors=predictors)
             return Scoring(first, request, data, vectors, options, scorer)
-        shared = Record(many.coding, first.estimate, many.sample, first.solver, family=many.family)
-        return Scoring(shared, request, data, vectors, options, functools.partial(GroupScorer, grouped=many))
+        shared, grouped = _as_one(many)
+        return Scoring(shared, request, data, vectors, options, grouped)
+
+
+def _as_one(many: GroupedRecord) -> tuple[Record, Callable[..., GroupScorer]]:
+    """A record of all the groups' rows, and the scorer that gives each its own model."""
+    first = many.record(0)
+    shared = Record(many.coding, first.estimate, many.sample, first.solver, family=many.family)
+    return shared, functools.partial(GroupScorer, grouped=many)

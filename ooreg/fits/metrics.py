@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -30,6 +31,7 @@ def glance(fit: Any, without: tuple[str, ...] = ()) -> pd.Series:
     import pandas as pd
 
     without += () if fit._record.coding.design.spec.formula.absorbed else _OF_EFFECTS
+    without += ("theta", "theta_se") if math.isnan(getattr(fit, "theta", 0.0)) else ()
     found = {name: getattr(fit, name, None) for name in _SCALARS if name not in without}
     return pd.Series({name: value for name, value in found.items() if value is not None}, dtype=float, name="glance")
 
@@ -41,6 +43,7 @@ def evaluate(
     unseen: str,
     keywords: Any,
     scorer: Callable[..., Scorer] = Scorer,
+    kind: type[MetricsPass] = MetricsPass,
 ) -> pd.Series:
     import pandas as pd
 
@@ -49,7 +52,7 @@ def evaluate(
         check_options(keywords, SubsetKeywords),
         replace(record, moments=None, covariance=None, stages=None),
     )
-    step = MetricsPass.of(record, options.memory, scorer, unseen)
+    step = kind.of(record, options.memory, scorer, unseen)
     uses = step.scorer.uses()
     source = record.design, set(uses), data, vectors, options
     # The fit's own condition would leave out just the rows that were held out by it.

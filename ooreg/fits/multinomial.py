@@ -10,15 +10,19 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from ooreg.errors import OptionError
+from ooreg.fits import metrics
 from ooreg.fits.base import Frozen, Path
 from ooreg.fits.keeping import column_names
 from ooreg.fits.many import by_key, check_layout, key_index, tidy_frame
+from ooreg.fits.margins import margins
+from ooreg.fits.publishing import ClassColumn, Publishable
 from ooreg.fits.scoring import Scoring
+from ooreg.inference.class_metrics import ClassLossScorer, ClassMetricsPass
 from ooreg.inference.many import Estimates, call_of, summarise_many
 from ooreg.inference.multinomial import ClassScorer, MultinomialRecord
 from ooreg.inference.rowwise import Request
 from ooreg.inference.summary import Summary
-from ooreg.options import Options, ReadKeywords, check_choice, check_options
+from ooreg.options import Options, ReadKeywords, SubsetKeywords, check_choice, check_options
 
 if TYPE_CHECKING:
     from typing import Unpack
@@ -179,6 +183,58 @@ class MultinomialFit(Frozen[MultinomialRecord]):
             return result
         is_whole = not (result["class"] if keep else result).hasnans
         return result.astype({"class": self._record.labels.to_pandas().dtype}) if is_whole else result
+
+    def margins(
+        self,
+        data: Any,
+        variables: str | Sequence[str] | None = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        type: Literal["response"] = "response",
+        level: float = 0.95,
+        unseen: Literal["raise", "nan"] = "raise",
+        weights: Any = None,
+        **options: Unpack[SubsetKeywords],
+    ) -> pd.DataFrame:
+        """As `LinearFit.margins`, on the probability of each class: the third level of the index."""
+        check_choice("type", type, ("response",))
+        vectors = {"weights": weights}
+        return margins(
+            self._record,
+            data,
+            variables,
+            by,
+            at,
+            type_=type,
+            level=level,
+            unseen=unseen,
+            vectors=vectors,
+            keywords=options,
+        )
+
+    def evaluate(
+        self,
+        data: Any,
+        y: Any = None,
+        *,
+        unseen: Literal["raise", "nan"] = "raise",
+        weights: Any = None,
+        **options: Unpack[SubsetKeywords],
+    ) -> pd.Series:
+        """`nobs`, `n_dropped`, `deviance`, `log_loss` and `accuracy` on these rows; for two classes, `auc` too."""
+        scorer, vectors = (
+            functools.partial(ClassLossScorer, predictor=self._record.predictor()),
+            {"y": y, "weights": weights},
+        )
+        return metrics.evaluate(self._record.record(0), data, vectors, unseen, options, scorer, ClassMetricsPass)
+
+    def to_list(self) -> list[Publishable]:
+        """For `maketables`: a column of a table for each class but the baseline."""
+        return [
+            ClassColumn(self._record.record(n), f"{self._record.response} = {label}", label, self)
+            for n, label in enumerate(self.classes[1:])
+        ]
 
     def _request(self, interval: str | None, level: float, unseen: str, type_: str, keep: Any) -> Request:
         if interval is not None:

@@ -6,12 +6,16 @@ formats. It does translate its `SYMBOLS` for each format, so a fit enters there 
 
 from __future__ import annotations
 
+import math
 import re
 import sys
 import threading
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
+from ooreg.design.formula import term_label
+from ooreg.design.random_terms import written_effect
+from ooreg.design.smooth_terms import is_smooth_term
 from ooreg.design.syntax import parse_expression
 from ooreg.inference import statistics
 from ooreg.inference.record import Record
@@ -68,13 +72,22 @@ def _enter_spellings(names: Iterable[str]) -> None:
             symbols.update(sorted(_spellings.items(), key=lambda item: -len(item[0])), **theirs)
 
 
+def as_headings(texts: list[str]) -> list[str]:
+    """The data's own text, as it may be put above a table's columns."""
+    _enter_spellings(texts)
+    return list(map(_marked, texts))
+
+
 def _effect_names(record: Record) -> list[str]:
+    """The terms that a table marks as present, without their coefficients."""
     formula = record.design.spec.formula
     slopes = [None] * (len(formula.absorbed) - len(formula.slopes)) + list(formula.slopes)
-    return [
+    absorbed = [
         parse_expression(text).label + (f"[{parse_expression(slope).label}]" if slope else "")
         for text, slope in zip(formula.absorbed, slopes, strict=True)
     ]
+    smooths = [term_label(term) for term in formula.terms if is_smooth_term(term)]
+    return [*absorbed, *smooths, *map(written_effect, formula.random)]
 
 
 def _pieces(record: Record) -> list[str]:
@@ -107,7 +120,8 @@ class Publishable:
         _enter_spellings(_pieces(self._record))
         table = self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
         table[["ci90l", "ci90u"]] = self.tidy(0.9)[["conf_low", "conf_high"]].to_numpy()
-        return table.rename(index=_marked).rename_axis("Coefficient").dropna(subset="b")
+        smooth = sum(len(term.slots) for term in self._record.coding.terms if is_smooth_term(term.placed.term))
+        return table[: len(table) - smooth].rename(index=_marked).rename_axis("Coefficient").dropna(subset="b")
 
     def __maketables_stat__(self, key: str) -> Any:
         record = self._record
@@ -116,7 +130,8 @@ class Publishable:
         if key == "n_clusters":
             return " / ".join(f"{count:,}" for count in record.clusters) or None
         if key == "pseudo_r2":
-            return None if record.family is None else 1 - statistics.ratio(record.deviance, record.null_deviance)
+            scalars = self.glance()
+            return 1 - statistics.ratio(scalars["deviance"], scalars.get("null_deviance", math.nan))
         if key == "fstat_1st":
             tests = record.stages.tests if record.stages else {}
             return min((test[0] for name, test in tests.items() if name.startswith("Weak")), default=None)
@@ -141,7 +156,7 @@ class Publishable:
         quality = (
             ["r2", *["r2_within"] * (record.effects is not None)] if record.family is None else ["deviance", "aic"]
         )
-        return ["N", "se_type", *quality]
+        return ["N", "se_type", *(["aic"] if record.design.spec.formula.random else quality)]
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -156,3 +171,19 @@ class Publishable:
         record = self._record
         clusters = [_marked(parse_expression(text).label) for text in record.design.spec.clusters]
         return {"vcov_type": record.vcov, "clustervar": "+".join(clusters) if record.clusters else None}
+
+
+class ClassColumn(Publishable):
+    """One class of a multinomial fit, with the whole fit's scalars."""
+
+    def __init__(self, record: Record, heading: str, label: Any, fit: Any) -> None:
+        self._record, self._heading, self.glance = record, heading, fit.glance
+        self.tidy = lambda level=0.95: fit.tidy(level).xs(label)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return as_headings([self._heading])[0]
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", "se_type", "deviance", "aic"]

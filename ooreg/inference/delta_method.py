@@ -25,6 +25,15 @@ class Effects(NamedTuple):
     se: np.ndarray
     inestimable: np.ndarray
 
+    def without_undefined(self) -> Effects:
+        flags = self.inestimable | ~np.isfinite(self.estimate)
+        return Effects(np.where(flags, math.nan, self.estimate), np.where(flags, math.nan, self.se), self.inestimable)
+
+
+def reach_of(layout: Layout, span: np.ndarray) -> float:
+    """The null direction tells a change by whether it exceeds 1, so a slope is taken across its values."""
+    return 1.0 if isinstance(layout.subject, Contrasts) else span.sum() or abs(span[0]) or 1.0
+
 
 class DeltaMethod:
     def __init__(self, record: Record, link: str, covariance: Covariance | None) -> None:
@@ -39,8 +48,6 @@ class DeltaMethod:
         count = 1 if isinstance(subject, Slope) else len(subject.levels) - 1
         shape = count, len(chosen)
         result = Effects(np.empty(shape), np.full(shape, math.nan), np.zeros(shape, bool))
-        # The null direction tells a change by whether it exceeds 1, so a slope is taken across its values.
-        reach = 1.0 if isinstance(subject, Contrasts) else span.sum() or abs(span[0]) or 1.0
         for levels, sets in _chunks(count, len(chosen), sums.shape[-1]):
             shared, own = sums[chosen[sets], : BEND + 1], sums[chosen[sets], layout.rows]
             totals = (
@@ -54,11 +61,9 @@ class DeltaMethod:
                 gradients = means[..., self._slots].reshape(-1, len(self._slots))
                 result.se[levels, sets] = self._covariance.errors_of(gradients).reshape(means.shape[:2])
             if self._null is not None:
-                moves = np.abs(totals[..., :VALUE] @ self._null).T * reach
+                moves = np.abs(totals[..., :VALUE] @ self._null).T * reach_of(layout, span)
                 result.inestimable[levels, sets] = moves > np.abs(shared[:, SLOPE, 0])
-        undefined = result.inestimable | ~np.isfinite(result.estimate)
-        result.estimate[undefined] = result.se[undefined] = math.nan
-        return result
+        return result.without_undefined()
 
     def _of_slope(self, subject: Slope, shared: np.ndarray, own: np.ndarray) -> np.ndarray:
         if subject.slot is None:

@@ -137,6 +137,9 @@ class MarginsPass:
         groups = GroupSums([LevelSet(name, self.memory) for name in self.by], np.zeros((1, *self._shape)), self.memory)
         return MarginSums(groups, np.full((len(self.layouts), 2), -np.inf))
 
+    def rows_of(self, *parts: Any) -> MarginRows:
+        return MarginRows(self, *parts)
+
     @np.errstate(all="ignore")
     def update(self, state: MarginSums, item: _Item) -> None:
         groups = state.groups.groups_of(item.batch)
@@ -150,7 +153,7 @@ class MarginsPass:
                 keep &= weights > 0
             if len(rows := np.flatnonzero(keep)):
                 rows = rows[np.argsort(groups[rows], kind="stable")] if self.by else rows
-                own = _Rows(self, item, evaluator, values, rows, groups[rows])
+                own = self.rows_of(item, evaluator, values, rows, groups[rows])
                 own.add_to(state.groups.sums[:, place])
                 if self.scorer.record.null_direction is not None:
                     state.ranges = np.maximum(state.ranges, [own.range_of(layout.subject) for layout in self.layouts])
@@ -181,7 +184,7 @@ def _mean_and_slope(link: str, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return mean, odds
 
 
-class _Rows:
+class MarginRows:
     """The rows of a batch that count, at one setting, in the order of their groups."""
 
     def __init__(
@@ -226,41 +229,41 @@ class _Rows:
             if isinstance(subject, Contrasts):
                 (self._add_by_evaluating if subject.is_indirect else self._add_by_codes)(layout, subject, own)
             elif subject.slot is None:
-                change = self._add_derivatives(subject, slope, own)
-                _add_vector(columns, own, shared[:, BEND] * change, slope * change)
+                change = sum((self._derivatives(subject, text)[0] for text in subject.offsets), np.zeros(len(eta)))
+                for derivatives in self._derivative_columns(subject):
+                    add_vector(derivatives, own, slope, None)
+                    change += derivatives.times(self._predictor.coef)
+                add_vector(columns, own, shared[:, BEND] * change, slope * change)
 
-    def _add_derivatives(self, subject: Slope, slope: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        """Add m' x', and return eta'. A term is linear in each of its variables, so each has its part of x'."""
+    def _derivatives(self, subject: Slope, text: str) -> list[np.ndarray]:
+        node, design = parse_expression(text), self._design
+        found = Differentiator(self._evaluator, design.columns, design.transforms, subject.node)(node)
+        found = [own[self._rows] if np.ndim(own) else np.full(len(self._rows), own) for own in found]
+        if not all(np.isfinite(own).all() for own in found):
+            raise DataError(
+                f"{node.label} has no finite slope in {subject.node.label!r} in some rows of "
+                f"{self._item.batch.origin}. Leave those out with subset=, or name other variables."
+            )
+        return found
+
+    def _derivative_columns(self, subject: Slope) -> Iterator[GroupedColumns]:
+        """Parts that add up to x'. A term is linear in each of its variables, so each of those gives a part."""
         design = self._design
-        differentiate = Differentiator(self._evaluator, design.columns, design.transforms, subject.node)
-
-        def derivatives(text: str) -> list[np.ndarray]:
-            found = differentiate(parse_expression(text))
-            found = [own[self._rows] if np.ndim(own) else np.full(len(self._rows), own) for own in found]
-            if not all(np.isfinite(own).all() for own in found):
-                raise DataError(
-                    f"{parse_expression(text).label} has no finite slope in {subject.node.label!r} in some rows of "
-                    f"{self._item.batch.origin}. Leave those out with subset=, or name other variables."
-                )
-            return found
-
-        change = sum((derivatives(text)[0] for text in subject.offsets), np.zeros(len(slope)))
         for text in subject.variables:
             has_it = np.zeros(design.shape.slots)
             for term in (term for term in design.terms if text in term.term):
                 has_it[design.first_slot(term) :][: term.size] = 1
-            block = self._block_of(replace(self._values, numbers=self._values.numbers | {text: derivatives(text)}))
+            numbers = self._values.numbers | {text: self._derivatives(subject, text)}
+            block = self._block_of(replace(self._values, numbers=numbers))
             first, sparse = 1 + len(block.dense), None
             dense = np.zeros((first, block.rows))
             np.multiply(block.dense_matrix(), has_it[1:first, None], out=dense[1:])
             if has_it[first:].any():
                 whole = block.sparse
-                data = whole.data * has_it[first:][whole.indices]
-                sparse = csr_view(data, whole.indices, whole.indptr, whole.shape[1])
-            columns = GroupedColumns(dense, sparse, None, self._groups)
-            _add_vector(columns, sums, slope, None)
-            change += columns.times(self._predictor.coef)
-        return change
+                sparse = csr_view(
+                    whole.data * has_it[first:][whole.indices], whole.indices, whole.indptr, whole.shape[1]
+                )
+            yield GroupedColumns(dense, sparse, None, self._groups)
 
     def _add_by_codes(self, layout: Layout, subject: Contrasts, sums: np.ndarray) -> None:
         """All the levels at once, from the rows with the code 0: only the coefficients differ."""
@@ -269,7 +272,7 @@ class _Rows:
         block = self._block_of(replace(self._values, codes=self._values.codes | zeros))
         columns, link, parts = self._columns(block), self._step.link, layout.parts
         if link == "identity":
-            return _add_vector(columns, sums, self._weights, None)
+            return add_vector(columns, sums, self._weights, None)
         others = self._predictor.coef.copy()
         others[layout.sources] = 0
         rest = self._eta(columns, block, others)
@@ -289,19 +292,30 @@ class _Rows:
         return columns.add_to(sums, vectors)
 
     def _add_by_evaluating(self, layout: Layout, subject: Contrasts, sums: np.ndarray) -> None:
-        """Each level in turn. A row that then has no prediction makes its group's sums NaN."""
-        step, name = self._step, subject.node.head
-        scorer = replace(step.scorer, request=replace(step.scorer.request, unseen_as_nan=True))
-        for place, level in enumerate(subject.levels.values.to_pylist()):
+        for place, (block, weights) in enumerate(self._at_each_level(subject)):
+            columns = self._columns(block)
+            mean, slope = _mean_and_slope(self._step.link, self._eta(columns, block, self._predictor.coef))
+            if self._step.link == "identity":  # The rest of the mean is the gradient times the coefficients.
+                mean = np.zeros(block.rows) if block.offset is None else block.offset
+            add_vector(columns, sums[:, place : place + 1], weights * slope, weights * mean)
+
+    def _at_each_level(self, subject: Contrasts) -> Iterator[tuple[Block, np.ndarray]]:
+        """The rows and their weights. One that has no prediction at a level weighs NaN, and so its group's sums are."""
+        if not subject.is_indirect:
+            for codes in zip(*subject.codes(self._design).values(), strict=True):
+                own = {
+                    text: np.full(len(self._rows), code) for text, code in zip(subject.variables, codes, strict=True)
+                }
+                yield self._block_of(replace(self._values, codes=self._values.codes | own)), self._weights
+            return
+        scorer, name = self._step.scorer, subject.node.head
+        scorer = replace(scorer, request=replace(scorer.request, unseen_as_nan=True))
+        for level in subject.levels.values.to_pylist():
             batch = _set(self._evaluator.batch, {name: as_cell(self._design, name, level)})
             _, values, keep = scorer.read(self._item.reader, batch, compiled=self._item.compiled)
-            values, weights = _taken(values, self._rows), np.where(keep[self._rows], self._weights, np.nan)
+            values = _taken(values, self._rows)
             block = self._block_of(replace(values, codes={text: own.clip(0) for text, own in values.codes.items()}))
-            columns = self._columns(block)
-            mean, slope = _mean_and_slope(step.link, self._eta(columns, block, self._predictor.coef))
-            if step.link == "identity":  # The rest of the mean is the gradient times the coefficients.
-                mean = np.zeros(block.rows) if block.offset is None else block.offset
-            _add_vector(columns, sums[:, place : place + 1], weights * slope, weights * mean)
+            yield block, np.where(keep[self._rows], self._weights, np.nan)
 
     def range_of(self, subject: Subject) -> tuple[float, float]:
         if isinstance(subject, Contrasts):
@@ -318,5 +332,5 @@ class _Rows:
         return np.column_stack([own if isinstance(own, np.ndarray) else own.toarray().ravel() for own in ends])
 
 
-def _add_vector(columns: GroupedColumns, sums: np.ndarray, vector: np.ndarray, values: np.ndarray | None) -> None:
+def add_vector(columns: GroupedColumns, sums: np.ndarray, vector: np.ndarray, values: np.ndarray | None) -> None:
     columns.add_to(sums, lambda rows, _: (vector[rows, None], None if values is None else values[rows, None]))

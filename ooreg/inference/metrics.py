@@ -15,7 +15,6 @@ from ooreg.families.family import GAUSSIAN, Family
 from ooreg.inference.ranking import BIN_BYTES, Ranking
 from ooreg.inference.record import Record
 from ooreg.inference.rowwise import INESTIMABLE, Outputs, Request, Scorer, warn_of_inestimable
-from ooreg.inference.statistics import ratio
 from ooreg.sources.base import Batch
 
 _MEMORY_PER_BIN = 2048
@@ -76,8 +75,13 @@ class MetricsPass:
         return self.scorer.record.family or GAUSSIAN
 
     @property
+    def ranks(self) -> bool:
+        """Whether there are two classes."""
+        return self._family.is_binary
+
+    @property
     def state_bytes(self) -> int:
-        return 4 * BIN_BYTES * self.bins if self._family.is_binary else 0
+        return 4 * BIN_BYTES * self.bins if self.ranks else 0
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[Scored]:
         return (Scored(len(outputs["fit"]), outputs) for outputs in self.scorer(batches))
@@ -92,32 +96,40 @@ class MetricsPass:
         used = outputs["weight"] > 0
         own.sums.update(n_dropped=np.isnan(outputs["weight"]).sum(), inestimable=outputs[INESTIMABLE].sum())
         if used.any():
-            eta, errors, y, weights, copies = (outputs[name][used] for name in self.scorer.request.outputs)
-            own.weight, own.origin = float(weights.sum()), float(y[0])
-            own.mean = float(weights @ (y - own.origin)) / own.weight
-            own.spread = float(weights @ (y - own.origin - own.mean) ** 2)
-            own.sums.update(nobs=copies.sum(), squares=weights @ errors**2, sizes=weights @ np.abs(errors))
-            own.sums["deviance"] = self._family.terms(eta, y, weights).deviance
-            if self._family.is_binary:
-                shares = (y > 0) & (y < 1)
-                entropy = -xlogy(y[shares], y[shares]) - xlog1py(1 - y[shares], -y[shares])
-                hits = np.where(eta > self._family.link.predictor(0.5), y, 1 - y)
-                own.sums.update(entropy=weights[shares] @ entropy, hits=weights @ hits)
-                own.ranking.add(eta, weights * y, weights * (1 - y))
+            rows = {name: outputs[name][used] for name in self.scorer.outputs}
+            own.weight, own.sums["nobs"] = float(rows["weight"].sum()), rows["copies"].sum()
+            self.add(own, rows)
         state.merge(own)
 
+    def add(self, totals: Totals, rows: Outputs) -> None:
+        """Fill in the totals of one batch."""
+        eta, errors, y, weights = (rows[name] for name in ("fit", "residual", "observed", "weight"))
+        totals.origin, totals.mean = float(y[0]), float(weights @ (y - y[0])) / totals.weight
+        totals.spread = float(weights @ (y - totals.origin - totals.mean) ** 2)
+        totals.sums.update(squares=weights @ errors**2, sizes=weights @ np.abs(errors))
+        totals.sums["deviance"] = self._family.terms(eta, y, weights).deviance
+        if self.ranks:
+            shares = (y > 0) & (y < 1)
+            entropy = -xlogy(y[shares], y[shares]) - xlog1py(1 - y[shares], -y[shares])
+            hits = np.where(eta > self._family.link.predictor(0.5), y, 1 - y)
+            totals.sums.update(entropy=weights[shares] @ entropy, hits=weights @ hits)
+            totals.ranking.add(eta, weights * y, weights * (1 - y))
+
     def finish(self, totals: Totals) -> dict[str, float]:
-        sums, weight = totals.sums, totals.weight
-        if not weight:
+        if not totals.weight:
             raise DataError("The data has no complete rows to evaluate the fit on.")
-        warn_of_inestimable(sums["inestimable"])
-        if math.isnan(sums["deviance"]):
+        warn_of_inestimable(totals.sums["inestimable"])
+        if math.isnan(totals.sums["deviance"]):
             warn(f"Some predictions lie outside the range of the {self._family} family, so the deviance is undefined.")
-        metrics = {name: sums[name] for name in ("nobs", "n_dropped", "deviance")}
-        metrics |= {"rmse": math.sqrt(sums["squares"] / weight), "mae": sums["sizes"] / weight}
-        metrics["r2"] = 1 - ratio(sums["squares"], totals.spread) if totals.spread else math.nan
-        if self._family.is_binary:
-            metrics |= {"log_loss": (sums["deviance"] / 2 + sums["entropy"]) / weight}
-            metrics |= {"accuracy": sums["hits"] / weight}
-            metrics["auc"], metrics["auc_error"] = totals.ranking.area()
-        return metrics
+        return {name: totals.sums[name] for name in ("nobs", "n_dropped", "deviance")} | self.metrics(totals)
+
+    def metrics(self, totals: Totals) -> dict[str, float]:
+        squares = totals.sums["squares"]
+        errors = {"rmse": math.sqrt(squares / totals.weight), "mae": totals.sums["sizes"] / totals.weight}
+        errors["r2"] = 1 - squares / totals.spread if totals.spread else math.nan
+        return errors | (self.of_classes(totals) if self.ranks else {})
+
+    def of_classes(self, totals: Totals) -> dict[str, float]:
+        sums, weight = totals.sums, totals.weight
+        found = {"log_loss": (sums["deviance"] / 2 + sums["entropy"]) / weight, "accuracy": sums["hits"] / weight}
+        return found | (dict(zip(("auc", "auc_error"), totals.ranking.area(), strict=True)) if self.ranks else {})

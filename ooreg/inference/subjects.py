@@ -44,11 +44,13 @@ class Contrasts:
     is_indirect: bool
     """Whether other expressions read its column, and so must be evaluated again for each level."""
 
+    def codes(self, design: Design) -> dict[str, np.ndarray]:
+        """Those of the levels, in each of the variables."""
+        return {text: _levels_of(design.variables[text]).find(self.levels.values) for text in self.variables}
+
     def slots(self, design: Design) -> tuple[np.ndarray, np.ndarray]:
         """The slots that rows fill where its code is 0; and for each level, those that they fill there instead."""
-        codes = {
-            text: np.append(0, _levels_of(design.variables[text]).find(self.levels.values)) for text in self.variables
-        }
+        codes = {text: np.append(0, own) for text, own in self.codes(design).items()}
         tables = []
         for term in (term for term in design.terms if not codes.keys().isdisjoint(term.term)):
             rows = []

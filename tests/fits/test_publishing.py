@@ -31,6 +31,13 @@ def test_contrasts_are_shown_as_they_are_reported():
     assert len(table) == 3 and table.iloc[:, 0].tolist() == table.iloc[:, 1].tolist()
 
 
+def test_a_multinomial_fit_has_a_column_for_each_class():
+    fit = ooreg.glm("a ~ x_1", DATA, family="multinomial")
+    table = maketables.ETable(fit, coef_fmt="b:.5f").df
+    assert table.columns.get_level_values(0).tolist() == ["a = q", "a = r"]
+    assert table.loc["coef", "x_1"].tolist() == [f"{value:.5f}" for value in fit.coef.loc["x_1"]]
+
+
 def test_effects_clusters_and_instruments_are_shown():
     fits = [
         ooreg.lm("y ~ x_1 | firm_id + a^b", DATA, cluster="firm_id"),

@@ -220,6 +220,32 @@ def test_absorbed_effects_instruments_and_paths():
     close(path.margins(DATA, "x").estimate, path.coef["x"] + path.coef["x:z"] * DATA.z.mean())
 
 
+def test_the_classes_of_a_multinomial_fit(r):
+    theirs = sm.MNLogit(DATA.b, sm.add_constant(DATA[["x", "z"]])).fit(disp=0, tol=1e-14).get_margeff()
+    table = ooreg.glm("b ~ x + z", DATA, family="multinomial").margins(DATA)
+    assert table.index[:2].tolist() == [("x", "", "k"), ("x", "", "l")]
+    agree(table, np.column_stack([theirs.margeff.ravel(), theirs.margeff_se.ravel()]))
+    fit = ooreg.glm("b ~ x * a + log(z) + I(z * t)", DATA, family="multinomial", cluster="g")
+    expected = r(
+        """b <- B$b; V <- as.matrix(V)
+        at <- function(rows) {
+            X <- model.matrix(~ x + a + log(z) + I(z * t) + x:a, rows)
+            means <- function(b) { e <- exp(cbind(0, X %*% matrix(b, ncol(X)))); colMeans(e / rowSums(e)) }
+            cbind(means(b), sapply(seq_along(b), function(j) Im(means(b + 1e-30i * (seq_along(b) == j))) / 1e-30))
+        }
+        d <- d[d$f == 2, ]; h <- 2^-11; set <- function(v, value) { d[[v]] <- value; at(d) }
+        slope <- function(v, x = d[[v]])
+            (8 * (set(v, x + h) - set(v, x - h)) - set(v, x + 2 * h) + set(v, x - 2 * h)) / 12 / h
+        level <- function(l) set("a", factor(l, levels(d$a))) - set("a", factor("p", levels(d$a)))
+        f <- rbind(slope("x"), level("q"), level("r"), slope("z"), set("t", TRUE) - set("t", FALSE))
+        unname(cbind(f[, 1], sqrt(rowSums(f[, -1] %*% V * f[, -1]))))""",
+        d=DATA,
+        B=pd.DataFrame({"b": fit.coef.to_numpy().T.ravel()}),
+        V=pd.DataFrame(fit.vcov.to_numpy()),
+    )
+    agree(fit.margins(chunks(DATA, 2), by="f").xs(2, level="f"), expected)
+
+
 def test_smooths_and_random_effects():
     frame = DATA.assign(
         a=DATA.a.astype("category"), y=DATA.y + np.sin(DATA.x) + np.sin(DATA.g) + np.cos(DATA.h) * DATA.w

@@ -56,6 +56,20 @@ def test_class_metrics_are_scikit_learns_with_ties_too(formula):
     agree(fit.evaluate(chunks(TEST.sort_values("yes"), 5)), expected)
 
 
+def test_a_multinomial_fit():
+    fit = ooreg.glm("b ~ x + a", TRAIN, family="multinomial", weights="w")
+    loss = metrics.log_loss(TEST.b, fit.predict(TEST), sample_weight=TEST.w)
+    accuracy = metrics.accuracy_score(TEST.b, fit.predict(TEST, type="class"), sample_weight=TEST.w)
+    found = fit.evaluate(chunks(TEST, 2))
+    agree(found, {"log_loss": loss, "accuracy": accuracy, "deviance": 2 * loss * TEST.w.sum(), "nobs": 3000})
+    assert "auc" not in found
+    fit = ooreg.glm("a ~ x + yes", TRAIN.assign(x=TRAIN.x.mask(TRAIN.a == "p")), family="multinomial")
+    rows = TEST[TEST.a != "p"]
+    agree(fit.evaluate(TEST, unseen="nan"), of_classes(rows.a == "r", fit.predict(rows)["r"]))
+    with pytest.raises(ooreg.OoregError, match="has the level 'p'"):
+        fit.evaluate(TEST)
+
+
 def test_trials_count_as_their_successes_and_failures():
     fit = ooreg.glm("wins ~ x + a", TRAIN, family="binomial", trials="n")
     weights = np.concatenate([TEST.wins, TEST.n - TEST.wins])
