@@ -152,9 +152,14 @@ class Design:
         settled, factors = dict(uses), {**operand_levels(self.transforms), **self.levels}
         for name, use in uses.items():
             if self.columns[name].kind is not Kind.FACTOR:
-                settled[name] = {Use.ANY: Use.NUMBER, Use.LABEL: Use.CODE, Use.TEXT: Use.CODE}.get(use, use)
+                settled[name] = {
+                    Use.ANY: Use.NUMBER,
+                    Use.CAST: Use.NUMBER,
+                    Use.LABEL: Use.CODE,
+                    Use.TEXT: Use.CODE,
+                }.get(use, use)
             elif use is not Use.TEXT:
                 own = [factors[text] for text in factors if unwrapped_factor(parse_expression(text)) == column(name)]
                 is_text = all(levels.values.type == pa.large_string() for levels in own)
-                settled[name] = Use.TEXT if is_text and (own or use is not Use.NUMBER) else Use.CODE
+                settled[name] = Use.TEXT if is_text and (own or use not in (Use.NUMBER, Use.CAST)) else Use.CODE
         return settled

@@ -262,7 +262,7 @@ def _compares_ids(node: Node) -> bool:
 def add_uses(node: Node, use: Use, uses: dict[str, Use]) -> None:
     """Note what an expression wants of each column in it. The more demanding use wins."""
     if node.form == "column":
-        order = [Use.ANY, Use.LABEL, Use.CODE, Use.TEXT, Use.NUMBER]
+        order = [Use.ANY, Use.LABEL, Use.CODE, Use.TEXT, Use.CAST, Use.NUMBER]
         uses[node.head] = max(use, uses.get(node.head, use), key=order.index)
         return
     name, parts = function_name(node), operands(node)
@@ -278,7 +278,7 @@ def add_uses(node: Node, use: Use, uses: dict[str, Use]) -> None:
         add_uses(parts[0], Use.NUMBER, uses)
         use, parts = Use.TEXT, parts[1:]
     elif name != "I":
-        use = Use.ANY if name in _OTHERS else Use.NUMBER
+        use = Use.ANY if name in _OTHERS else Use.CAST if name in _CASTS else Use.NUMBER
     for operand in parts:
         add_uses(operand, use, uses)
 

@@ -36,6 +36,7 @@ class Use(enum.Enum):
 
     ANY = "as it comes"
     NUMBER = "in arithmetic"
+    CAST = "as numbers if it has any, and otherwise for the codes of its levels"
     LABEL = "as levels, whatever its type"
     TEXT = "as text"
     CODE = "as levels that were not text when the model was fitted"

@@ -35,12 +35,12 @@ def key_values(texts: Sequence[str | None], use: Use, note: Note) -> pa.Array:
     """The declared type, or else the narrowest that all the texts have. They stay text if that would merge two."""
     distinct = sorted({text for text in texts if text is not None and text not in _NULL_KEYS})
     # These uses come from a saved fit too, whose coding counts for more than a declaration.
-    is_text = use is Use.TEXT or (note.type == pa.string() and use not in (Use.NUMBER, Use.CODE))
+    is_text = use is Use.TEXT or (note.type == pa.string() and use not in (Use.NUMBER, Use.CAST, Use.CODE))
     for pattern, parse in _PARSERS if distinct and not is_text else ():
         if all(re.fullmatch(pattern, text) for text in distinct):
             with contextlib.suppress(pa.ArrowInvalid, DataError):
                 values = parse(distinct, note.type)
-                if use in (Use.NUMBER, Use.CODE) or _keeps_apart(distinct, values, note):
+                if use in (Use.NUMBER, Use.CAST, Use.CODE) or _keeps_apart(distinct, values, note):
                     place = {text: index for index, text in enumerate(distinct)}
                     return values.take(pa.array([place.get(text or "") for text in texts], pa.int64()))
     return pa.array(texts, pa.string())

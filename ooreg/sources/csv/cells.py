@@ -82,7 +82,7 @@ def choose_rule(
     blank = missing_values("number", options)
     is_default = name not in options.types and options.decimal is options.thousands is None and use is not Use.TEXT
     if is_default and sep != ";" and _PLAIN_NUMBERS.fullmatch("".join(f"{value}\0" for value in counts)):
-        return Rule("code" if use is Use.LABEL else "number", blank, exact=use is Use.NUMBER)
+        return Rule("code" if use is Use.LABEL else "number", blank, exact=use in (Use.NUMBER, Use.CAST))
     type_ = options.types.get(name) or ("text" if use is Use.TEXT else _infer_type(name, counts, use, origin))
     if type_ == "date":
         matches = [match for value in counts if (match := _ISO_DATE.fullmatch(value))]
@@ -93,7 +93,7 @@ def choose_rule(
     decimal, thousands, undecided = _number_format(name, list(counts), others, sep, options, origin)
     is_guess = options.decimal is None and options.thousands is None and (decimal, thousands) != (".", "")
     type_ = "code" if use is Use.LABEL and name not in options.types else "number"
-    return Rule(type_, blank, decimal, thousands, sep * is_guess, undecided, exact=use is Use.NUMBER)
+    return Rule(type_, blank, decimal, thousands, sep * is_guess, undecided, exact=use in (Use.NUMBER, Use.CAST))
 
 
 def numeric_cells(rows: Sequence[Sequence[str]], options: Options) -> list[str]:
@@ -124,7 +124,9 @@ def _infer_type(name: str, counts: Mapping[str, int], use: Use, origin: str) -> 
         )
     numbers = [value for value in counts if _NUMBER_LIKE.fullmatch(value)]
     padded = [value for value in numbers if _PADDED.fullmatch(value)]
-    if use is Use.NUMBER:  # Text without a single number may be wanted for its codes, as in as.integer(g).
+    if use is Use.NUMBER:
+        return "number"
+    if use is Use.CAST:
         return "number" if numbers or share(_DECORATED) or counts.keys() <= PLACEHOLDERS else "text"
     if use is Use.LABEL:
         return "number" if len(numbers) == len(counts) and not padded and share(_LOCAL_DATE) == 0 else "text"
