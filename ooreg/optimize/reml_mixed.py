@@ -17,7 +17,7 @@ import numpy as np
 
 from ooreg.errors import DataError
 from ooreg.linalg.elimination import Elimination
-from ooreg.linalg.factorisation import UNIT_ROUNDOFF, Factorisation
+from ooreg.linalg.factorisation import TINY, UNIT_ROUNDOFF, Factorisation
 from ooreg.linalg.gram import Gram
 from ooreg.optimize.multipliers import Optimum, Range, Trial, minimise
 from ooreg.optimize.reml import UNSOLVABLE, RandomEffects, Solved, Tuned, Tuner, tuned_solution
@@ -25,7 +25,7 @@ from ooreg.passes.effects import EffectSums
 from ooreg.passes.predictor import Predictor
 
 # At its bounds, a multiplier is this share of the largest level's weight, or leaves this many degrees of freedom.
-_LEAST_SHARE, _LEAST_EDF = 1e-11, 1e-5
+_LEAST_SHARE, _LEAST_EDF = 1e-13, 1e-5
 _BOUNDARY_EDF = 1e-4
 """An effect with fewer degrees of freedom than this has a variance of zero."""
 _NO_VARIANCE = 1e100
@@ -84,7 +84,7 @@ class _Criterion:
             return None
         effects = reduced.effects(self._residual(factorisation, solved))
         fixed = 2 * float(np.log(np.diag(factorisation.r)[: tuner.unpenalised]).sum())
-        edf = solved.rate * multipliers * [own @ own for own in effects]
+        edf = solved.rate * (multipliers * [own @ own for own in effects])
         return _Point(gram, solved, reduced.log_determinant + fixed, effects, edf)
 
     def _residual(self, factorisation: Factorisation, solved: Solved) -> np.ndarray:
@@ -149,14 +149,14 @@ def tune_mixed(sums: EffectSums, tuner: Tuner, nobs: float, memory: int) -> Tune
     elimination = Elimination.of(weights, pairs, sums.groups, memory)
     criterion = _Criterion(tuner, sums.gram.shifted(sums.totals.shift), elimination, weights, df)
     logs, hessian, converged = minimise(criterion, bounds := criterion.range())
-    end = _required(criterion.point(logs))
-    if (logs[split:] <= bounds.lower[split:]).any():
-        _required(None)
+    end = _required(criterion.point(logs) if (logs[split:] > bounds.lower[split:]).all() else None)
     if (is_zero := end.edf < _BOUNDARY_EDF).any():
         logs[split:][is_zero] = math.log(_NO_VARIANCE)
         end = _required(criterion.point(logs))
 
     factorisation = end.gram.factor(tuner.columns, tuner.penalties.at(logs[:split]), reveal=False)
+    cancelled = (np.diag(criterion.gram.head)[[0, -1]] + TINY) / (np.abs(np.diag(end.gram.head)[[0, -1]]) + TINY)
+    factorisation = replace(factorisation, inflation=max(factorisation.inflation, *cancelled))
     solution = tuned_solution(tuner, factorisation, converged, nobs)
     dispersion, edf = factorisation.residual / df, float(end.edf.sum())
     solution = replace(solution, deviance=max(0.0, solution.deviance - dispersion * edf))
