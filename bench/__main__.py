@@ -23,6 +23,7 @@ from bench import (
     selection,
     solvers,
     sparsity,
+    tuned,
 )
 
 _RACES = (
@@ -41,6 +42,8 @@ SUITES = {
     **{races.__name__.replace("_", "-"): peers.suite(races) for races in _RACES},
     "flights": flights.suite,
     "many": many.suite,
+    "smooths": tuned.smooths,
+    "mixed": tuned.mixed,
     "cliffs": cliffs.suite,
     "paths": paths.suite,
     "accuracy": accuracy.suite,

@@ -20,8 +20,10 @@ from ooreg.fits.glm import GLMFit
 from ooreg.fits.linear import LinearFit
 from ooreg.fits.path import PenaltyPath
 from ooreg.fits.sampling import POINTS, Residuals, sample_residuals, sample_rows
+from ooreg.inference.smooths import curve_of, smooth_parts
+from ooreg.inference.statistics import critical_value
 from ooreg.inference.summary import call_text, printable
-from ooreg.options import SubsetKeywords, check_integer, check_options
+from ooreg.options import SubsetKeywords, check_integer, check_number, check_options
 from ooreg.sources.base import Column, Kind
 
 __all__ = [
@@ -34,6 +36,8 @@ __all__ = [
     "path",
     "qq",
     "residuals",
+    "smooth",
+    "smooths",
     "subsets",
 ]
 
@@ -121,6 +125,46 @@ def _with_dates(values: Any, dated: dict[str, Column]) -> Any:
         ticks = np.round(frame[name] * (86_400e6 if dated[name].unit == "days" else 1e6)).astype(np.int64)
         frame[name] = pd.to_datetime(ticks, unit="us", utc=bool(dated[name].zone))
     return frame
+
+
+def smooth(fit: Fit, term: str | None = None, *, level: float = 0.95, ax: Any = None) -> Any:
+    """One row of `fit.smooths` (default: the first), on the link scale: a curve with its band, or a map for `te()`.
+
+    The map's dashed lines show the band's half width. Any further variables are held at their middle knot.
+    """
+    record, table = fit._record, fit.smooths
+    term = next(iter(table.index), None) if term is None else term
+    if term not in table.index:
+        raise OptionError(f"The fit has no smooth {term!r}; it has {listing(list(table.index)) or 'none'}.")
+    part = next(part for part in smooth_parts(record.design) if part.name == term)
+    margins, critical = part.smooth.margins, critical_value(check_number("level", level, 0, 1), record.test_df)
+    points = [np.linspace(own.breaks[0], own.breaks[-1], 200 if len(margins) == 1 else 60) for own in margins[:2]]
+    grid = np.meshgrid(*points, *([np.median(own.breaks)] for own in margins[2:]), indexing="ij")
+    values, errors = (own.reshape(grid[0].shape[:2]) for own in curve_of(record, part, [own.ravel() for own in grid]))
+    ax, names, reach = _axes(ax), [_text(node.label) for node in part.node.arguments], critical * errors
+    if len(margins) == 1:
+        ax.fill_between(points[0], values - reach, values + reach, color=_LINE, alpha=0.25, linewidth=0)
+        ax.plot(points[0], values, color=_LINE)
+        ax.axhline(0, color=_GUIDE, linewidth=0.8)
+    else:
+        ax.figure.colorbar(ax.contourf(*points, values.T, 12, cmap="RdBu_r"), ax=ax)
+        if np.ptp(reach) > 0:
+            ax.clabel(ax.contour(*points, reach.T, 5, colors="black", linestyles="dashed", linewidths=0.6), fontsize=7)
+    title = f"{_text(part.name)}, {table['edf'][term]:.1f} degrees of freedom"
+    ax.set(xlabel=names[0], ylabel=names[1] if len(names) > 1 else f"Effect, with {level:.0%} band", title=title)
+    return ax
+
+
+def smooths(fit: Fit, *, level: float = 0.95, most: int = 24) -> Any:
+    """A figure with a panel for each of the first `most` smooths."""
+    if not (terms := list(fit.smooths.index[: check_integer("most", most, 1)])):
+        raise OptionError("The fit has no smooths.")
+    rows = -(-len(terms) // 3)
+    columns = -(-len(terms) // rows)
+    figure = _Figure(figsize=(4.6 * columns, 3.6 * rows), layout="constrained")
+    for number, term in enumerate(terms, 1):
+        smooth(fit, term, level=level, ax=figure.add_subplot(rows, columns, number))
+    return figure
 
 
 def _sampled(fit: Fit, data: Any, options: dict[str, Any]) -> Residuals:

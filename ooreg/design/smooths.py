@@ -1,4 +1,4 @@
-"""The columns of `s()` and `te()`: the splines of Wood's "Generalized Additive Models" (2017), sections 5.3 and 5.6.
+"""The columns of `s()` and `te()`: the splines of Wood's "Generalized Additive Models" (2017).
 
 Each variable's basis is rotated so that its penalty is diagonal, with the constant function first. The penalties of a
 tensor product are then diagonal too, and centring a smooth is dropping the constant and subtracting the others' means.

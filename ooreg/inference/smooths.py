@@ -143,7 +143,7 @@ def _test(values: np.ndarray, variance: np.ndarray, rank: float, test_df: float)
     return test.statistic, test.pvalue
 
 
-def curve(record: Record, part: SmoothPart, variables: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def curve_of(record: Record, part: SmoothPart, variables: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """A smooth's values at these points, and their standard errors (NaN without a covariance)."""
     slots = record.coding.slots[record.estimate.kept]
     own = _places(part, slots)

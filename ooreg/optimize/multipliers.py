@@ -1,4 +1,4 @@
-"""Newton's method on the logarithms of penalties' multipliers, after Wood (2011), section 3.
+"""Newton's method on the logarithms of penalties' multipliers, after Wood (2011).
 
 Where the best multiplier is zero or infinite, the criterion flattens like exp(-|log|). Such a logarithm is followed to
 a bound at which the fit has stopped changing, and is held there.
