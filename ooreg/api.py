@@ -17,6 +17,7 @@ from ooreg.fits.linear import LinearFit
 from ooreg.fits.many import Fits
 from ooreg.fits.multinomial import MultinomialFit
 from ooreg.fits.path import PenaltyPath
+from ooreg.helptext import with_options
 from ooreg.inference.grouped import GroupedRecord
 from ooreg.inference.multinomial import MultinomialRecord
 from ooreg.inference.path import PathRecord
@@ -51,18 +52,21 @@ By = str | Sequence[str]
 def lm(formula: str, data: Any, *, by: None = None, **options: Unpack[FitKeywords]) -> LinearFit: ...
 @overload
 def lm(formula: str, data: Any, *, by: By, **options: Unpack[FitKeywords]) -> Fits: ...
+@with_options(FitKeywords)
 def lm(formula: str, data: Any, *, by: By | None = None, **options: Unpack[FitKeywords]) -> LinearFit | Fits:
     """Fit a linear model, with R's numbers, in bounded memory.
 
-    `formula` is R's, as in `"y ~ x + C(month) + log(z):g"`; factors after `|` are absorbed, and `| d ~ z` gives d the
-    instrument z. `data` is a file, folder, glob or URL (Parquet, CSV or Arrow) or a list of them; a pandas, Polars,
-    Dask or Arrow frame; a dict of columns; a list or iterator of frames; or a function that returns such an iterator.
+    Args:
+        formula: R's, as in `"y ~ x + C(month) + log(z):g"`. Factors after `|` are absorbed, and
+            `| d ~ z` gives d the instrument z. `s(x)` is a penalised smooth, and `(1 | g)` a random
+            intercept. `cbind(y1, y2) ~ x` fits a model for each response.
+        data: A file, folder, glob or URL (Parquet, CSV or Arrow) or a list of them; a Delta Lake or
+            Iceberg table; a pandas, Polars, Dask or Arrow frame; a dict of columns; a list or
+            iterator of frames; or a function that returns such an iterator.
+        by: A column's name, or several. A model is fitted for each of their values.
 
-    The main options are `subset`, `weights`, `offset` and `cluster` (columns or expressions), `weight_type`, `ridge`,
-    `vcov`, `solver`, `missing`, `memory`, `threads`, `client`, `checkpoint` and `progress`.
-
-    `by` names a column or several, and gives `Fits`: a model for each of their values. So does
-    `cbind(y1, y2) ~ x`, with a model for each response.
+    Returns:
+        A `LinearFit`; or `Fits`, with `by` or several responses.
     """
     checked = with_groups(check_options(options), by)
     table, spec = formula_input(formula, data, checked, several=True)
@@ -77,12 +81,20 @@ def lm(formula: str, data: Any, *, by: By | None = None, **options: Unpack[FitKe
     return LinearFit(model(table, spec, checked))
 
 
+@with_options(FitKeywords)
 def lm_fit(X: Any, y: Any = None, *, intercept: bool = True, **options: Unpack[FitKeywords]) -> LinearFit | Any:
-    """Fit a linear model to a matrix. The options are `lm`'s, with arrays in place of column names.
+    """Fit a linear model to a matrix. Options for each row, such as `weights`, are arrays.
 
-    `X` is a NumPy array or memmap, a frame of numbers, any SciPy sparse container, a Dask array, or the path of
-    svmlight, `.npz` or Matrix Market files. With `y` left out, it may be an iterator of `(X, y)` or `(X, y, weights)`
-    blocks, or a function that returns one. A `y` with several columns gives `Fits`, with a model for each.
+    Args:
+        X: A NumPy array or memmap, a frame of numbers, any SciPy sparse container, a Dask array, or
+            the path of svmlight, `.npz` or Matrix Market files. With `y` left out, it may be an
+            iterator of `(X, y)` or `(X, y, weights)` blocks, or a function that returns one.
+        y: The response, as an array or a file's path, unless `X` holds it. Several columns fit a
+            model for each.
+        intercept: Whether to add one. `X` needs no column of ones.
+
+    Returns:
+        A `LinearFit`; or `Fits`, with several responses.
     """
     checked = check_options(options)
     table, spec = matrix_input(X, y, intercept, checked, several=True)
@@ -119,6 +131,7 @@ def glm(
     by: By,
     **options: Unpack[FitKeywords],
 ) -> Fits: ...
+@with_options(FitKeywords)
 def glm(
     formula: str,
     data: Any,
@@ -129,14 +142,22 @@ def glm(
     by: By | None = None,
     **options: Unpack[FitKeywords],
 ) -> GLMFit | Fits | MultinomialFit:
-    """Fit a generalised linear model. The formula, data, `by` and options are `lm`'s.
+    """Fit a generalised linear model (GLM), such as a logistic or Poisson regression.
 
-    `family` is "binomial", "poisson", "gaussian", "gamma", "inverse_gaussian", "quasibinomial", "quasipoisson",
-    "tweedie(POWER)", "quasi(VARIANCE)", "negative_binomial(THETA)" or, to estimate theta, "negative_binomial".
-    `link` defaults to the family's usual one. `trials` makes the response a count of successes, as does
-    `cbind(successes, failures) ~`.
+    Args:
+        formula: As in `lm`. The response may be a condition, as in `"delay > 15 ~ x"`.
+        data: Files or a frame: whatever `lm` takes.
+        family: The response's distribution: "gaussian", "binomial", "multinomial", "poisson",
+            "gamma", "inverse_gaussian", "quasibinomial", "quasipoisson", "tweedie(POWER)",
+            "quasi(VARIANCE)", "negative_binomial(THETA)" or, to estimate theta, "negative_binomial".
+        link: The function of the mean that is linear in the terms: "identity", "log", "inverse",
+            "sqrt", "1/mu^2", "logit", "probit", "cloglog" or "cauchit". Default: the family's usual one.
+        trials: For a binomial family: each row's number of trials, which makes the response a count
+            of successes. `cbind(successes, failures) ~` does the same.
+        by: A column's name, or several. A model is fitted for each of their values.
 
-    `family="multinomial"` gives a `MultinomialFit`, for a response with any number of classes.
+    Returns:
+        A `GLMFit`; a `MultinomialFit` for that family; or `Fits`, with `by`.
     """
     checked = with_groups(check_options(options, solvers=GLM_SOLVERS), by)
     if _is_multinomial(family, link):
@@ -150,6 +171,7 @@ def glm(
     return GLMFit((fit_absorbed_glm if spec.formula.absorbed else fit_glm)(table, spec, chosen, checked))
 
 
+@with_options(FitKeywords)
 def glm_fit(
     X: Any,
     y: Any = None,
@@ -160,7 +182,19 @@ def glm_fit(
     intercept: bool = True,
     **options: Unpack[FitKeywords],
 ) -> GLMFit | Any:
-    """Fit a generalised linear model to a matrix: `glm`'s families with `lm_fit`'s input."""
+    """Fit a generalised linear model to a matrix. Options for each row, such as `weights`, are arrays.
+
+    Args:
+        X: A dense or sparse matrix, or its files: whatever `lm_fit` takes.
+        y: The response, as an array or a file's path, unless `X` holds it.
+        family: The response's distribution, such as "binomial" or "poisson". `glm` lists them.
+        link: The function of the mean that is linear in `X`. Default: the family's usual one.
+        trials: For a binomial family: each row's number of trials, of which `y` counts the successes.
+        intercept: Whether to add one. `X` needs no column of ones.
+
+    Returns:
+        A `GLMFit`; or a `MultinomialFit` for that family.
+    """
     checked = check_options(options, solvers=GLM_SOLVERS)
     if _is_multinomial(family, link):
         return MultinomialFit(fit_multinomial(*matrix_input(X, y, intercept, checked, trials), checked))
@@ -174,6 +208,7 @@ def _is_multinomial(family: Any, link: Any) -> bool:
     return is_so
 
 
+@with_options(PathKeywords)
 def elastic_net(
     formula: str,
     data: Any,
@@ -185,16 +220,26 @@ def elastic_net(
     seed: int = 0,
     **options: Unpack[PathKeywords],
 ) -> PenaltyPath:
-    """Fit the lasso (`l1_ratio=1`), elastic-net or ridge (0) path, with cross-validation, as glmnet scales it.
+    """Fit a lasso, elastic-net or ridge model at a series of penalties, and cross-validate them.
 
-    `folds` is their number, a column that gives each row's, or None for no cross-validation. `lambdas` replaces the
-    default penalties. `family`, `link` and `trials` are `glm`'s. `penalty_factor` weighs the penalty by column or term.
+    The objective is glmnet's.
+
+    Args:
+        formula: As in `lm`, without absorbed effects, instruments, smooths or random effects.
+        data: Files or a frame: whatever `lm` takes.
+        l1_ratio: The lasso's share of the penalty. 1 is the lasso, and 0 a ridge.
+        folds: How many parts to split the rows into for cross-validation; a column that gives each
+            row's part; or None for no cross-validation.
+        trials: For a binomial family: each row's number of trials, as in `glm`.
+        lambdas: The penalties, in place of the default series.
+        seed: Decides which rows fall in which fold.
     """
     checked, settings = path_settings(options, l1_ratio, folds, seed, lambdas)
     table, spec = formula_input(formula, data, checked, trials, binomial=settings.family.is_binary)
     return PenaltyPath(fit_path(table, spec, checked, settings))
 
 
+@with_options(PathKeywords)
 def elastic_net_fit(
     X: Any,
     y: Any = None,
@@ -207,13 +252,29 @@ def elastic_net_fit(
     seed: int = 0,
     **options: Unpack[PathKeywords],
 ) -> PenaltyPath:
-    """`elastic_net` with `lm_fit`'s input. `folds` is their number, an array that gives each row's, or None."""
+    """Fit `elastic_net`'s path to a matrix. Options for each row, such as `weights`, are arrays.
+
+    Args:
+        X: A dense or sparse matrix, or its files: whatever `lm_fit` takes.
+        y: The response, as an array or a file's path, unless `X` holds it.
+        l1_ratio: The lasso's share of the penalty. 1 is the lasso, and 0 a ridge.
+        folds: How many parts to split the rows into for cross-validation; an array that gives each
+            row's part; or None for no cross-validation.
+        trials: For a binomial family: each row's number of trials, of which `y` counts the successes.
+        intercept: Whether to add one. It is never penalised.
+        lambdas: The penalties, in place of the default series.
+        seed: Decides which rows fall in which fold.
+    """
     checked, settings = path_settings(options, l1_ratio, folds, seed, lambdas)
     return PenaltyPath(fit_path(*matrix_input(X, y, intercept, checked, trials), checked, settings))
 
 
 def load(path: Path) -> Any:
-    """Open a saved fit of any kind. No code in a file is ever run."""
+    """Open a saved fit of any kind. No code in a file is ever run.
+
+    Args:
+        path: A file that a fit's `save` wrote, in this release or an earlier one.
+    """
     return _front(load_model(check_path("path", path)))
 
 
@@ -232,7 +293,11 @@ def _front(record: Content) -> Any:
 
 
 def merge(fits: Iterable[LinearFit | Path]) -> LinearFit:
-    """Exactly the fit to all the rows of these linear fits, or of the saved fits at these paths."""
+    """Pool linear fits into exactly the fit to all their rows, without reading those again.
+
+    Args:
+        fits: Fits of one formula, or the paths of saved ones.
+    """
     if isinstance(fits, str | os.PathLike) or not isinstance(fits, Iterable):
         raise OptionError("merge takes a list of fits, or of their paths.")
     loaded = [load(fit) if isinstance(fit, str | os.PathLike) else fit for fit in fits]

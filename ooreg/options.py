@@ -23,7 +23,7 @@ _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "
 
 
 class ReadKeywords(TypedDict, total=False):
-    """Options of every call that reads data."""
+    """Options for reading data."""
 
     memory: str | int
     """Working-memory budget, such as "1GB" (the default). It sets the chunk size and how many run at once."""
@@ -60,14 +60,14 @@ class ReadKeywords(TypedDict, total=False):
 
 
 class SubsetKeywords(ReadKeywords, total=False):
-    """Options of every call that reads a fit's own rows."""
+    """Options for choosing rows."""
 
     subset: Any
     """The rows to use: a condition such as "month <= 6"; or, for data in memory, a mask or positions."""
 
 
 class PassKeywords(SubsetKeywords, total=False):
-    """Options of every call that takes rows into a model."""
+    """Options for taking rows into a model."""
 
     missing: Literal["drop", "raise"]
     """"drop" (the default) counts and leaves out incomplete rows; "raise" stops at the first."""
@@ -76,43 +76,56 @@ class PassKeywords(SubsetKeywords, total=False):
 
 
 class RowKeywords(PassKeywords, total=False):
-    """With a formula, a per-row option is a column or an expression. For a frame in memory or a matrix, an array."""
+    """Options for weights, offsets and coding."""
 
     weights: Any
-    """Non-negative row weights. Rows of weight 0 are left out."""
+    """Each row's weight: a column, an expression such as "1 / n" or, for a frame in memory or a matrix, an array.
+    A negative weight is an error, and rows of weight 0 are left out."""
     weight_type: Literal["precision", "frequency"]
-    """"precision" (the default, as R) or "frequency" (as if rows were repeated)."""
+    """With "precision" (the default, as in R), a row's variance is inversely proportional to its weight. With
+    "frequency", the fit is as if each row were repeated so many times."""
     offset: Any
-    """A term whose coefficient is fixed at 1."""
+    """A term whose coefficient is fixed at 1, such as "log(exposure)". It is given as `weights` is."""
     contrasts: Mapping[str, Any] | None
-    """By factor: "contr.sum", "contr.helmert", "contr.poly", "contr.SAS" and so on, or a matrix. Default: treatment."""
+    """How factors are coded, as a dict by factor: "contr.sum", "contr.helmert", "contr.poly", "contr.SAS" and so on,
+    or a matrix. Default: treatment contrasts, which compare each level with the first."""
 
 
 class RefitKeywords(PassKeywords, total=False):
     """Options of a call that reads a GLM's rows again. The arrays are those that the fit was given, if any."""
 
     y: Any
+    """The response of a fit to a matrix."""
     weights: Any
+    """The array of weights."""
     offset: Any
+    """The array of offsets."""
     trials: Any
+    """The array of trials."""
     cluster: Any
+    """The array of clusters."""
 
 
 class FitKeywords(RowKeywords, total=False):
-    """Options of `lm`, `glm` and their matrix forms."""
+    """Options for the solver and the standard errors."""
 
     solver: Literal["auto", "cholesky", "lu", "qr", "cg", "mm", "lbfgs", "gd"]
-    """"auto" (the default) takes the cheapest route that keeps ten digits. "lbfgs" and "gd" are for GLMs."""
+    """The default, "auto", takes the cheapest route that keeps ten digits. "cholesky", "lu" and "qr" factor a matrix
+    with a row and a column for each coefficient. "cg" (conjugate gradient) and "mm" (majorise-minimise) iterate
+    without one, as do "lbfgs" and "gd" (gradient descent), which are for GLMs."""
     tol: float | None
-    """Iterative solvers: the relative distance from the optimum at which to stop."""
+    """Iterative solvers: the relative distance from the optimum at which to stop. Default: 1e-8 or less."""
     max_iter: int | None
-    """Iterative solvers: the most steps to take."""
+    """Iterative solvers: the most steps to take. Default: 100 of Newton's, and 20,000 or more of the others."""
     ridge: float
-    """Adds `ridge * sum(b**2)` to the RSS or deviance. The intercept is never penalised."""
+    """Adds `ridge * sum(b**2)` to the residual sum of squares or the deviance, for the slopes b. Default: 0."""
     vcov: Literal["classical", "HC0", "HC1", "HC2", "HC3", "DK"] | None
-    """The covariance to report ("DK" is Driscoll and Kraay's); None for coefficients alone."""
+    """The kind of standard errors. "classical" (the default) assumes independent rows with the model's variance.
+    "HC0" to "HC3" allow any variances. "DK", Driscoll and Kraay's, allows dependence within and between nearby
+    periods. None gives coefficients alone, in far less memory if there are many."""
     cluster: Any
-    """One column or two, for clustered standard errors."""
+    """A column whose values group the rows, for standard errors that allow any dependence within a group. A list of
+    two clusters both ways, and "a^b" by pairs. For a frame in memory or a matrix, it may be an array."""
     time: Any
     """For `vcov="DK"`: the column whose sorted values are the periods."""
     lags: int | None
@@ -122,23 +135,24 @@ class FitKeywords(RowKeywords, total=False):
 
 
 class PathKeywords(RowKeywords, total=False):
-    """Options of `elastic_net` and `elastic_net_fit`."""
+    """Options for a penalised path."""
 
     family: str
-    """As in `glm`. Default: "gaussian"."""
+    """The response's distribution, as in `glm`, but not "multinomial". Default: "gaussian"."""
     link: str | None
+    """The function of the mean that is linear in the terms, as in `glm`. Default: the family's usual one."""
     penalty_factor: Any
     """A number for each slope, or a dict by term or column. 0 leaves one unpenalised, and infinity leaves it out."""
     n_lambdas: int
     """How many default penalties there are: 100."""
     lambda_min_ratio: float | None
-    """The last of them, as a share of the first. Default: 1e-4, or 1e-2 with more columns than rows."""
+    """The last default penalty, as a share of the first. Default: 1e-4, or 1e-2 with more columns than rows."""
     standardize: bool
     """Whether the penalty is on the slopes of columns scaled to unit variance (the default), or on the slopes."""
     tol: float | None
     """By how much, relative to the size of a row's score, a solution may miss its optimality conditions."""
     max_iter: int | None
-    """The most Newton steps for each penalty."""
+    """The most Newton steps for each penalty. Default: 100."""
 
 
 @dataclass(frozen=True)

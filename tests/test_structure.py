@@ -11,7 +11,7 @@ import ooreg
 
 PACKAGE = Path(ooreg.__file__).parent
 LAYERS = "errors options storage blocks families linalg sources design passes engine optimize inference models fits"
-LAYERS = [*LAYERS.split(), "api", "plot", "sklearn", "cli", "__main__", "__init__"]
+LAYERS = [*LAYERS.split(), "helptext", "api", "plot", "sklearn", "cli", "__main__", "__init__"]
 # Beyond the order: what each package must know nothing of.
 STRANGERS = {
     "passes": {"sources", "design"},

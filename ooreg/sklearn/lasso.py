@@ -27,6 +27,7 @@ Splits = list[tuple[np.ndarray, np.ndarray]]
 
 class _Penalised(RegressorMixin, Estimator):
     def predict(self, X: Any) -> Any:
+        """The predicted mean of each row."""
         return self._predictor(X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -53,6 +54,7 @@ class ElasticNet(_Penalised):
         self.tol, self.max_iter, self.memory, self.threads = tol, max_iter, memory, threads
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to dense, sparse or Dask input, and return the estimator."""
         X, y, weights = self._checked(X, y, sample_weight)
         alpha = check_number("alpha", self.alpha, 0, math.inf, closed=True)
         return self._keep_path(plain_path(self, X, y, self.l1_ratio, None, [alpha], weights=weights))
@@ -99,6 +101,7 @@ class ElasticNetCV(_Penalised):
         self.tol, self.max_iter, self.memory, self.threads = tol, max_iter, memory, threads
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to dense, sparse or Dask input, and return the estimator."""
         X, y, weights = self._checked(X, y, sample_weight)
         if not is_dask(X):
             splits: int | Splits = list(check_cv(self.cv).split(np.empty((len(y), 0)), y))

@@ -70,6 +70,7 @@ class _LeastSquares(MultiOutputMixin, RegressorMixin, _Direct):
         return 0.0
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to dense, sparse or Dask input, and return the estimator."""
         X, y, weights = self._checked(X, y, sample_weight)
         return self._fit(api.lm_fit, X, y, weights=weights, ridge=self._ridge())
 
@@ -95,6 +96,7 @@ class _LeastSquares(MultiOutputMixin, RegressorMixin, _Direct):
         return self._keep(Fits(ResponsesRecord(records[0].coding, tuple(self.fit_), records)))
 
     def predict(self, X: Any) -> Any:
+        """The predicted mean of each row."""
         return self._predictor(X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -169,11 +171,13 @@ class PoissonRegressor(RegressorMixin, _Direct):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to dense, sparse or Dask input, and return the estimator."""
         X, y, weights = self._checked(X, y, sample_weight)
         ridge = check_number("alpha", self.alpha, 0, math.inf, closed=True) * total_weight(y, weights)
         return self._fit(api.glm_fit, X, y, family="poisson", weights=weights, ridge=max(0.0, ridge))
 
     def predict(self, X: Any) -> Any:
+        """The predicted mean of each row."""
         return np.exp(self._predictor(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -224,6 +228,7 @@ class LogisticRegression(ClassifierMixin, _Direct):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to dense, sparse or Dask input, and return the estimator."""
         X, y, weights = self._checked(X, y, sample_weight)
         classes = distinct_classes(y)
         codes = codes_of(y, classes)
@@ -264,9 +269,11 @@ class LogisticRegression(ClassifierMixin, _Direct):
         return mapped(predictor, spread, np.float64, chunks=(getattr(predictor, "chunks", [None])[0], (count,)))
 
     def decision_function(self, X: Any) -> Any:
+        """The log-odds of each row; with more than two classes, a score for each class."""
         return self._predictor(X)
 
     def predict(self, X: Any) -> Any:
+        """The likeliest class of each row."""
         predictor, choose = self._predictor(X), functools.partial(likeliest, classes=self.classes_)
         return mapped(predictor, choose, self.classes_.dtype, drop_axis=[1] if predictor.ndim == 2 else None)
 
@@ -276,9 +283,11 @@ class LogisticRegression(ClassifierMixin, _Direct):
         return float(accuracy_score(y, likeliest(predictor, self.classes_), sample_weight=weights))
 
     def predict_proba(self, X: Any) -> Any:
+        """A row of probabilities for each row, in the order of `classes_`."""
         return np.exp(self.predict_log_proba(X))
 
     def predict_log_proba(self, X: Any) -> Any:
+        """The logarithms of `predict_proba`."""
         predictor = self._predictor(X)
         if predictor.ndim == 1:
             return log_expit(predictor[:, None] * np.array([-1.0, 1.0]))
