@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test docs lint bench
 
 demo: .venv/demo
 	$(BIN)/python examples/flights.py
 
 test: .venv/dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+# The pages' code runs after the build, so that the site gets the plots as they are drawn now.
+docs: .venv/docs
+	$(BIN)/mkdocs build --strict
+	$(BIN)/python -m tests.pages --images site/images
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -21,6 +26,6 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 # One marker file for each extra that has been installed.
-.venv/demo .venv/dev .venv/bench: pyproject.toml | $(BIN)/pip
+.venv/demo .venv/dev .venv/docs .venv/bench: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[$(@F)]"
 	touch $@

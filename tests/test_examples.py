@@ -1,6 +1,5 @@
-"""The examples, and the manual's snippets, run as a reader would run them."""
+"""The README and the examples, run as a reader would run them. `make docs` runs the manual's pages in the same way."""
 
-import os
 import re
 import subprocess
 import sys
@@ -20,53 +19,36 @@ EXPECTED = {
 }
 
 
-def run(command, folder):
-    environment = os.environ | {
-        "MPLBACKEND": "agg",
-        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-    }
-    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+UNTRUE = {
+    "stale": ("```python\nprint(1 + 1)\n```\n\n```text\n3\n```\n", "-3\n+2"),
+    "warns": ("```python\nimport ooreg\nooreg.glm_fit([[1], [2]], [0, 1], family='binomial')\n```\n", "Separation"),
+    "command": ("```bash\nooreg summary absent.ooreg\n```\n", "ooreg: error"),
+    "undrawn": ("![A plot](images/plot.png)\n", "does not draw"),
+}
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
-def test_example(script, tmp_path):
-    output = run([sys.executable, script], tmp_path)
-    assert EXPECTED[script.stem] in output
-    if script.stem == "daily_update":
-        assert len({line.split()[-1] for line in output.splitlines()[-2:]}) == 1
+@pytest.fixture
+def outputs(tmp_path):
+    """What each file prints. One run serves all, as its imports are most of the cost."""
+    for name, (text, _) in UNTRUE.items():
+        (tmp_path / f"{name}.md").write_text(text)
+    paths = ["README.md", *sorted(ROOT.glob("examples/*.py")), *tmp_path.iterdir()]
+    command = [sys.executable, "-m", "tests.pages", *paths]
+    done = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    assert done.returncode == 1
+    return dict(re.findall(r"==> (\w+)\.\w+\n(.*?)(?===> |\Z)", done.stdout, re.DOTALL))
 
 
-def snippets(page, language):
-    """A block whose first line says that it is a sketch needs a machine or a bucket that the reader has."""
-    blocks = re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-    return [block for block in blocks if not block.startswith("# Sketch")]
+def test_the_readme_and_examples_run_and_untrue_pages_fail(outputs):
+    assert outputs.keys() == {"README", *EXPECTED, *UNTRUE}
+    for name, output in outputs.items():
+        assert ("FAILED" in output) == (name in UNTRUE), output
+    for name, expected in (EXPECTED | {name: error for name, (_, error) in UNTRUE.items()}).items():
+        assert expected in outputs[name]
+    assert len({line.split()[-1] for line in outputs["daily_update"].splitlines()[-2:]}) == 1
 
 
-PAGES = [
-    page
-    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
-    if snippets(page, "python") or snippets(page, "bash")
-]
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
-def test_snippets(page, flights, tmp_path):
-    """Pages other than the README assume the folder that its first snippet makes."""
-    if page.name != "README.md":
-        flights[::10].to_parquet(tmp_path / "flights", partition_cols=["month"])
-    if code := snippets(page, "python"):
-        strict = "import warnings, ooreg; warnings.simplefilter('error', ooreg.OoregWarning)"
-        (tmp_path / "page.py").write_text("\n".join([strict, *code]))
-        run([sys.executable, "page.py"], tmp_path)
-    run(["bash", "-ec", "\n".join(snippets(page, "bash"))], tmp_path)
-
-
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda path: path.stem
-)
-def test_links_lead_somewhere(page):
-    assert [
-        link for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()) if not (page.parent / link).exists()
-    ] == []
+def test_the_readme_links_to_every_page():
+    """The site's strict build checks the links of the pages themselves."""
+    linked = set(re.findall(r"\]\(docs/([^)#]+)", (ROOT / "README.md").read_text()))
+    assert linked == {page.name for page in (ROOT / "docs").glob("*.md")}
