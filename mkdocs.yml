@@ -2,6 +2,7 @@ site_name: ooreg
 site_description: R's lm and glm for data that does not fit in memory
 use_directory_urls: false  # So that site/index.html opens without a server.
 hooks: [docs/hooks.py]
+extra_css: [style.css]
 exclude_docs: |
   hooks.py
   __pycache__/
@@ -17,7 +18,7 @@ validation:
   anchors: warn
 
 markdown_extensions:
-  - pymdownx.highlight
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
 
@@ -62,6 +63,7 @@ nav:
       - Panels: panels.md
       - selection.md
       - paths.md
+      - Smooths and random effects: smooths.md
       - solvers.md
   - Running:
       - saving.md
