@@ -15,6 +15,7 @@ EXPECTED = {
     "curves": "poly(horsepower, 2): AIC 2274.4",
     "selection": "3534.26",
     "cluster": "on 327215 degrees of freedom",
+    "lake": "Scored 336,744 of 336,776 flights",
     "daily_update": "All at once",
 }
 

@@ -105,7 +105,7 @@ def test_csv_cells_keep_their_identity(tmp_path):
 
 
 def test_large_files_and_their_folder_keys(tmp_path, monkeypatch):
-    monkeypatch.setattr("ooreg.sources.parquet.table._LEAST_PAGED_VALUES", 0)
+    monkeypatch.setattr("ooreg.sources.parquet.table.LEAST_PAGED_VALUES", 0)
     frame = mixed(40_000).assign(id=lambda d: 2**62 + d.index, small=lambda d: d.g.astype("int8"))
     frame.to_parquet(tmp_path / "in", partition_cols=["t"])
     names = ["id", "small", "b", "t", "i"]

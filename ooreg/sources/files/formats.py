@@ -21,6 +21,8 @@ _EXTENSIONS = {
     "npz": ("npz",),
     "mtx": ("mtx",),
 }
+_FORMAT_OF = {ending: format_ for format_, endings in _EXTENSIONS.items() for ending in endings}
+_PACKED = ("gz", "bz2", "zst", "zstd", "lz4", "xz", "zip")
 _MAGIC = {
     rb"PAR1": "parquet",
     rb"ARROW1|\xff\xff\xff\xff": "arrow",
@@ -93,8 +95,8 @@ def _with_format(files: list[File], options: Options, plain_text: str) -> tuple[
 
 
 def named_format(path: str) -> str | None:
-    name = re.sub(r"\.(gz|bz2|zst|zstd|lz4|xz|zip)$", "", path.lower())
-    return next((format_ for format_, endings in _EXTENSIONS.items() if name.rpartition(".")[2] in endings), None)
+    stem, dot, ending = path.lower().rpartition(".")
+    return _FORMAT_OF.get(stem.rpartition(".")[2] if dot and ending in _PACKED else ending)
 
 
 def _head(file: File) -> bytes:

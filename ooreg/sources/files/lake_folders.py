@@ -60,7 +60,8 @@ def look_ahead(places: Sequence[Place], may_be_folder: bool) -> None:
         paths, seen = [place.path for place in places if place.store is store], set[tuple[Store | None, str]]()
         starts = [store.join(path, "") if may_be_folder else path for path in paths if not is_web(store)]
         folders = [folder for start in starts for folder in _folders_above(start, store, seen)]
-        store.look_ahead([*paths, *_marker_paths(store, (f for f in folders if not _is_partition(f)))])
+        tops = (folder for folder in folders if may_be_folder or not _is_partition(folder))
+        store.look_ahead([*paths, *_marker_paths(store, tops)])
 
 
 def lake_around(suspects: Sequence[File], files: Sequence[File]) -> Lake | None:
@@ -69,7 +70,7 @@ def lake_around(suspects: Sequence[File], files: Sequence[File]) -> Lake | None:
     for file in suspects:
         store = file.filesystem
         for folder in () if is_web(store) else _folders_above(file.path, store, seen):
-            if store and not store.is_listed(folder) and _is_partition(folder):
+            if store and not file.in_folder and _is_partition(folder):
                 continue  # A partition is no table, and each look would cost several requests.
             if (kind := _kind_of(store or Disk(), folder)) is None:
                 continue

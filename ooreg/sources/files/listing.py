@@ -285,6 +285,8 @@ def _is_hidden(name: str) -> bool:
 
 
 def hive_keys(path: str) -> dict[str, str | None]:
+    if "=" not in path:
+        return {}
     pairs = (part.split("=", 1) for part in re.split(r"[/\\]", path)[:-1] if "=" in part[1:])
     return {unquote(key): None if value in (_NULL_PARTITION, "NULL", "") else unquote(value) for key, value in pairs}
 

@@ -180,9 +180,6 @@ class Store:
         is_marker = not entry.is_folder and info.get("size") == 0 and self.children([path])
         return [entry, Entry(path, True)] if is_marker else [entry]
 
-    def is_listed(self, folder: str) -> bool:
-        return folder in self._listed
-
     def children(self, folders: Sequence[str], *, deep: bool = False) -> list[Entry]:
         """`deep` says that all below them will be asked for. fsspec's own walk leaves out what it fails to list."""
         new = [folder for folder in folders if folder not in self._listed]

@@ -14,6 +14,7 @@ from ooreg.errors import NoRowsError
 from ooreg.sources.base import Batch, Column, Partition, Plan, Sizing, Table, Use, absent_column, total_rows
 from ooreg.sources.bounds import Bounds, Condition
 from ooreg.sources.files.ahead import keep_copies, read_ahead, shared_bytes
+from ooreg.sources.files.joining import join_tiny
 from ooreg.sources.files.listing import File, files_digest
 from ooreg.sources.frames.table import first_type, row_labels
 from ooreg.sources.keys import key_values, repeated
@@ -24,6 +25,8 @@ class FileTable(Table):
     """Files of one format. A subclass reads the stored columns; this class adds those that folder names give."""
 
     steady = True
+    joins_tiny = False
+    """Whether the batches of many tiny files may be joined."""
     condition: Condition | None = None
     """If the table has been narrowed: what a format with statistics may hold against them."""
 
@@ -86,7 +89,11 @@ class FileTable(Table):
             parts = [(group[0][0], self._with_range(name, group[0][0], [p for _, p in group])) for group in groups]
         keys = self.keys_by_path(uses)
         partitions = [_WithKeys(part, keys[file.path]) if keys[file.path] else part for file, part in parts]
-        return Plan(partitions, reader_bytes, shared_bytes(self.files, sizing.memory))
+        return Plan(
+            join_tiny(partitions, sizing) if self.joins_tiny else partitions,
+            reader_bytes,
+            shared_bytes(self.files, sizing.memory),
+        )
 
     def settle(self, uses: Mapping[str, Use], sizing: Sizing, *, again: bool) -> Table:
         keep_copies(self.files, sizing.memory, again=again)

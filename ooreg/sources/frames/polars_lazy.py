@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import os
 from collections.abc import Iterator, Mapping
@@ -15,6 +16,9 @@ from ooreg.sources.frames.table import Frame, first_type, row_labels, to_arrow
 _PREFETCH_SHARE = 32
 """What Polars may read ahead, as a part of `memory=`. Unpacked and queued, it takes several times as much."""
 _MOST_PREFETCHED = 8
+_PREFETCHED = ("ROW_GROUP", "RECORD_BATCH")
+_MORSELS_IN_BATCH, _LEAST_MORSEL_ROWS = 8, 256
+_MORSEL_SETTINGS = ("POLARS_IDEAL_MORSEL_SIZE", "POLARS_STREAMING_CHUNK_SIZE")
 
 
 class PolarsLazyTable(Table):
@@ -39,7 +43,7 @@ class PolarsLazyTable(Table):
 
         def batches() -> Iterator[Batch]:
             chosen = self._frame.select(polars.selectors.by_name(list(uses or self.names[:1])))
-            for piece in _in_pieces(_morsels(chosen, sizing.memory), sizing.batch_rows):
+            for piece in _in_pieces(_morsels(chosen, sizing), sizing.batch_rows):
                 frame = Frame.of(piece, self._empty.origin)
                 yield from frame.part(uses, 0, frame.rows, sizing.batch_rows).batches()
 
@@ -51,24 +55,28 @@ class PolarsLazyTable(Table):
         )
 
 
-def _morsels(frame: Any, memory: int) -> Iterator[Any]:
-    """The pieces that Polars makes by itself. Asked for pieces of one size, it queues hundreds of them.
+def _morsels(frame: Any, sizing: Sizing) -> Iterator[Any]:
+    """The pieces that Polars makes by itself. It queues dozens of them, so they must be small.
 
-    It would also read ahead by a sixteenth of the machine's memory. Only environment variables limit that, and it
+    It would also read ahead by a sixteenth of the machine's memory. Only the process's settings limit these, and it
     reads them as the query starts. Those that the caller has set stay.
     """
-    limits = {"SIZE": _MOST_PREFETCHED, "KBYTES_BUDGET": memory // _PREFETCH_SHARE // 1024 + 1}
-    wanted = {
-        f"POLARS_{unit}_PREFETCH_{name}": str(limits[name]) for unit in ("ROW_GROUP", "RECORD_BATCH") for name in limits
-    }
+    import polars
+
+    limits = {"SIZE": _MOST_PREFETCHED, "KBYTES_BUDGET": sizing.memory // _PREFETCH_SHARE // 1024 + 1}
+    wanted = {f"POLARS_{unit}_PREFETCH_{name}": str(limits[name]) for unit in _PREFETCHED for name in limits}
     added = {name: value for name, value in wanted.items() if name not in os.environ}
-    os.environ.update(added)
-    try:
+    # A scan whose rows go straight to the caller hands on whole row groups. Before any expression, it cuts them up.
+    frame = frame.with_columns(polars.first().is_null().alias("ooreg's cut"))
+    with contextlib.ExitStack() as starting:
+        if os.environ.keys().isdisjoint(_MORSEL_SETTINGS):
+            rows = max(_LEAST_MORSEL_ROWS, sizing.batch_rows // _MORSELS_IN_BATCH)
+            starting.enter_context(polars.Config(streaming_chunk_size=rows))
+        for name, value in added.items():
+            os.environ[name] = value
+            starting.callback(os.environ.pop, name, None)
         morsels = iter(frame.collect_batches())
         first = list(itertools.islice(morsels, 1))
-    finally:
-        for name in added:
-            os.environ.pop(name, None)
     while first:
         yield first.pop()
     yield from morsels

@@ -14,6 +14,7 @@ from ooreg.errors import NoRowsError
 from ooreg.sources.base import Column, Partition, Plan, Sizing, Table, Use, column_of
 from ooreg.sources.bounds import Bounds, Condition
 from ooreg.sources.files.ahead import fetched, keep_copies, read_ahead, shared_bytes
+from ooreg.sources.files.joining import join_tiny
 from ooreg.sources.files.listing import File
 from ooreg.sources.frames.table import first_type, row_labels
 from ooreg.sources.lakes.rows import LiveRows
@@ -88,7 +89,7 @@ class LakeTable(Table):
                 (file, replace(whole, groups=run, rows=rows, is_first=not n)) for n, (run, rows) in enumerate(runs)
             ]
         largest = max((part.rows or 0 for _, part in parts), default=0)
-        partitions = [part for _, part in read_ahead(parts, sizing.memory)]
+        partitions = join_tiny([part for _, part in read_ahead(parts, sizing.memory)], sizing)
         return Plan(partitions, len(fields) * min(8 * largest, OPEN_COLUMN_BYTES), shared_bytes(files, sizing.memory))
 
     def settle(self, uses: Mapping[str, Use], sizing: Sizing, *, again: bool) -> Table:

@@ -27,6 +27,8 @@ _PHYSICAL_TYPES = {
 # In Thrift's compact form: the mark of a dictionary page, its size, its packed size, and its number of values.
 _PAGE_HEADER = re.compile(rb"\x15\x04\x15%b\x15%b\x4c\x15%b" % ((rb"([\x80-\xff]{0,4}[\x00-\x7f])",) * 3))
 _MOST_DICTIONARY_BYTES = 1 << 26
+_FLOATS = (pa.float32().id, pa.float64().id)
+_TIMESTAMP = pa.timestamp("ns").id
 _INTERVAL = np.dtype([("months", "<u4"), ("days", "<u4"), ("milliseconds", "<u4")])
 
 
@@ -66,7 +68,7 @@ class Declared:
 
     def _may_wrap(self) -> bool:
         """Arrow reads INT96 as nanoseconds, which wrap around outside 1677 to 2262, unless that is what was written."""
-        times = (field.name for field in self.schema if getattr(field.type, "unit", "") == "ns")
+        times = [field.name for field in self.schema if field.type.id == _TIMESTAMP and field.type.unit == "ns"]
         return any(self.is_int96(name) and getattr(self._written.get(name), "unit", "") != "ns" for name in times)
 
     def column(self, name: str) -> Column | None:
@@ -75,7 +77,13 @@ class Declared:
 
     def restored(self, columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
         """Columns as they were read, in their declared types."""
-        return {name: self._with_order(name, self._retyped(name, array)) for name, array in columns.items()}
+        return {
+            name: array if self._is_as_read(array) else self._with_order(name, self._retyped(name, array))
+            for name, array in columns.items()
+        }
+
+    def _is_as_read(self, array: pa.Array) -> bool:
+        return array.type.id in _FLOATS and not self.notes.by_fastparquet
 
     def _retyped(self, name: str, array: pa.Array) -> pa.Array:
         type_ = array.type

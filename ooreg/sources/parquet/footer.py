@@ -18,6 +18,11 @@ _MAGIC_BYTES = 4
 _NULL_CHUNK_BYTES = 1024
 """What a column chunk without values can take for its headers. Its nulls take at most two bits each."""
 _PROBE_ROWS = 1 << 14
+_READER_SETTINGS = {"pre_buffer": False, "arrow_extensions_enabled": True}
+"""For `pq.ParquetReader`. The `pq.ParquetFile` around it takes longer to make than a tiny file does to read."""
+_STAND_IN = pa.py_buffer(bytes(1 << 18))
+"""For a small file that is opened only for its size."""
+_SMALL_FOOTER = 1 << 16
 _TRAILER_BYTES = 8
 """The footer's length, and the magic bytes."""
 
@@ -29,7 +34,8 @@ def read_footer(file: File, *, checked: bool = False) -> pq.FileMetaData:
 
 def footer_in(handle: Any, file: File, *, checked: bool = False) -> pq.FileMetaData:
     """The footer, if it agrees with itself and with the file. `checked` says that this is known already."""
-    footer = pq.read_metadata(_footer_alone(handle, file) if file.is_fetched else handle)
+    (reader := pq.ParquetReader()).open(_footer_alone(handle, file) if file.is_fetched else handle, **_READER_SETTINGS)
+    footer = reader.metadata
     if not checked and (fault := next(_contradictions(handle, footer, file), None)):
         raise DataError(f"{file.label} is damaged: its footer {fault}.")
     return footer
@@ -69,8 +75,7 @@ def _contradictions(handle: Any, footer: pq.FileMetaData, file: File) -> Iterato
     # Early versions of parquet-rs left the total at zero.
     if min(counts, default=0) < 0 or footer.num_rows not in (0, sum(counts)):
         yield f"counts {footer.num_rows:,} rows, but {sum(counts):,} in its row groups"
-    leaves = [footer.schema.column(leaf) for leaf in range(footer.num_columns)]
-    facts = [(leaf.path, leaf.physical_type, leaf.max_repetition_level > 0) for leaf in leaves]
+    facts = _leaf_facts(footer)
     _build_chunks(footer, file)
     spans = []
     for index, rows in enumerate(counts):
@@ -96,12 +101,27 @@ def _contradictions(handle: Any, footer: pq.FileMetaData, file: File) -> Iterato
         end = stop
 
 
+_LAST_FACTS: list[tuple[Any, list[tuple[str, str, bool]]]] = []
+
+
+def _leaf_facts(footer: pq.FileMetaData) -> list[tuple[str, str, bool]]:
+    """Each column's path, its stored type, and whether it is a list. A file mostly has the schema of the last one."""
+    schema = footer.schema
+    for last, facts in _LAST_FACTS[:1]:
+        if schema.equals(last):
+            return facts
+    leaves = map(schema.column, range(footer.num_columns))
+    facts = [(leaf.path, leaf.physical_type, leaf.max_repetition_level > 0) for leaf in leaves]
+    _LAST_FACTS[:] = [(schema, facts)] if footer.serialized_size < _SMALL_FOOTER else []
+    return facts
+
+
 def _build_chunks(footer: pq.FileMetaData, file: File) -> None:
     """Have Arrow check each column chunk's metadata where a fault raises. In `RowGroupMetaData.column` it aborts.
 
     Arrow opens all the chunks of a row group before its first read, which fails here since the file is closed.
     """
-    with file.handle() as handle:
+    with pa.BufferReader(_STAND_IN[: file.size]) if file.size <= len(_STAND_IN) else file.handle() as handle:
         (reader := pq.ParquetReader()).open(handle, metadata=footer, pre_buffer=False, buffer_size=64)
     for group in range(footer.num_row_groups):
         try:

@@ -72,7 +72,13 @@ class RowGroups:
             if required and self.is_first:
                 check_required(handle, footer, required, self.file)
             # It is opened only if some column needs it.
-            reader = functools.cache(lambda: self._open(handle, footer, declared))
+            readers: list[pq.ParquetFile] = []
+
+            def reader() -> pq.ParquetFile:
+                if not readers:
+                    readers.append(self._open(handle, footer, declared))
+                return readers[0]
+
             leaves = self._paged_leaves(footer, declared.schema)
             descriptor = opened.enter_context(open(self.file.path, "rb", 0)).fileno() if leaves else -1
             for run in self._runs(footer):

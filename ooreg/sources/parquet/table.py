@@ -31,6 +31,8 @@ LEAST_PAGED_VALUES = 5_000_000
 
 
 class ParquetTable(FileTable):
+    joins_tiny = True
+
     def __init__(self, files: Sequence[File]) -> None:
         self._checked: set[str] = set()
         self._sifted: dict[str, tuple[list[bool], float]] = {}

@@ -63,6 +63,12 @@ def test_a_table_format_is_found_through_a_link_or_from_within_but_its_live_file
     is_b(ooreg.lm("y ~ x", ds.dataset([live])))
 
 
+def test_a_table_may_be_named_like_a_partition(folder):
+    root = folder({"env=a/.hoodie/hoodie.properties": b"{}", "env=a/data/a.parquet": PARQUET})
+    with pytest.raises(ooreg.OoregError, match="Hudi"):
+        ooreg.lm("y ~ x", f"{root}/env=a/data")
+
+
 def test_a_folder_named_metadata_makes_no_table_format(folder):
     is_b(ooreg.lm("y ~ x", folder({"metadata/survey.metadata.json": b"{}", "data/a.parquet": PARQUET}) + "/data"))
 

@@ -46,6 +46,13 @@ def test_only_the_columns_of_the_model_are_computed(connection):
         ooreg.lm("y ~ C(broken)", relation)
 
 
+def test_a_relation_serves_what_follows_a_fit(connection):
+    fit, relation = ooreg.glm("yes ~ x + a", DATA, family="binomial"), connection.table("rows")
+    close(fit.margins(relation).estimate, fit.margins(DATA).estimate)
+    close(fit.evaluate(relation), fit.evaluate(DATA))
+    close(fit.predict(relation, keep=["g"]), fit.predict(DATA, keep=["g"]))
+
+
 def test_a_joined_and_sorted_relation_keeps_its_order(connection):
     left, right = (
         connection.table("rows").select("y, g").set_alias("l"),

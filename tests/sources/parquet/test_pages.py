@@ -159,7 +159,7 @@ def test_columns_that_leave_their_dictionaries_early_late_or_never(tmp_path, cod
 @pytest.mark.parametrize("use_dictionary", [True, False])
 @pytest.mark.parametrize("type_", [np.float64, np.float32])
 def test_an_infinite_value_is_not_passed_as_finite(tmp_path, monkeypatch, type_, use_dictionary):
-    monkeypatch.setattr("ooreg.sources.parquet.table._LEAST_PAGED_VALUES", 0)
+    monkeypatch.setattr("ooreg.sources.parquet.table.LEAST_PAGED_VALUES", 0)
     x = np.where(np.arange(30_000) == 28_765, -np.inf, np.arange(30_000)).astype(type_)
     pq.write_table(
         pa.table({"x": x, "y": np.ones(30_000)}), tmp_path / "x", use_dictionary=use_dictionary, compression="zstd"
@@ -196,7 +196,7 @@ def test_damage_never_gives_other_values_than_pyarrow(tmp_path, type_, codec, ve
 
 @pytest.mark.parametrize("codec", ["snappy", "zstd", "none"])
 def test_a_page_that_fails_its_checksum_names_the_file(tmp_path, monkeypatch, codec):
-    monkeypatch.setattr("ooreg.sources.parquet.table._LEAST_PAGED_VALUES", 0)
+    monkeypatch.setattr("ooreg.sources.parquet.table.LEAST_PAGED_VALUES", 0)
     path, random = tmp_path / "rows.parquet", np.random.default_rng(0)
     table = pa.table({"x": random.integers(256, size=50_000), "y": random.normal(size=50_000)})
     pq.write_table(table, path, compression=codec, write_page_checksum=True)
@@ -218,7 +218,7 @@ def test_a_fit_of_real_types_is_the_same_by_pages(tmp_path, monkeypatch):
     )[["nested", "y", "x.1", "a", "b", "n"]]
     frame.to_parquet(tmp_path / "one.parquet", compression="zstd", row_group_size=35_000)
     expected, read, paged = ooreg.lm("y ~ x.1 + a + b + n", tmp_path), pages.PagedColumns.read, set()
-    monkeypatch.setattr("ooreg.sources.parquet.table._LEAST_PAGED_VALUES", 0)
+    monkeypatch.setattr("ooreg.sources.parquet.table.LEAST_PAGED_VALUES", 0)
     monkeypatch.setattr(pages.PagedColumns, "read", lambda self, count: paged.update(self.names) or read(self, count))
     same_fit(ooreg.lm("y ~ x.1 + a + b + n", tmp_path), expected, 1e-11)
     assert paged == {"y", "x.1", "a", "b", "n"}

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import ooreg
-from tests.support import B_COEF, B, close, is_b, mixed, same_fit
+from tests.support import B_COEF, B, chunks, close, is_b, mixed, same_fit
 
 
 def write(folder, *tables):
@@ -64,9 +64,9 @@ def test_a_folder_as_spark_leaves_it(tmp_path):
         assert fit.n_dropped == 2
 
 
-def test_a_delta_table_is_refused(tmp_path):
+def test_a_delta_table_without_a_log_is_not_read_as_files(tmp_path):
     (write(tmp_path, B) / "_delta_log").mkdir()
-    with pytest.raises(ooreg.OoregError, match="deleted rows"):
+    with pytest.raises(ooreg.OoregError, match="Could not read the Delta Lake table"):
         ooreg.lm("y ~ x", tmp_path)
 
 
@@ -175,7 +175,7 @@ def test_a_fit_is_the_same_by_pages(tmp_path, monkeypatch, row_group_size):
     frame = mixed(400_000)[["y", "x", "z", "a"]]
     frame.assign(x=frame.x.mask(frame.z > 4.999)).to_parquet(tmp_path / "one.parquet", row_group_size=row_group_size)
     expected = ooreg.lm("y ~ x + z + a", pd.read_parquet(tmp_path))
-    monkeypatch.setattr("ooreg.sources.parquet.table._LEAST_PAGED_VALUES", 0)
+    monkeypatch.setattr("ooreg.sources.parquet.table.LEAST_PAGED_VALUES", 0)
     same_fit(ooreg.lm("y ~ x + z + a", tmp_path), expected, 1e-11)
 
 
@@ -195,3 +195,17 @@ def test_a_dictionary_that_grows_within_a_row_group(tmp_path):
     count, rows = frame.id.nunique(), frame.id.count()
     expected = np.linalg.norm(np.bincount(ids, sums)) / rows * np.sqrt(count / (count - 1))
     close(ooreg.lm("y ~ 1", tmp_path / "ids.parquet", cluster="id").se, expected)
+
+
+def test_many_tiny_files_are_joined_unless_they_differ(tmp_path):
+    frame = mixed(700)[["y", "x", "a", "i"]].assign(k=lambda rows: rows.index // 100)
+    for number, rows in enumerate(chunks(frame, 70)):
+        (folder := tmp_path / f"k={number // 10}").mkdir(exist_ok=True)
+        own = rows.drop(columns="k").astype({"i": "int32" if number % 9 else "float64"})
+        own.to_parquet(folder / f"{number:02}.parquet")
+    fit = ooreg.lm("y ~ x + a + i + C(k)", tmp_path)
+    same_fit(fit, ooreg.lm("y ~ x + a + i + C(k)", frame))
+    close(fit.predict(tmp_path), fit.predict(frame))
+    frame[:9].drop(columns="k").assign(x="text").to_parquet(tmp_path / "k=3" / "35.parquet")
+    with pytest.raises(ooreg.OoregError, match=r"k=3/35\.parquet"):
+        ooreg.lm("y ~ x", tmp_path)
