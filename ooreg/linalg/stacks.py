@@ -27,16 +27,14 @@ def packed_size(width: Any) -> Any:
 
 
 def packed(triangles: np.ndarray) -> np.ndarray:
-    later, earlier = np.tril_indices(triangles.shape[1])
-    return triangles[:, earlier, later]
+    later, earlier = np.tril_indices(width := triangles.shape[1])
+    return triangles.reshape(len(triangles), -1).take(earlier * width + later, axis=1)
 
 
 def unpacked(values: np.ndarray) -> np.ndarray:
     """As upper triangles."""
-    width = math.isqrt(2 * values.shape[1])
-    triangles, (later, earlier) = np.zeros((len(values), width, width)), np.tril_indices(width)
-    triangles[:, earlier, later] = values
-    return triangles
+    places = np.arange(math.isqrt(2 * values.shape[1]))
+    return np.where(places[:, None] <= places, values.take(np.triu(places[:, None] + packed_size(places)), axis=1), 0.0)
 
 
 def add_exactly(sums: np.ndarray, others: np.ndarray, sign: float = 1.0) -> None:
@@ -122,18 +120,14 @@ class Grams:
 
     def means(self, dense: int) -> np.ndarray:
         """A shift for the dense slots and y: zeros, without an intercept."""
-        sums = self.sums[:, self._at(_ONES, np.append(np.arange(dense) + 2, _Y))]
-        if not self.columns.intercept:
-            return np.zeros(sums.shape[:2])
-        # One correction makes the mean of a constant column that very constant.
-        means = sums[..., 0] / self.weight[:, None]
-        weight = Exact(self.weight[:, None], self.sums[:, packed_size(_ONES) + _ONES, 1:])
-        return means + Exact(sums[..., 0], sums[..., 1]).plus(weight.times(-means)).high / weight.high
+        sums = self.sums[:, self._at(_ONES, np.append(np.arange(dense) + 2, _Y)), 0]
+        return sums / self.weight[:, None] if self.columns.intercept else np.zeros(sums.shape)
 
     def constant_columns(self, dense: int) -> np.ndarray:
         """Which of the dense slots, in order, have one value in all the rows. It needs an intercept."""
         is_dense = (self.columns.order > 0) & (self.columns.order <= dense)
-        return is_dense & (self.solved(self.means(dense)).triangles.norms <= self.rounding[:, :-1])
+        spreads = np.linalg.norm(self.solved(self.means(dense)).triangles.r[:, 1:, :-1], axis=1)
+        return is_dense & (spreads <= self.rounding[:, :-1])
 
     def penalised(self, ridge: float, position: np.ndarray | None = None) -> Grams:
         """With a ridge about zero; or, for the step from a `position`, about minus that."""

@@ -71,6 +71,7 @@ def fit_grouped(table: Table, spec: Spec, family: Family | None, options: Option
         most_bytes = count * member_bytes(design.shape.slots, grams)
         is_one_pass = family is None and kind in ("classical", None) and not design.shape.sparse and most_bytes <= room
         rows = data.rows(min(room, most_bytes), keep=not is_one_pass)
+        rows.reserve(count * member_bytes(math.ceil(design.shape.row_values)))  # The results grow as large as the states.
         groups = _own_levels(rows, design, count, options)
         model = _Model(rows, groups, family, kind, options, np.full(count, -1, np.int32))
         stacks = [own for members in model.stacks(room, grams) if (own := model.fit(members)) is not None]
@@ -259,9 +260,10 @@ class _Model:
     def _with_errors(self, stack: StackRecord) -> StackRecord:
         """By the definitions of `Fitted`."""
         family, kind, spec, ridge = self.family or GAUSSIAN, self.kind, self.spec, self.options.ridge
-        triangles, nobs, facts, meat = stack.triangles(), stack["nobs"], dict(stack.facts), None
-        parameters = triangles.kept.sum(axis=1).astype(np.float64)
+        nobs, facts, meat = stack["nobs"], dict(stack.facts), None
+        parameters = stack.kept().sum(axis=1).astype(np.float64)
         if ridge:
+            triangles = stack.triangles()
             shrunk = triangles.root * np.sqrt(stack.columns.penalties(ridge))[:, :, None]
             parameters = np.maximum(0.0, parameters - (shrunk**2).sum(axis=(1, 2)))
             if stack.unpenalised is None:
@@ -274,6 +276,7 @@ class _Model:
         if kind in ("classical", None):
             return replace(stack, facts=facts | {"scale": np.sqrt(facts["dispersion"])}, meat=meat)
         at = MemberPredictors.of(stack.roster, stack.shift, stack.columns.by_slot(stack.coef))
+        triangles = stack.triangles()
         scale = np.sqrt((nobs - bool(spec.clusters)) / left) if kind == "HC1" else left / left
         if spec.clusters:
             sizes = tuple(len(self.groups.coding.design.levels[text]) for text in spec.clusters)
