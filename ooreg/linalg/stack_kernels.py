@@ -6,7 +6,6 @@ A matrix is packed: entry (i, j) with i <= j is at j (j + 1) / 2 + i, as a high 
 from __future__ import annotations
 
 import math
-
 from typing import Any
 
 import numpy as np

@@ -71,7 +71,9 @@ def fit_grouped(table: Table, spec: Spec, family: Family | None, options: Option
         most_bytes = count * member_bytes(design.shape.slots, grams)
         is_one_pass = family is None and kind in ("classical", None) and not design.shape.sparse and most_bytes <= room
         rows = data.rows(min(room, most_bytes), keep=not is_one_pass)
-        rows.reserve(count * member_bytes(math.ceil(design.shape.row_values)))  # The results grow as large as the states.
+        rows.reserve(
+            count * member_bytes(math.ceil(design.shape.row_values))
+        )  # The results grow as large as the states.
         groups = _own_levels(rows, design, count, options)
         model = _Model(rows, groups, family, kind, options, np.full(count, -1, np.int32))
         stacks = [own for members in model.stacks(room, grams) if (own := model.fit(members)) is not None]

@@ -25,7 +25,6 @@ from ooreg.passes.multinomial import (
     ClassLikelihoodPass,
     ClassPredictor,
     ClassRecessionPass,
-    class_pairs,
 )
 
 _MOST_HALVINGS = 40
@@ -69,8 +68,8 @@ class ClassObjective:
         return np.kron(self.coupling, np.diag(self.penalty) if self.penalty.ndim == 1 else self.penalty)
 
     def evaluate(self, position: np.ndarray, *, with_information: bool) -> Point:
-        shape = self.rows.shape if with_information else None
-        state, pull = self.rows.run(ClassLikelihoodPass(self.predictor(position), shape)), self.pull(position)
+        step = ClassLikelihoodPass(self.predictor(position), self.rows.shape if with_information else None)
+        state, pull = self.rows.run(step), self.pull(position)
         value = state.totals["deviance"] + float(np.vdot(pull, position))
         if not math.isfinite(value) or state.gradient is None:
             return Point(position, math.inf, position, None)
@@ -78,8 +77,7 @@ class ClassObjective:
         if with_information:
             count, width = position.shape
             blocks = np.zeros((count, width, count, width))
-            for first, second in class_pairs(count + 1):
-                gram = state.moments.parts.pop(0).symmetric(self.slots)
+            for first, second, gram in step.pair_grams(state, self.slots):
                 blocks[second - 1, :, second - 1] += gram
                 if first:
                     blocks[first - 1, :, first - 1] += gram

@@ -16,15 +16,19 @@ from typing import Any, Generic, NamedTuple
 import numpy as np
 
 from ooreg.blocks.block import Block, Shape
-from ooreg.blocks.products import add_transposed_times, times, times_matrix
+from ooreg.blocks.lapack import add_outer
+from ooreg.blocks.products import add_transposed_times, panels, times, times_matrix
 from ooreg.passes.base import Pass, S, States, Sums
 from ooreg.passes.extremes import Extremes
 from ooreg.passes.gram import GramPass
 from ooreg.passes.likelihood import Likelihood
 
 _CELLS_AT_A_TIME = 1 << 19
+_LEAST_STACKED_ROWS = 256
 _MOST_NARROW_COLUMNS = 16
 """Up to here, a kernel's product for each class is quicker than one product of matrices."""
+_LEAST_STACKED_CLASSES, _MOST_STACKED_SLOTS, _STACKED_CELLS = 8, 20, 1 << 16
+"""Within these, one Gram matrix of the columns times every probability is quicker than one for each pair of classes."""
 
 
 def _is_narrow(block: Block) -> bool:
@@ -125,8 +129,17 @@ class ClassLikelihoodPass:
     shape: Shape | None
 
     @property
+    def _count(self) -> int:
+        return len(self.predictor.coef) + 1
+
+    @property
+    def _is_stacked(self) -> bool:
+        is_narrow = self.shape is not None and self.shape.slots <= _MOST_STACKED_SLOTS
+        return is_narrow and self._count >= _LEAST_STACKED_CLASSES
+
+    @property
     def _pairs(self) -> list[tuple[int, int]]:
-        return [] if self.shape is None else class_pairs(len(self.predictor.coef) + 1)
+        return [] if self.shape is None else class_pairs(self._count)
 
     @property
     def _gram(self) -> GramPass:
@@ -134,10 +147,13 @@ class ClassLikelihoodPass:
 
     @property
     def state_bytes(self) -> int:
-        return self.predictor.coef.nbytes + len(self._pairs) * self._gram.state_bytes
+        return self.predictor.coef.nbytes + len(self._pairs) * self._gram.state_bytes * (2 if self._is_stacked else 1)
 
     def start(self) -> Likelihood:
-        return Likelihood(np.zeros(self.predictor.coef.shape), States([self._gram.start() for _ in self._pairs]))
+        gradient = np.zeros(self.predictor.coef.shape)
+        if self._is_stacked:
+            return Likelihood(gradient, Sums(np.zeros((self._count * len(gradient[0]),) * 2)))
+        return Likelihood(gradient, States([self._gram.start() for _ in self._pairs]))
 
     def update(self, state: Likelihood, block: Block) -> None:
         gram = self._gram
@@ -146,9 +162,29 @@ class ClassLikelihoodPass:
             if not math.isfinite(deviance) or state.gradient is None:
                 return
             _add_transposed(part, scores, self.predictor.shift, state.gradient)
+            if self._is_stacked:
+                self._add_stacked(part, probabilities, state.moments.values)
+                continue
             weighted = probabilities if part.weights is None else probabilities * part.weights
             for (first, second), sums in zip(self._pairs, state.moments.parts, strict=True):
                 gram.update(sums, replace(part, weights=weighted[first] * probabilities[second]))
+
+    def _add_stacked(self, block: Block, probabilities: np.ndarray, sums: np.ndarray) -> None:
+        step = max(_LEAST_STACKED_ROWS, _STACKED_CELLS // len(sums))
+        for rows, panel in panels(block, self._gram.shift, weighted=True):
+            for start in range(0, rows.stop - rows.start, step):
+                some = slice(start, start + step)
+                stacked = np.multiply(probabilities[:, None, rows][..., some], panel[:-1, some], order="C")
+                add_outer(stacked.reshape(len(sums), -1), sums)
+
+    def pair_grams(self, state: Likelihood, slots: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
+        """Each pair of classes, with its matrix for these slots. The state lets go of them on the way."""
+        width = self.predictor.coef.shape[1]
+        for first, second in self._pairs:
+            if self._is_stacked:
+                yield first, second, state.moments.values[np.ix_(first * width + slots, second * width + slots)]
+            else:
+                yield first, second, state.moments.parts.pop(0).symmetric(slots)
 
 
 @dataclass(frozen=True)

@@ -34,8 +34,9 @@ def nnet(r):
     )
 
 
-@pytest.mark.parametrize("solver", ["auto", "cg"])
-def test_against_nnet(nnet, either_size, solver):
+@pytest.mark.parametrize(("solver", "stacked_classes"), [("auto", 2), ("auto", 9), ("cg", 9)])
+def test_against_nnet(nnet, either_size, monkeypatch, solver, stacked_classes):
+    monkeypatch.setattr("ooreg.passes.multinomial._LEAST_STACKED_CLASSES", stacked_classes)
     fit = multinomial("kind ~ x + z + a", chunks(DATA, 3), weights="w", solver=solver)
     assert fit.classes == list("abcd") and list(fit.coef) == list("bcd") and fit.converged
     close(fit.coef, nnet["coef"], 1e-5, 1e-6)
