@@ -71,5 +71,6 @@ nav:
       - cli.md
   - Reference:
       - api.md
+      - upgrading.md
       - benchmarks.md
       - architecture.md
