@@ -21,10 +21,12 @@ _ROW_COST = 200.0
 """In rough nanoseconds."""
 
 
-def run_pass(step: Any, design: Design, table: Table, uses: Mapping[str, Use], options: Options, label: str) -> Any:
-    """`step` is a pass, and also the decoder of a task's batches."""
+def run_pass(
+    step: Any, design: Design, table: Table, uses: Mapping[str, Use], options: Options, label: str, least_bytes: int
+) -> Any:
+    """`step` is a pass, and also the decoder of a task's batches. Its state starts with `least_bytes`."""
     row_bytes = 8 * (2 * design.shape.row_values + len(uses) + _WORKING_VALUES)
-    sizing = sizing_for(options.memory, row_bytes, _ROW_COST, step.state_bytes)
+    sizing = sizing_for(options.memory, row_bytes, _ROW_COST, least_bytes)
     with contextlib.closing(Runner(options, client_for(table, options), None)) as runner:
         reader = Reader(table, uses, options, runner)
 

@@ -20,7 +20,6 @@ from ooreg.inference import statistics
 from ooreg.inference.class_margins import ClassDeltaMethod, ClassMarginsPass, class_layouts
 from ooreg.inference.covariance import Covariance
 from ooreg.inference.delta_method import DeltaMethod
-from ooreg.inference.group_sums import STATE_SHARE
 from ooreg.inference.margins import COUNT, MarginsPass, MarginSums, layouts_for
 from ooreg.inference.multinomial import MultinomialRecord
 from ooreg.inference.record import Record
@@ -31,6 +30,9 @@ from ooreg.sources.base import Use
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_STATE_COPIES = 4
+"""A task's sums, the merged ones, and what is made from them at the end."""
 
 
 def margins(
@@ -69,7 +71,7 @@ def margins(
     else:
         layouts, coefs = class_layouts(subjects, len(model) + 1), np.pad(model.predictor().coef, ((1, 0), (0, 0)))
         step = ClassMarginsPass(scorer, link, layouts, settings, by, options.memory, coefs)
-    if (needed := max(STATE_SHARE * step.group_bytes, 8 * len(layouts) * design.shape.slots)) > options.memory:
+    if (needed := max(_STATE_COPIES * step.group_bytes, 8 * len(layouts) * design.shape.slots)) > options.memory:
         raise BudgetError(
             f"These marginal effects need about {format_bytes(needed)}, more than "
             f"memory={format_bytes(options.memory)!r}. Raise it, or name fewer variables or values of at=."
@@ -78,7 +80,9 @@ def margins(
     table, subset = own_rows(design, set(uses), data, vectors, options)
     if not uses and design.matrix is None:  # Some column must tell how many rows there are.
         uses = {table.names[0]: Use.KEPT}
-    state = run_pass(step, design, with_subset(table, subset, uses), uses, options, "Averaging effects")
+    state = run_pass(
+        step, design, with_subset(table, subset, uses), uses, options, "Averaging effects", step.group_bytes
+    )
     return _table(model, step, state, grid, level)
 
 

@@ -57,5 +57,5 @@ def evaluate(
     source = record.design, set(uses), data, vectors, options
     # The fit's own condition would leave out just the rows that were held out by it.
     table, subset = (later_input(*source), None) if options.subset is None else own_rows(*source)
-    totals = run_pass(step, record.design, with_subset(table, subset, uses), uses, options, "Evaluating")
+    totals = run_pass(step, record.design, with_subset(table, subset, uses), uses, options, "Evaluating", 0)
     return pd.Series(step.finish(totals), dtype=float, name="evaluate")

@@ -20,8 +20,8 @@ EXTRA, VALUE = -2, -1
 """After the slots of a row of sums: that for one more column, and the plain sum of some values."""
 _CHUNK_CELLS, _CHUNK_VECTORS = 1 << 16, 32
 """Vectors are made for so many rows at a time that they stay in the cache."""
-STATE_SHARE = 4
-"""A state may take this part of the memory: it is copied as it grows, and another is merged into it."""
+GROUPS_SHARE = 8
+"""The sums of all the groups may take this part of the memory: each thread has its own, and copies them as they grow."""
 
 Vectors = Callable[[slice, slice], tuple[np.ndarray, np.ndarray | None]]
 """For some rows and some of the vectors: their multipliers of the columns, and any values, with a row for each row."""
@@ -113,7 +113,7 @@ class GroupSums:
     def _places(self, keys: Sequence[tuple[Any, ...]]) -> np.ndarray:
         places = np.array([self.keys.setdefault(key, len(self.keys)) for key in keys], np.int64)
         if len(self.keys) > len(self.sums):
-            most = self.memory // STATE_SHARE // self.sums[0].nbytes
+            most = self.memory // GROUPS_SHARE // self.sums[0].nbytes
             if len(self.keys) > most:
                 raise BudgetError(
                     f"by={listing([seen.name for seen in self.by])} has over {most:,} groups, too many for "

@@ -30,7 +30,7 @@ from ooreg.design.spec import PREDICTING, Role
 from ooreg.design.syntax import parse_expression
 from ooreg.errors import DataError
 from ooreg.families.links import LINKS
-from ooreg.inference.group_sums import GroupedColumns, GroupSums, rows_of
+from ooreg.inference.group_sums import GROUPS_SHARE, GroupedColumns, GroupSums, rows_of
 from ooreg.inference.level_nodes import nodes_for
 from ooreg.inference.rowwise import Scorer
 from ooreg.inference.subjects import Contrasts, Slope, Subject, as_cell
@@ -42,7 +42,6 @@ COUNT, SLOPE, BEND = range(3)
 """The first rows of sums, which all subjects share: against the weights, times 1, m' and m''."""
 _LEAST_ETA = -700.0
 """Its exponential's reciprocal is still finite."""
-_GUESSED_GROUPS = 16
 
 
 @dataclass(frozen=True)
@@ -124,7 +123,8 @@ class MarginsPass:
 
     @property
     def state_bytes(self) -> int:
-        return self.group_bytes * (_GUESSED_GROUPS if self.by else 1)
+        """The groups are not known beforehand, so the budget allows for the most that there may be."""
+        return max(self.group_bytes, self.memory // GROUPS_SHARE if self.by else 0)
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[_Item]:
         design, work = self.scorer.record.design, 0.0

@@ -66,7 +66,7 @@ def _writer(sink: Any, ending: str, schema: pa.Schema) -> Any:
     if ending in (".parquet", ".pq"):
         import pyarrow.parquet
 
-        repeating = [field.name for field in schema if not pa.types.is_floating(field.type)]
+        repeating = [field.name for field in schema if not pa.types.is_primitive(field.type)]  # Text, above all.
         return pyarrow.parquet.ParquetWriter(sink, schema, use_dictionary=repeating or False)
     if ending in (".arrow", ".feather"):
         return pa.ipc.new_file(sink, schema, options=pa.ipc.IpcWriteOptions(emit_dictionary_deltas=True))
