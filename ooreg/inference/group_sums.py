@@ -21,7 +21,7 @@ EXTRA, VALUE = -2, -1
 _CHUNK_CELLS, _CHUNK_VECTORS = 1 << 16, 32
 """Vectors are made for so many rows at a time that they stay in the cache."""
 GROUPS_SHARE = 8
-"""The sums of all the groups may take this part of the memory: each thread has its own, and copies them as they grow."""
+"""All the groups' sums may take this part of the memory: each thread has its own, and copies them as they grow."""
 
 Vectors = Callable[[slice, slice], tuple[np.ndarray, np.ndarray | None]]
 """For some rows and some of the vectors: their multipliers of the columns, and any values, with a row for each row."""
