@@ -20,6 +20,7 @@ from ooreg.fits.glm import GLMFit
 from ooreg.fits.linear import LinearFit
 from ooreg.fits.path import PenaltyPath
 from ooreg.fits.sampling import POINTS, Residuals, sample_residuals, sample_rows
+from ooreg.inference.record import Record
 from ooreg.inference.smooths import curve_of, smooth_parts
 from ooreg.inference.statistics import critical_value
 from ooreg.inference.summary import call_text, printable
@@ -66,6 +67,12 @@ def _scatter(ax: Any, x: Any, y: Any, rows: int) -> None:
     )
 
 
+def _record_of(fit: Any) -> Record:
+    if not isinstance(fit, Fit):
+        raise OptionError(f"This plot is of one linear fit or GLM, not {type(fit).__name__}. Of Fits, pass fits[key].")
+    return fit._record
+
+
 def curve(
     fit: LinearFit | GLMFit, data: Any, x: str | None = None, *, level: float = 0.95, ax: Any = None, **options: Any
 ) -> Any:
@@ -73,7 +80,7 @@ def curve(
 
     Other columns are held at their median, or their commonest level.
     """
-    record = fit._record
+    record = _record_of(fit)
     design = record.design
     names = (
         name
@@ -169,7 +176,7 @@ def smooths(fit: Fit, *, level: float = 0.95, most: int = 24) -> Any:
 
 def _sampled(fit: Fit, data: Any, options: dict[str, Any]) -> Residuals:
     vectors = {name: options.pop(name, None) for name in ("y", "weights", "offset", "trials")}
-    return sample_residuals(fit._record, data, vectors, check_options(options, SubsetKeywords))
+    return sample_residuals(_record_of(fit), data, vectors, check_options(options, SubsetKeywords))
 
 
 def _residual_name(fit: Fit) -> str:
@@ -227,13 +234,14 @@ def coefficients(
     fit: Fit, names: Sequence[str] | None = None, *, level: float = 0.95, most: int = 30, ax: Any = None
 ) -> Any:
     """Coefficients with their intervals: those named, or the `most` significant besides the intercept."""
+    record = _record_of(fit)
     table, title = fit.tidy(level).dropna(subset="estimate"), "Coefficients"
     if names is not None:
         if unknown := [name for name in names if name not in table.index]:
             raise OptionError(f"The fit has no coefficient {listing(unknown)}.")
         table = table.loc[list(names)]
     else:
-        table = table.iloc[int(fit._record.coding.intercept and len(table) > 1) :]
+        table = table.iloc[int(record.coding.intercept and len(table) > 1) :]
         if len(table) > check_integer("most", most, 1):
             measure = "statistic" if table["statistic"].notna().any() else "estimate"
             best = "most significant" if measure == "statistic" else "largest"
@@ -294,8 +302,8 @@ def _draw_intervals(labels: Sequence[str], estimates: Any, lower: Any, upper: An
 
 def convergence(fit: Fit, *, ax: Any = None, label: str | None = None) -> Any:
     """The scaled gradient's norm at each step of an iterative solver. Draw several fits on one `ax` to compare them."""
-    if fit.history.empty:
-        raise OptionError(f"The {fit.solver} solver took no steps, so there is no convergence to plot.")
+    if fit.history.dropna().empty:
+        raise OptionError(f"The {fit.solver} solver recorded no steps, so there is no convergence to plot.")
     ax, norms = _axes(ax), fit.history["gradient_norm"]
     label = label or fit.solver + " (not converged)" * (not fit.converged)
     ax.semilogy(norms.index, norms.where(norms > 0), marker="o" if len(norms) < 40 else None, markersize=4, label=label)
@@ -377,7 +385,7 @@ def diagnostics(fit: Fit, data: Any, **options: Any) -> Any:
     left, right = upper.subplots(1, 2)
     _draw_residuals(fit, sample, _axes(left))
     _draw_qq(fit, sample, _axes(right))
-    panels = np.atleast_1d(lower.subplots(1, 1 if fit.history.empty else 2))
+    panels = np.atleast_1d(lower.subplots(1, 1 if fit.history.dropna().empty else 2))
     coefficients(fit, ax=panels[0])
     if len(panels) > 1:
         convergence(fit, ax=panels[1])
