@@ -113,7 +113,9 @@ class Scoring:
         """Tasks run side by side only if each one's results are small enough to wait."""
         options, tasks = self._options, group_tasks(plan.partitions, self._sizing.partition_rows)
         batch_bytes = int(self._sizing.batch_rows * self._row_bytes)
-        budget = Budget(options.memory, options.threads or usable_cores(), batch_bytes, plan.reader_bytes)
+        budget = Budget(
+            options.memory, options.threads or usable_cores(), batch_bytes, plan.reader_bytes, plan.shared_bytes
+        )
         values = len(self.names) + _KEPT_VALUES * len(scorer.names)
         held = 8 * values * max(options.memory if rows is None else rows for rows in map(total_rows, tasks))
         workers = min(len(tasks), budget.workers(held))
