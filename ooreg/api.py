@@ -167,7 +167,7 @@ def glm(
     if spec.group:
         return Fits(fit_grouped(table, spec, chosen.fixed_for("each group"), checked))
     if spec.formula.is_tuned:
-        return GLMFit(fit_tuned(table, spec, checked, chosen.fixed_for("smooths or random effects")))
+        return GLMFit(fit_tuned(table, spec, checked, chosen))
     return GLMFit((fit_absorbed_glm if spec.formula.absorbed else fit_glm)(table, spec, chosen, checked))
 
 

@@ -28,6 +28,7 @@ def tuned_record(coding: Coding, tuned: Tuned, sample: Sample, family: Family | 
     """The covariance is the Bayesian one: the dispersion times the inverse of X'WX + P."""
     solution, random, factorisation = tuned.solution, tuned.random, tuned.solution.factorisation
     assert factorisation is not None
+    family = solution.family or family
     shrinkage, coef = Shrinkage.of(factorisation), solution.estimate.coef
     edf = float(shrinkage.edf.sum()) + (random.edf if random else 0.0)
     left = sample.nobs - edf
@@ -70,6 +71,7 @@ def tuned_record(coding: Coding, tuned: Tuned, sample: Sample, family: Family | 
         null_direction=null_direction(solution.rank),
         aliases=_aliases(coding, solution.rank),
         tuning=tuning,
+        theta_se=solution.theta_se,
     )
 
 

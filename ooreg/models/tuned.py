@@ -18,10 +18,10 @@ from ooreg.inference.tuned import tuned_record
 from ooreg.linalg.penalty import NO_PENALTY, Penalties
 from ooreg.models.glm import checked_spec
 from ooreg.models.limits import check_design, direct_bytes
-from ooreg.optimize.first_step import Setting, first_sums
+from ooreg.optimize.first_step import Setting
 from ooreg.optimize.least_squares import DIRECT
 from ooreg.optimize.reml import Tuned, tune_linear, tuner_for
-from ooreg.optimize.reml_glm import tune_glm
+from ooreg.optimize.reml_glm import Limits, tune_glm
 from ooreg.optimize.reml_mixed import level_weights, tune_mixed
 from ooreg.optimize.stopping import DEFAULT_STEPS, DEFAULT_TOL
 from ooreg.options import Options, format_bytes
@@ -60,10 +60,8 @@ def fit_tuned(table: Table, spec: Spec, options: Options, family: Family | None 
 def _generalised(data: Dataset, penalties: Penalties, family: Family, options: Options) -> tuple[SourceRows, Tuned]:
     rows = data.rows(direct_bytes(data.design.shape), keep=True)
     setting = Setting(family, NO_PENALTY, options.solver, data.design.spec.frequency, True)
-    sums = first_sums(rows, setting, None, None)
-    tuner = tuner_for(rows, penalties, options.solver, sums.moments)
-    tol, steps = options.tol or DEFAULT_TOL, options.max_iter or DEFAULT_STEPS["newton"]
-    return rows, tune_glm(rows, tuner, setting, sums, rows.tally.nobs, tol, steps)
+    limits = Limits(options.tol or DEFAULT_TOL, options.max_iter or DEFAULT_STEPS["newton"])
+    return rows, tune_glm(rows, penalties, setting, lambda: rows.tally.nobs, limits)
 
 
 def _mixed(data: Dataset, penalties: Penalties, options: Options) -> tuple[SourceRows, Tuned]:

@@ -7,6 +7,8 @@ that the weights move with the coefficients. The steps then end at the optimum o
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,23 +17,27 @@ from scipy.linalg import solve_triangular
 
 from ooreg.families.family import Family
 from ooreg.linalg.factorisation import Factorisation
-from ooreg.linalg.penalty import Penalty
-from ooreg.optimize.first_step import FirstSums, Setting
+from ooreg.linalg.penalty import Penalties, Penalty
+from ooreg.optimize.first_step import Setting, first_sums
 from ooreg.optimize.multipliers import Optimum, Range, minimise
 from ooreg.optimize.newton import lower_along, newton
 from ooreg.optimize.null_model import WithNullModel
 from ooreg.optimize.objective import Evaluation, Objective
-from ooreg.optimize.reml import TUNED_DIGITS, Reml, Tuned, Tuner, search_notes
+from ooreg.optimize.reml import TUNED_DIGITS, Reml, Tuned, Tuner, search_notes, tuner_for
 from ooreg.optimize.start import Problem
 from ooreg.optimize.steps import DirectStepper, Step
+from ooreg.optimize.theta import ThetaSearch
 from ooreg.passes.base import Rows
 from ooreg.passes.columns import ColumnSums
 from ooreg.passes.leverage import LeveragePass
 from ooreg.passes.likelihood import Likelihood
+from ooreg.passes.theta import MeanPartPass
 
 # A step's gain, over the dispersion, is its squared length in standard errors.
 _NEAR_GAIN, _LAST_GAIN, _LAST_SMALL_GAIN = 10.0, 1e-7, 1e-12
 _MOST_ROUGH_STEPS, _MANY_ROWS, _RECOVERY = 12, 50_000, 1.25
+_NEAR_THETA, _THETA_TOL = 0.2, 1e-6
+"""Steps in log(theta)."""
 _LEAST_SKEW = -0.9
 _LEAST_OBSERVED = 1e-3
 """The share of Fisher's information that the observed must have in every direction, to be used."""
@@ -42,52 +48,101 @@ def has_dispersion(family: Family) -> bool:
     return family.estimates_dispersion and family.name != "negative_binomial"
 
 
-def tune_glm(
-    rows: Rows, tuner: Tuner, setting: Setting, sums: FirstSums, nobs: float, tol: float, most_steps: int
-) -> Tuned:
-    """`sums` are those at the family's starting values."""
-    family, null = setting.family, WithNullModel(rows, setting.family, sums.totals)
-    df = tuner.residual_df(nobs) if has_dispersion(family) else None
+class Limits(NamedTuple):
+    tol: float
+    steps: int
+
+
+class _Search(NamedTuple):
+    """Where the search for the penalties has ended."""
+
+    stepper: DirectStepper
+    here: Evaluation
+    optimum: Optimum
+    history: list[tuple[float, float]]
+    skew: float
+
+
+def tune_glm(rows: Rows, penalties: Penalties, setting: Setting, nobs: Callable[[], float], limits: Limits) -> Tuned:
+    """`nobs` gives the number of observations, once a pass has run. A theta is estimated by the same criterion."""
+    theta = ThetaSearch(rows, setting.family, _THETA_TOL) if setting.family.needs_theta else None
+    rows, setting = (rows, setting) if theta is None else (theta.rows, replace(setting, family=theta.family))
+    family, sums = setting.family, first_sums(rows, setting, None, None)
+    null, tuner = WithNullModel(rows, family, sums.totals), tuner_for(rows, penalties, setting.solver, sums.moments)
+    df = tuner.residual_df(nobs()) if has_dispersion(family) else None
     optimum = _rough_optimum(tuner.criterion(tuner.factor(sums.moments), df), rows)
     penalty = tuner.penalties.at(optimum.logs)
     stepper = setting.stepper(Objective.of(null, family, penalty, ColumnSums.of(sums.moments), tuner.kept))
     guess = stepper.solve(sums.moments.factor(tuner.columns, penalty, reveal=False), np.zeros(len(tuner.columns)))
     problem = Problem(stepper.objective, null, sums.totals, guess, tuner.rank)
-    here, history, skew = problem.first(stepper), list[tuple[float, float]](), 0.0
+    stepper, here, optimum, history, skew = _search(problem, tuner, setting, optimum, df, theta, limits.steps)
 
+    # With the penalty settled, the usual solver takes the last step, and reports any separation.
+    outcome = newton(stepper, here, *limits)
+    information = outcome.end.information or stepper.evaluate(outcome.end.position).information
+    assert information is not None
+    factorisation = stepper.with_digits(information, TUNED_DIGITS).factorisation
+    outcome, problem = (
+        replace(outcome, history=history + outcome.history[1:]),
+        replace(problem, objective=stepper.objective),
+    )
+    solution = problem.solution(outcome, factorisation.moments.method, factorisation)
+    notes = solution.notes + search_notes(optimum.converged)
+    solution = replace(solution, converged=solution.converged and optimum.converged, notes=notes)
+    left = nobs() - len(factorisation.r) + factorisation.penalty.trace(factorisation.columns, factorisation.inverse)
+    dispersion = 1.0 if df is None else solution.pearson / left / (1 + max(_LEAST_SKEW, skew / nobs()))
+    return Tuned(solution if theta is None else theta.finished(solution), tuner.penalties, optimum, dispersion)
+
+
+def _search(
+    problem: Problem,
+    tuner: Tuner,
+    setting: Setting,
+    optimum: Optimum,
+    df: float | None,
+    theta: ThetaSearch | None,
+    most_steps: int,
+) -> _Search:
+    rows, stepper = problem.null, setting.stepper(problem.objective)
+    here, history, skew = problem.first(stepper), list[tuple[float, float]](), 0.0
     pace, is_near, is_done = _Pace.first(len(tuner.penalties)), False, False
     while not is_done and len(history) < most_steps:
         history.append(stepper.objective.progress(here))
         scale = 1.0 if df is None else here.value / df
-        if is_near:
-            leverage = _leverage(stepper.objective, here, scale, setting.frequency)
-            if df is not None:
-                df, skew = max(1.0, leverage.totals["informative"] - tuner.unpenalised), leverage.totals["skew"] / nobs
-            optimum, pace = pace.moved(_laplace(tuner, stepper.objective, here, df, leverage), optimum.logs)
-        else:
+        leverage = _leverage_pass(stepper.objective, here, scale, setting.frequency)
+        sums = rows.run(leverage) if is_near else None
+        if sums is None:
             optimum = _rough_optimum(_working(tuner, here, df), rows)
+        else:
+            if df is not None:
+                df, skew = max(1.0, sums.totals["informative"] - tuner.unpenalised), sums.totals["skew"]
+            optimum, pace = pace.moved(_laplace(tuner, stepper.objective, here, df, sums), optimum.logs)
         stepper, here = _penalised(stepper, here, tuner.penalties.at(optimum.logs))
         step = stepper.step(here, None)
+        move = None if theta is None else _move_theta(theta, rows, leverage, sums)
         least = scale * pace.share**2 * (_LAST_SMALL_GAIN if rows.is_small else _LAST_GAIN)
-        is_done = is_near and step.gain <= least + step.noise and not pace.is_limited.any()
-        is_near = is_near or step.gain < _NEAR_GAIN * scale or len(history) >= _MOST_ROUGH_STEPS
+        is_done = is_near and step.gain <= least + step.noise and not pace.is_limited.any() and move is None
+        is_near |= (step.gain < _NEAR_GAIN * scale and abs(move or 0) < _NEAR_THETA) or len(
+            history
+        ) >= _MOST_ROUGH_STEPS
         here = here if is_done else _after(stepper, here, step)
+        if theta is not None and move is not None:
+            rows.restart(theta.family)
+            stepper = replace(stepper, objective=replace(stepper.objective, family=theta.family))
+            here = stepper.evaluate(here.position, replace(step, pause=0))
+    return _Search(stepper, here, optimum._replace(converged=is_done and optimum.converged), history, skew)
 
-    # With the penalty settled, the usual solver takes the last step, and reports any separation.
-    outcome = newton(stepper, here, tol, most_steps)
-    information = outcome.end.information or stepper.evaluate(outcome.end.position).information
-    assert information is not None
-    factorisation = stepper.with_digits(information, TUNED_DIGITS).factorisation
-    outcome, converged = replace(outcome, history=history + outcome.history[1:]), is_done and optimum.converged
-    solution = replace(problem, objective=stepper.objective).solution(
-        outcome, factorisation.moments.method, factorisation
-    )
-    solution = replace(
-        solution, converged=solution.converged and converged, notes=solution.notes + search_notes(converged)
-    )
-    left = nobs - len(factorisation.r) + factorisation.penalty.trace(factorisation.columns, factorisation.inverse)
-    dispersion = 1.0 if df is None else solution.pearson / left / (1 + max(_LEAST_SKEW, skew))
-    return Tuned(solution, tuner.penalties, optimum, dispersion)
+
+def _move_theta(theta: ThetaSearch, rows: Rows, leverage: LeveragePass, sums: Likelihood | None) -> float | None:
+    """Its step, or None at its optimum. Given the leverages' `sums`, the slope includes that of log|H + P|."""
+    if theta.theta == math.inf:
+        return None
+    theta.prepare()
+    slope = theta.slope(means := rows.run(MeanPartPass(theta.family, leverage.predictor)))
+    if sums is not None:
+        through_coefficients = (sums.gradient @ leverage.root) @ (means.gradient @ leverage.root)
+        slope = slope._replace(value=slope.value - (sums.totals["theta"] + float(through_coefficients)) / 2)
+    return theta.move(slope)
 
 
 def _rough_optimum(criterion: Reml, rows: Rows) -> Optimum:
@@ -142,13 +197,13 @@ def _penalised(stepper: DirectStepper, here: Evaluation, penalty: Penalty) -> tu
     return replace(stepper, objective=new), new.penalised(position, totals, gradient, information)
 
 
-def _leverage(objective: Objective, here: Evaluation, dispersion: float, frequency: bool) -> Likelihood:
+def _leverage_pass(objective: Objective, here: Evaluation, dispersion: float, frequency: bool) -> LeveragePass:
     assert here.information is not None
     factorisation = here.information.factorisation
     root = factorisation.inverse @ np.linalg.inv(_observed(here, factorisation))
     predictor = objective.predictor(here.position).shifted(factorisation.shift[:-1])
     by_slot = factorisation.columns.spread(root, objective.rows.shape)
-    return objective.rows.run(LeveragePass(objective.family, predictor, by_slot, dispersion, frequency))
+    return LeveragePass(objective.family, predictor, by_slot, dispersion, frequency)
 
 
 def _observed(here: Evaluation, factorisation: Factorisation) -> np.ndarray:

@@ -29,7 +29,7 @@ _LEAST_SHARE, _LEAST_EDF = 1e-13, 1e-5
 _BOUNDARY_EDF = 1e-4
 """An effect with fewer degrees of freedom than this has a variance of zero."""
 _NO_VARIANCE = 1e100
-_FLAT = 1e-6
+_FLAT, _MOST_CONDITION = 1e-6, 1e7
 _LEAST_DIFFERENCE, _NOISE_MARGIN = 2e-3, 20
 
 
@@ -99,7 +99,9 @@ class _Criterion:
     def _rounding(self, logs: np.ndarray) -> float:
         """Of the determinants. The pivot of a sum over all levels is what cancellation leaves of their weights."""
         shares = [own.max() / math.exp(log) for own, log in zip(self.weights, logs[-len(self.weights) :], strict=True)]
-        return UNIT_ROUNDOFF * (max(shares) + sum(map(len, self.weights)))
+        return UNIT_ROUNDOFF * (
+            max(shares) + sum(map(len, self.weights)) + min(self.tuner.rank.condition, _MOST_CONDITION) ** 2
+        )
 
     def __call__(self, logs: np.ndarray) -> Trial:
         if (here := self.point(logs)) is None:

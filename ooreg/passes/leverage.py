@@ -25,7 +25,8 @@ class LeveragePass:
     """The gradient of log|X'WX + P| in the coefficients: X'(dW/d(eta) * leverages), for the observed weights W.
 
     Its totals are `informative`, the rows as they count toward the dispersion, and `skew`, the sum of
-    (y - m) V'(m) / V(m) by which Fletcher (2012) corrects Pearson's estimate of that.
+    (y - m) V'(m) / V(m) by which Fletcher (2012) corrects Pearson's estimate of that. With an estimated theta,
+    `theta` is the determinant's derivative in its logarithm.
     """
 
     family: Family
@@ -47,8 +48,13 @@ class LeveragePass:
         family, eta, shift = self.family, self.predictor(block), self.predictor.shift
         y, prior = family.observed(block.y, block.weights, block.trials)
         with np.errstate(all="ignore"):
-            rates = _weight_slopes(family, eta, y, block.compiled) * (1.0 if prior is None else prior)
-            rates *= quadratic_form(block, self.root, shift, is_root=True)
+            leverages = quadratic_form(block, self.root, shift, is_root=True) * (1.0 if prior is None else prior)
+            rates = _weight_slopes(family, eta, y, block.compiled) * leverages
+            if family.estimated and (theta := family.parameter or math.inf) < math.inf:
+                above, below = (
+                    _observed(family.with_theta(theta * (1 + h)), eta, y) for h in (_DIFFERENCE, -_DIFFERENCE)
+                )
+                state.add(theta=leverages @ (above - below) / (2 * _DIFFERENCE))
             add_transposed_times(block, np.nan_to_num(rates, posinf=0.0, neginf=0.0), shift, state.gradient)
             if family.estimates_dispersion:
                 copies = block.weights if self.frequency and block.weights is not None else np.ones(block.rows)
@@ -81,16 +87,16 @@ def _tweedie_counts(power: float) -> tuple[np.ndarray, np.ndarray]:
     return logs, 2 * (1 + alpha) * (softmax(terms, axis=1) @ events - np.exp(logs))
 
 
+def _observed(family: Family, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+    _, score, information = family.unit_terms(eta, y)
+    return information - score * family.bend(eta)
+
+
 def _weight_slopes(family: Family, eta: np.ndarray, y: np.ndarray, compiled: bool) -> np.ndarray:
     if family.is_canonical:
         return family.unit_terms(eta, y, compiled=compiled)[2] * family.link.bend(eta)
-
-    def observed(at: np.ndarray) -> np.ndarray:
-        _, score, information = family.unit_terms(at, y)
-        return information - score * family.bend(at)
-
     step = _DIFFERENCE * (1.0 if family.has_unitless_predictor else np.abs(eta))
-    return (observed(eta + step) - observed(eta - step)) / (2 * step)
+    return (_observed(family, eta + step, y) - _observed(family, eta - step, y)) / (2 * step)
 
 
 def _skews(family: Family, eta: np.ndarray, y: np.ndarray) -> np.ndarray:

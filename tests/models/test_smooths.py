@@ -93,6 +93,21 @@ def test_glms_agree_with_mgcv(r, table, formula, options, family):
     close([fit.dispersion, fit.null_deviance], [theirs["scale"], theirs["null"]], 1e-4)
 
 
+def test_theta_agrees_with_mgcv(r):
+    data, formula = TABLES["quakes"], "stations ~ s(mag, bs='cr') + s(depth, bs='cr')"
+    fit = ooreg.glm(formula, data, family="negative_binomial")
+    theirs = r(
+        f"""m <- mgcv::gam({formula}, mgcv::nb(), d, method = 'REML', control = list(newton = list(conv.tol = 1e-10)))
+        list(fitted = as.vector(fitted(m)), scalars = c(m$family$getTheta(TRUE), logLik(m)))""",
+        d=data,
+    )
+    close(fit.predict(data), theirs["fitted"], 1e-5)
+    close([fit.theta, fit.loglik], theirs["scalars"], 1e-5)
+    with pytest.warns(ooreg.ConvergenceWarning, match="infinity"):
+        even = ooreg.glm("Month ~ s(Temp)", AIR, family="negative_binomial")
+    close(even.predict(AIR), ooreg.glm("Month ~ s(Temp)", AIR, family="poisson").predict(AIR), 1e-5)
+
+
 def test_a_shared_line_is_aliased(r):
     data, formula = TABLES["boston"], "medv ~ s(rm, bs='cr') + s(lstat, bs='cr') + te(lstat, rm)"
     fit = ooreg.lm(formula + " + rm", data)
