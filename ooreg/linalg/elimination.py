@@ -23,9 +23,11 @@ from ooreg.options import format_bytes
 _SMALL_TAIL = 600
 _DENSE_SHARE = 0.08
 """LAPACK is quicker than SuperLU once the factor has this share of the square's entries."""
-_BLAS_SPEEDUP = 60
+_BLAS_SPEEDUP = 40
 """How many products BLAS makes in the time that a sparse multiplication takes for one."""
 _CELLS_AT_A_TIME = 1 << 20
+_COMPILED_PRODUCTS = 500_000
+"""With fewer in each trial, SciPy has finished them all before a kernel has loaded."""
 
 
 class Reduced(NamedTuple):
@@ -156,12 +158,12 @@ def _pattern(matrix: Any) -> Any:
     return sparse.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def _pieces(left: Any, link: Any) -> Iterator[tuple[slice, Any]]:
+def _pieces(left: Any, link: Any) -> Iterator[Any]:
     """The product of two CSR arrays, a bounded number of its entries at a time."""
     work = np.minimum(_pattern(left) @ np.diff(link.indptr).astype(float), link.shape[1])
     cuts = np.flatnonzero(np.diff(np.cumsum(work) // _CELLS_AT_A_TIME)) + 1
     for start, stop in itertools.pairwise([0, *cuts.tolist(), left.shape[0]]):
-        yield slice(start, stop), (left[start:stop] if len(cuts) else left) @ link
+        yield (left[start:stop] if len(cuts) else left) @ link
 
 
 def _tail_order(tail: Any, links: Sequence[Any], memory: int) -> np.ndarray | None:
@@ -174,7 +176,7 @@ def _tail_order(tail: Any, links: Sequence[Any], memory: int) -> np.ndarray | No
     pattern = _pattern(tail) + sparse.eye_array(size, dtype=bool)
     link = sparse.vstack(list(map(_pattern, links)), format="csr")
     pieces, count = [], 0
-    for _, piece in _pieces(link.T.tocsr(), link):
+    for piece in _pieces(link.T.tocsr(), link):
         pieces.append(piece)
         if (count := count + piece.nnz) > 2 * most:
             break
@@ -200,16 +202,25 @@ def _dense_solve(tail: Any, links: Links, right: np.ndarray) -> tuple[np.ndarray
     """The pivots of what the stages leave of the tail, and its solution for `right`."""
     matrix, size = tail.toarray(order="C"), tail.shape[0]
     for link, pivots in links:
-        counts = np.diff(link.indptr).astype(float)
-        if _BLAS_SPEEDUP * (counts @ counts) < len(counts) * size**2:
-            for rows, piece in _pieces(_over(link, pivots).T.tocsr(), link):
-                matrix[rows] -= piece.toarray()
-            continue
+        _subtract_stage(matrix, link, pivots)
+    lower, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)
+    return (np.zeros(size), right) if failed else (np.diag(lower) ** 2, lapack.dpotrs(lower, right, lower=1)[0])
+
+
+def _subtract_stage(matrix: np.ndarray, link: Any, pivots: np.ndarray) -> None:
+    """Take link' diag(pivots)^-1 link from the upper triangle."""
+    counts, size = np.diff(link.indptr).astype(float), len(matrix)
+    if _BLAS_SPEEDUP * (counts @ counts) >= len(counts) * size**2:
         scaled, step = _over(link, np.sqrt(pivots)), max(1, _CELLS_AT_A_TIME // size)
         for start in range(0, len(counts), step):
             blas.dsyrk(-1.0, scaled[start : start + step].toarray().T, 1.0, matrix.T, lower=1, overwrite_c=1)
-    lower, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)
-    return (np.zeros(size), right) if failed else (np.diag(lower) ** 2, lapack.dpotrs(lower, right, lower=1)[0])
+    elif counts @ counts < _COMPILED_PRODUCTS:
+        product = (_over(link, pivots).T @ link).tocoo()
+        matrix[product.row, product.col] -= product.data
+    else:
+        from ooreg.linalg.table_kernels import subtract_outer
+
+        subtract_outer(link.indptr, link.indices, link.data, pivots, matrix)
 
 
 def _sparse_solve(tail: Any, links: Links, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -117,3 +117,15 @@ def subtract_effects(effects: np.ndarray, codes: np.ndarray, values: np.ndarray,
         level, value = np.uint32(codes[row]), values[row] if len(values) else 1.0
         for column in range(effects.shape[1]):
             out[column, row] -= value * effects[level, column]
+
+
+@kernel
+def subtract_outer(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, divisors: np.ndarray, out: np.ndarray
+) -> None:
+    """Take each row's outer product, over its divisor, from the upper triangle of `out`."""
+    for row in range(len(divisors)):
+        for first in range(indptr[row], indptr[row + 1]):
+            one, share = indices[first], data[first] / divisors[row]
+            for second in range(first, indptr[row + 1]):
+                out[min(one, indices[second]), max(one, indices[second])] -= share * data[second]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ooreg.design.design import Design
-from ooreg.design.random_terms import written_effect
+from ooreg.design.random_terms import random_names, written_effect
 from ooreg.design.spec import Spec
 from ooreg.engine.dataset import Dataset, open_dataset
 from ooreg.engine.rows import SourceRows
@@ -32,7 +32,7 @@ _MATRICES = 12
 """Of the columns by themselves: the moments, and the factors and inverses of two trials."""
 _STATES = 4
 """Of the sums by level: two that are being merged; and later one, with what each trial makes of it."""
-_TABLE_SHARE, _FACTOR_SHARE = 6, 2
+_TABLE_SHARE, _FACTOR_SHARE = 5, 2
 """The parts of the budget for the cross-tabulations of the random effects, and for their factorisation."""
 _LEAST_MEMORY = 1 << 24
 _LEAST_THREADED = 1500
@@ -84,13 +84,15 @@ def _check_request(spec: Spec, options: Options, family: Family | None) -> None:
     formula = spec.formula
     what = "Random effects" if formula.random else "Smooths"
     if formula.random and family is not None:
-        factor = written_effect((formula.random[0][0], ""))[5:-1]
+        (factor,) = random_names([(formula.random[0][0], "")])
         raise FormulaError(
             f"Random effects are not supported in a GLM. Use lm; or absorb the factor, as in 'y ~ x | {factor}'."
         )
     if formula.absorbed or formula.instruments:
-        remedy = "Use ns(x, df=) in place of a smooth, or write a factor among the terms, or as (1 | g)."
-        raise FormulaError(f"{what} do not go with absorbed effects or instruments. {remedy}")
+        raise FormulaError(
+            f"{what} do not go with absorbed effects or instruments, whose solvers have no REML. Write an absorbed "
+            "factor among the terms, or as (1 | g); or use ns(x, df=) in place of a smooth."
+        )
     if options.ridge:
         raise OptionError(f"{what} do not go with ridge=, as REML chooses their penalties.")
     if spec.clusters or options.vcov not in ("classical", None):

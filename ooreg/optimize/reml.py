@@ -283,7 +283,8 @@ def search_notes(converged: bool) -> tuple[str, ...]:
     if converged:
         return ()
     warn(
-        message := "REML did not converge, so the penalties are not the optimum. Simplify the model.",
+        message
+        := "REML did not converge, so the penalties are not the optimum. Simplify the model, or raise max_iter.",
         ConvergenceWarning,
     )
     return (message,)

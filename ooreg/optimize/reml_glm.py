@@ -82,10 +82,8 @@ def tune_glm(rows: Rows, penalties: Penalties, setting: Setting, nobs: Callable[
     information = outcome.end.information or stepper.evaluate(outcome.end.position).information
     assert information is not None
     factorisation = stepper.with_digits(information, TUNED_DIGITS).factorisation
-    outcome, problem = (
-        replace(outcome, history=history + outcome.history[1:]),
-        replace(problem, objective=stepper.objective),
-    )
+    outcome = replace(outcome, history=history + outcome.history[1:])
+    problem = replace(problem, objective=stepper.objective)
     solution = problem.solution(outcome, factorisation.moments.method, factorisation)
     notes = solution.notes + search_notes(optimum.converged)
     solution = replace(solution, converged=solution.converged and optimum.converged, notes=notes)
@@ -122,9 +120,8 @@ def _search(
         move = None if theta is None else _move_theta(theta, rows, leverage, sums)
         least = scale * pace.share**2 * (_LAST_SMALL_GAIN if rows.is_small else _LAST_GAIN)
         is_done = is_near and step.gain <= least + step.noise and not pace.is_limited.any() and move is None
-        is_near |= (step.gain < _NEAR_GAIN * scale and abs(move or 0) < _NEAR_THETA) or len(
-            history
-        ) >= _MOST_ROUGH_STEPS
+        is_short = step.gain < _NEAR_GAIN * scale and abs(move or 0) < _NEAR_THETA
+        is_near = is_near or is_short or len(history) >= _MOST_ROUGH_STEPS
         here = here if is_done else _after(stepper, here, step)
         if theta is not None and move is not None:
             rows.restart(theta.family)

@@ -157,11 +157,14 @@ SCATTERED = np.random.default_rng(0).integers(0, 700, len(ROWS))
         ([ROWS // 100, ROWS // 4, ROWS // 20, ROWS // 4], ([1, 3, 2, 0], True)),
         ([ROWS % 7, ROWS // 8, ROWS // 16, ROWS % 5], ([1, 2], True)),
         ([ROWS // 3, SCATTERED // 3], ([0], True)),
+        ([ROWS // 3, SCATTERED // 2], ([0], True)),
         ([ROWS // 3, (ROWS * 7 + 5) // 25, ROWS % 3], ([0], False)),
     ],
-    ids=["nested", "few crossed", "many crossed", "banded"],
+    ids=["nested", "few crossed", "many crossed", "compiled", "banded"],
 )
-def test_every_route_of_the_factorisation(codes, route):
+def test_every_route_of_the_factorisation(codes, route, request, monkeypatch):
+    if "compiled" in request.node.name:
+        monkeypatch.setattr("ooreg.linalg.elimination._COMPILED_PRODUCTS", 0)
     (plan, z, x), multipliers = eliminated(codes, 10**8), np.arange(1.0, len(codes) + 1)
     assert (plan.stages, plan.is_dense) == route
     diagonal = np.repeat(multipliers, [own.max() + 1 for own in codes])
