@@ -21,7 +21,7 @@ if typing.TYPE_CHECKING:
     from ooreg.fits.multinomial import MultinomialFit
     from ooreg.fits.path import PenaltyPath
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AccuracyWarning",

@@ -60,7 +60,14 @@ def same_model(loaded, fresh, new, rtol):
     assert type(loaded) is type(fresh)
     close(loaded.coef, fresh.coef, rtol, rtol)
     close(loaded.predict(new), fresh.predict(new), rtol, rtol)
-    if not isinstance(fresh, ooreg.PenaltyPath):
+    if isinstance(fresh, ooreg.Fits):
+        assert list(loaded) == list(fresh)
+        for key in fresh:
+            same_fit(loaded[key], fresh[key], rtol)
+    elif isinstance(fresh, ooreg.MultinomialFit):
+        close(loaded.se, fresh.se, rtol)
+        assert loaded.summary() == fresh.summary()
+    elif not isinstance(fresh, ooreg.PenaltyPath):
         same_fit(loaded, fresh, rtol)
         assert loaded.summary() == fresh.summary()
 

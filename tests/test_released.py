@@ -10,7 +10,7 @@ import pytest
 import ooreg
 from tests.fixtures.codings import CASES
 from tests.fixtures.interface import interface
-from tests.fixtures.models import MATRIX, MODELS, PICKLED, RESUMED
+from tests.fixtures.models import FORMATS, MATRIX, PICKLED, RESUMED
 from tests.support import close, same_model
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -42,8 +42,8 @@ def test_a_released_pickle_opens_whole_and_pickles_again(path):
     old, fresh = pickle.loads(path.read_bytes()), PICKLED[path.stem]()
     for loaded in (old, pickle.loads(pickle.dumps(old))):
         assert type(loaded) is type(fresh)
-        if path.stem in MODELS:
-            same_model(loaded, fresh, MODELS[path.stem][1], 1e-8)
+        if path.stem in FORMATS[2]:
+            same_model(loaded, fresh, FORMATS[2][path.stem][1], 1e-8)
         elif path.stem == "estimator":
             close(loaded.predict_proba(MATRIX), fresh.predict_proba(MATRIX), 1e-8)
             same_model(loaded.fit_, fresh.fit_, MATRIX, 1e-8)
@@ -55,9 +55,10 @@ def test_a_released_pickle_opens_whole_and_pickles_again(path):
             close(loaded, fresh)
 
 
+@pytest.mark.parametrize("version", [3, 4])
 @pytest.mark.parametrize("name", RESUMED)
-def test_a_released_checkpoint_of_any_model_is_recognised(name, tmp_path):
-    folder = shutil.copytree(FIXTURES / f"checkpoint-v3-{name}", tmp_path / "old")
+def test_a_released_checkpoint_of_any_model_is_recognised(name, version, tmp_path):
+    folder = shutil.copytree(FIXTURES / f"checkpoint-v{version}-{name}", tmp_path / "old")
     close(RESUMED[name](checkpoint=folder).coef, RESUMED[name]().coef, 1e-9, 1e-12)
 
 

@@ -21,8 +21,8 @@ from ooreg.options import Options
 from ooreg.sources.base import Table, Use
 from ooreg.storage.codec import digest, read_archive, write_archive
 
-VERSION = 3
-"""Version 2 lacks a tally's `sums`.
+VERSION = 4
+"""Version 4 only adds tags and fields. Version 2 lacks a tally's `sums`.
 
 Version 1's identity has only `data` and `model`. Those of 2 and 3 also have a `recipe`, which is not read.
 """

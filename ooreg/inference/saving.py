@@ -24,7 +24,8 @@ from ooreg.storage.codec import pack, read_archive, unpack, write_archive
 
 Content = Record | PathRecord | GroupedRecord | ResponsesRecord | MultinomialRecord
 
-VERSION = 1
+VERSION = 2
+"""Version 2 only adds tags and fields, so a model of version 1 needs no migration."""
 _KIND = "ooreg model"
 _MOST_SLOTS_PER_COLUMN = 1 << 12
 _MOST_PATH_COLUMNS = 1 << 28

@@ -11,23 +11,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ooreg
-from tests.fixtures.models import MODELS, ROWS
+from ooreg.inference.saving import VERSION
+from tests.fixtures.models import FORMATS, ROWS
 from tests.support import same_fit, same_model
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_a_saved_model_opens_whole(name, tmp_path):
-    make, new = MODELS[name]
+@pytest.mark.parametrize("name", FORMATS[VERSION])
+def test_a_saved_model_opens_whole_from_every_format_that_has_its_kind(name, tmp_path):
+    make, new = FORMATS[VERSION][name]
     (fit := make()).save(tmp_path / "model")
     same_model(ooreg.load(tmp_path / "model"), fit, new, 1e-15)
-
-
-@pytest.mark.parametrize("name", MODELS)
-def test_models_of_format_1_still_open(name):
-    make, new = MODELS[name]
-    same_model(ooreg.load(FIXTURES / "v1" / f"{name}.ooreg"), make(), new, 1e-8)
+    for version in (version for version, models in FORMATS.items() if name in models):
+        same_model(ooreg.load(FIXTURES / f"v{version}" / f"{name.replace(' ', '-')}.ooreg"), fit, new, 1e-8)
 
 
 @pytest.mark.parametrize("name", ["gram", "triangle"])
