@@ -233,6 +233,7 @@ class LogisticRegression(ClassifierMixin, _Direct):
         classes = distinct_classes(y)
         codes = codes_of(y, classes)
         weights = with_class_weights(codes, weights, classes, self.class_weight)
+        codes = codes == 1 if len(classes) == 2 else codes
         ridge = 0.0 if math.inf == self.C else 1 / check_number("C", self.C, 0, math.inf)
         has_l1 = check_number("l1_ratio", self.l1_ratio, 0, 1, closed=True) > 0 and ridge > 0
         if len(classes) == 2:

@@ -65,7 +65,7 @@ def pickled_array(members):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (replace_text(b'"version": 1', b'"version": 2'), "newer ooreg"),
+        (replace_text(b'"version": 1', b'"version": 99'), "newer ooreg"),
         (replace_text(b'"object": "sample"', b'"object": "os.system"'), "damaged"),
         (replace_text(b'"log(z)"', b'"eval(z)"'), "damaged"),
         (replace_text(b'"degree": 2', b'"degree": 2000000000'), "damaged"),
