@@ -14,6 +14,7 @@ from ooreg.cli import many
 from ooreg.cli.flags import check_output, check_outputs, connect, matrix_intercept, options_of, paths_of, plot_format_of
 from ooreg.cli.path import draw_path, fit_path, index_at, path_content, path_text
 from ooreg.cli.reports import finite
+from ooreg.design.random_terms import random_names
 from ooreg.errors import OptionError
 from ooreg.fits.base import prediction_request, residual_request
 from ooreg.fits.glm import GLMFit
@@ -25,6 +26,7 @@ from ooreg.inference.grouped import GroupedRecord
 from ooreg.inference.record import Record
 from ooreg.inference.responses import ResponsesRecord
 from ooreg.inference.rowwise import Request
+from ooreg.inference.smooths import SMOOTH_COLUMNS
 from ooreg.inference.summary import printable
 from ooreg.options import GLM_SOLVERS, FitKeywords, ReadKeywords, SubsetKeywords, check_options
 from ooreg.sources.opening import holds_matrix
@@ -219,4 +221,9 @@ def _deliver(model: Any, arguments: Namespace, **more: Any) -> None:
     if record.stages:
         tests = record.stages.tests.items()
         content["iv_tests"] = {name: statistics.Test(*test)._asdict() for name, test in tests}
+    if record.tuning:
+        smooths, names = record.tuning.smooths.items(), [*random_names(record.design.spec.formula.random), "Residual"]
+        content["edf"] = record.parameters
+        content["smooths"] = {name: dict(zip(SMOOTH_COLUMNS, row, strict=True)) for name, row in smooths}
+        content["variances"] = dict(zip(names, [*record.tuning.variances, record.dispersion], strict=True))
     print(json.dumps(finite(content | more), allow_nan=False))

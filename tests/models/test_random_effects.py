@@ -1,6 +1,7 @@
 """Random effects, against lme4 on real tables; and beside smooths, against mgcv."""
 
 import itertools
+import json
 
 import numpy as np
 import pandas as pd
@@ -113,6 +114,9 @@ def test_every_way_to_the_same_fit(cluster, tmp_path, capsys):
     SLEEP.to_parquet(path := tmp_path / "sleep.parquet")
     assert main(["fit", formula, str(path), "--save", str(tmp_path / "fit.ooreg")]) == 0
     assert "Subject[[Days]]" in capsys.readouterr().out
+    assert main(["summary", str(tmp_path / "fit.ooreg"), "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    close([*printed["variances"].values(), printed["smooths"]["s(Days)"]["edf"]], [*fit.variances, *fit.smooths.edf])
     others = [ooreg.lm(formula, chunks(SLEEP, 3), checkpoint=tmp_path / "work") for _ in range(2)]
     others += [ooreg.load(tmp_path / "fit.ooreg"), ooreg.lm(formula, dd.from_pandas(SLEEP, 4), client=cluster)]
     for other in others:

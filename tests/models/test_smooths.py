@@ -253,6 +253,7 @@ def test_refusals_of_the_data_and_of_the_fit():
         (lambda: ooreg.elastic_net("Ozone ~ s(Temp)", AIR), "penalty path"),
         (lambda: fit.update(AIR), "cannot be pooled"),
         (fit.drop1, "smooths"),
+        (lambda: ooreg.lm("Ozone ~ Temp", AIR).f_test(fit), "no F test for smooths"),
     ):
         with pytest.raises(ooreg.OoregError, match=message):
             action()

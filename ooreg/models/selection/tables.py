@@ -85,6 +85,10 @@ def nested_test(first: Record, second: Record) -> Test:
     specs = small.design.spec, large.design.spec
     if any(spec.formula.instruments for spec in specs):
         raise OptionError("Sums of squares give no F test for a fit with instruments. Use wald_test.")
+    if any(spec.formula.is_tuned for spec in specs):
+        raise OptionError(
+            "Sums of squares give no F test for smooths or random effects. Use smooths, aic or wald_test."
+        )
     rows = [(spec.formula.response, set(spec.formula.offsets), spec.weights, _effects(spec)) for spec in specs]
     same_total = specs[0].formula.intercept != specs[1].formula.intercept or math.isclose(
         small.null_deviance, large.null_deviance, rel_tol=1e-8
