@@ -321,7 +321,9 @@ def type_of(node: Node, columns: Mapping[str, Column]) -> Type:
         return own
     if Type.FACTOR in types:
         part = parts[types.index(Type.FACTOR)]
-        remedy = f" For the positions of its levels, write as.integer({part.text})." if part.columns() else ""
+        spelled = f"as.numeric(as.character({part.text}))"
+        remedy = f" For the numbers that its labels spell, write {spelled}; for their positions, as.integer()."
+        remedy = remedy if part.columns() else ""
         remedy = f" For a date, write as.Date({part.text})." if dates.is_written_date(str(part.head)) else remedy
         raise FormulaError(f"{node.label} needs numbers, but {part.label} holds {Type.FACTOR.value}.{remedy}")
     if name not in SMOOTHS and {"days", "seconds"} <= {_unit_of(part, columns) for part in parts}:
