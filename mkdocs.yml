@@ -54,6 +54,7 @@ nav:
       - Coming from other tools: migrating.md
   - Data:
       - data.md
+      - Stores and lakes: stores.md
       - types.md
       - formulas.md
       - rows.md
@@ -64,9 +65,10 @@ nav:
       - selection.md
       - paths.md
       - Smooths and random effects: smooths.md
+      - Many models: many.md
       - solvers.md
   - Running:
-      - saving.md
+      - Saving: saving.md
       - clusters.md
       - cli.md
   - Reference:

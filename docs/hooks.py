@@ -1,5 +1,6 @@
 """The site's pages that are made from other files: its home from the README, and one of the example scripts."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -13,3 +14,8 @@ def on_files(files: Any, config: Any) -> None:
     scripts = [f"## {path.name}\n\n```python\n{path.read_text()}```" for path in sorted(ROOT.glob("examples/*.py"))]
     files.append(File.generated(config, "index.md", content=home))
     files.append(File.generated(config, "examples.md", content="\n\n".join(["# Example scripts", *scripts])))
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    """A link to a script in the repository leads, in the site, to its place on that page."""
+    return re.sub(r"\]\(\.\./examples/(\w+)\.py\)", r"](examples.md#\1py)", markdown)
