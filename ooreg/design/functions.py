@@ -321,8 +321,8 @@ def type_of(node: Node, columns: Mapping[str, Column]) -> Type:
         return own
     if Type.FACTOR in types:
         part = parts[types.index(Type.FACTOR)]
-        spelled = f"as.numeric(as.character({part.text}))"
-        remedy = f" For the numbers that its labels spell, write {spelled}; for their positions, as.integer()."
+        spelled, positions = f"as.numeric(as.character({part.text}))", f"as.integer({part.text})"
+        remedy = f" For the numbers that its levels spell, write {spelled}; for their positions, {positions}."
         remedy = remedy if part.columns() else ""
         remedy = f" For a date, write as.Date({part.text})." if dates.is_written_date(str(part.head)) else remedy
         raise FormulaError(f"{node.label} needs numbers, but {part.label} holds {Type.FACTOR.value}.{remedy}")
