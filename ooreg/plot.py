@@ -18,9 +18,10 @@ from ooreg.errors import OptionError, import_extra, listing
 from ooreg.fits.base import Fit
 from ooreg.fits.glm import GLMFit
 from ooreg.fits.linear import LinearFit
+from ooreg.fits.many import Fits
+from ooreg.fits.multinomial import MultinomialFit
 from ooreg.fits.path import PenaltyPath
 from ooreg.fits.sampling import POINTS, Residuals, sample_residuals, sample_rows
-from ooreg.inference.record import Record
 from ooreg.inference.smooths import curve_of, smooth_parts
 from ooreg.inference.statistics import critical_value
 from ooreg.inference.summary import call_text, printable
@@ -54,6 +55,19 @@ def _axes(ax: Any, height: float = 4.2) -> Any:
     return ax
 
 
+def _single(fit: Any) -> Fit:
+    if not isinstance(fit, Fit):
+        remedy = " For one of them, pass fits[key]." if isinstance(fit, Fits) else ""
+        raise OptionError(f"This plot is of one linear fit or GLM, not {type(fit).__name__}.{remedy}")
+    return fit
+
+
+def _path(fit: Any) -> PenaltyPath:
+    if not isinstance(fit, PenaltyPath):
+        raise OptionError(f"This plot is of the result of elastic_net, not {type(fit).__name__}.")
+    return fit
+
+
 def _text(text: str, most: int = 40) -> str:
     """Users' text, short enough for a label, and never read as mathematics."""
     text = printable(text)
@@ -67,12 +81,6 @@ def _scatter(ax: Any, x: Any, y: Any, rows: int) -> None:
     )
 
 
-def _record_of(fit: Any) -> Record:
-    if not isinstance(fit, Fit):
-        raise OptionError(f"This plot is of one linear fit or GLM, not {type(fit).__name__}. Of Fits, pass fits[key].")
-    return fit._record
-
-
 def curve(
     fit: LinearFit | GLMFit, data: Any, x: str | None = None, *, level: float = 0.95, ax: Any = None, **options: Any
 ) -> Any:
@@ -80,7 +88,7 @@ def curve(
 
     Other columns are held at their median, or their commonest level.
     """
-    record = _record_of(fit)
+    record = _single(fit)._record
     design = record.design
     names = (
         name
@@ -139,7 +147,7 @@ def smooth(fit: Fit, term: str | None = None, *, level: float = 0.95, ax: Any = 
 
     The map's dashed lines show the band's half width. Any further variables are held at their middle knot.
     """
-    record, table = fit._record, fit.smooths
+    record, table = _single(fit)._record, fit.smooths
     term = next(iter(table.index), None) if term is None else term
     if term not in table.index:
         raise OptionError(f"The fit has no smooth {term!r}; it has {listing(list(table.index)) or 'none'}.")
@@ -164,7 +172,7 @@ def smooth(fit: Fit, term: str | None = None, *, level: float = 0.95, ax: Any = 
 
 def smooths(fit: Fit, *, level: float = 0.95, most: int = 24) -> Any:
     """A figure with a panel for each of the first `most` smooths."""
-    if not (terms := list(fit.smooths.index[: check_integer("most", most, 1)])):
+    if not (terms := list(_single(fit).smooths.index[: check_integer("most", most, 1)])):
         raise OptionError("The fit has no smooths.")
     rows = -(-len(terms) // 3)
     columns = -(-len(terms) // rows)
@@ -176,7 +184,7 @@ def smooths(fit: Fit, *, level: float = 0.95, most: int = 24) -> Any:
 
 def _sampled(fit: Fit, data: Any, options: dict[str, Any]) -> Residuals:
     vectors = {name: options.pop(name, None) for name in ("y", "weights", "offset", "trials")}
-    return sample_residuals(_record_of(fit), data, vectors, check_options(options, SubsetKeywords))
+    return sample_residuals(_single(fit)._record, data, vectors, check_options(options, SubsetKeywords))
 
 
 def _residual_name(fit: Fit) -> str:
@@ -231,23 +239,33 @@ def _draw_qq(fit: Fit, sample: Residuals, ax: Any) -> Any:
 
 
 def coefficients(
-    fit: Fit, names: Sequence[str] | None = None, *, level: float = 0.95, most: int = 30, ax: Any = None
+    fit: Fit | Fits | MultinomialFit,
+    names: Sequence[str] | None = None,
+    *,
+    level: float = 0.95,
+    most: int = 30,
+    ax: Any = None,
 ) -> Any:
-    """Coefficients with their intervals: those named, or the `most` significant besides the intercept."""
-    record = _record_of(fit)
-    table, title = fit.tidy(level).dropna(subset="estimate"), "Coefficients"
+    """Coefficients with their intervals: those named, or the `most` significant besides the intercept.
+
+    With several groups, responses or classes, a coefficient has a line for each.
+    """
+    table = (fit if isinstance(fit, Fits | MultinomialFit) else _single(fit)).tidy(level).dropna(subset="estimate")
+    terms, title = table.index.get_level_values(-1), "Coefficients"
     if names is not None:
-        if unknown := [name for name in names if name not in table.index]:
+        if unknown := [name for name in names if name not in terms]:
             raise OptionError(f"The fit has no coefficient {listing(unknown)}.")
-        table = table.loc[list(names)]
+        table = table.iloc[[row for name in names for row in np.flatnonzero(terms == name)]]
     else:
-        table = table.iloc[int(record.coding.intercept and len(table) > 1) :]
+        if fit._record.coding.intercept and (terms != "Intercept").any():
+            table = table[terms != "Intercept"]
         if len(table) > check_integer("most", most, 1):
             measure = "statistic" if table["statistic"].notna().any() else "estimate"
             best = "most significant" if measure == "statistic" else "largest"
             title = f"The {most} {best} of {len(table):,} coefficients"
             table = table[table.index.isin(table[measure].abs().nlargest(most).index)]
-    ax = _draw_intervals(list(map(_text, table.index)), table["estimate"], table["conf_low"], table["conf_high"], ax)
+    labels = [key if isinstance(key, str) else ", ".join(map(str, (key[-1], *key[:-1]))) for key in table.index]
+    ax = _draw_intervals(list(map(_text, labels)), table["estimate"], table["conf_low"], table["conf_high"], ax)
     interval = f", with {level:.0%} interval" * bool(table["std_error"].notna().any())
     ax.set(xlabel=f"Estimate{interval}", title=title)
     return ax
@@ -300,9 +318,9 @@ def _draw_intervals(labels: Sequence[str], estimates: Any, lower: Any, upper: An
     return ax
 
 
-def convergence(fit: Fit, *, ax: Any = None, label: str | None = None) -> Any:
+def convergence(fit: Fit | MultinomialFit, *, ax: Any = None, label: str | None = None) -> Any:
     """The scaled gradient's norm at each step of an iterative solver. Draw several fits on one `ax` to compare them."""
-    if fit.history.dropna().empty:
+    if (fit if isinstance(fit, MultinomialFit) else _single(fit)).history.dropna().empty:
         raise OptionError(f"The {fit.solver} solver recorded no steps, so there is no convergence to plot.")
     ax, norms = _axes(ax), fit.history["gradient_norm"]
     label = label or fit.solver + " (not converged)" * (not fit.converged)
@@ -348,7 +366,7 @@ def _mark_penalties(fit: PenaltyPath, ax: Any) -> None:
 
 def path(fit: PenaltyPath, *, ax: Any = None) -> Any:
     """The slopes along a penalty path. The ten that stay longest are named, and at most 500 are drawn."""
-    ax, coding, coefs = _axes(ax), fit._record.coding, fit.sparse_coefs.tocsc()
+    coding, coefs, ax = _path(fit)._record.coding, fit.sparse_coefs.tocsc(), _axes(ax)
     penalties, columns = fit.table["lambda"], np.arange(int(coding.intercept), coefs.shape[1])
     lives, sizes = np.diff(coefs.indptr)[columns], abs(coefs).max(axis=0).toarray().ravel()[columns]
     drawn = columns[np.lexsort((-sizes, -lives))[:_MOST_PATHS]]
@@ -367,7 +385,7 @@ def path(fit: PenaltyPath, *, ax: Any = None) -> Any:
 
 def cross_validation(fit: PenaltyPath, *, ax: Any = None) -> Any:
     """The cross-validated error along a penalty path, with one standard error either side."""
-    if not fit._record.is_validated:
+    if not _path(fit)._record.is_validated:
         raise OptionError("This path was fitted with folds=None, so there is no cross-validation to plot.")
     ax, (penalties, _, _, errors, spread) = _axes(ax), fit._record.table.T.copy()
     ax.fill_between(penalties, errors - spread, errors + spread, color=_POINT, alpha=0.25, linewidth=0)

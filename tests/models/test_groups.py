@@ -204,7 +204,7 @@ def test_a_group_is_an_ordinary_fit():
     same_fit(fit.update(new[new.store == 0]), ooreg.lm("y ~ x + z + a * t", rows))
     same_fit(fit.submodel("y ~ x + a"), ooreg.lm("y ~ x + a", old[old.store == 0]))
     with pytest.raises(OptionError, match=r"pass fits\[key\]"):
-        ooreg.plot.coefficients(ooreg.lm("y ~ x", old, by="store"))
+        ooreg.plot.residuals(ooreg.lm("y ~ x", old, by="store"), old)
     close(pickle.loads(pickle.dumps(fit)).predict(rows.drop(columns="store")), fit.predict(rows), 0)
 
 
