@@ -76,9 +76,14 @@ class GroupCoding:
         sizes = (math.prod(counts.get(own.node.text, own.size) for own in term.variables) for term in design.terms)
         return np.ones(self.count, np.int64) + sum(sizes)
 
-    def without_baseline(self) -> Iterator[tuple[np.ndarray, str]]:
-        """The groups that have rows, but none of a baseline that the formula states; with the reason."""
+    def lacking_levels(self) -> Iterator[tuple[np.ndarray, str]]:
+        """The groups that have rows, but none of a level that a stated baseline or contrast needs; with the reason."""
         groups = np.arange(self.count)
+        for text in self.seen:
+            contrast, counts = self.coding.design.spec.settings_of(text).contrast, self._spans(text, groups)[1]
+            if contrast.count is not None or (contrast.is_mapped and contrast.option is not None):
+                lacks = (counts > 0) & (counts < self.coding.present[text].sum())
+                yield groups[lacks], f"It lacks some of the levels for which the contrasts of {text} are written."
         for term in self.coding.terms:
             for own, chosen in zip(term.placed.variables, term.chosen, strict=True):
                 if (text := own.node.text) in self.seen and own.levels is not None and _states_baseline(own):
@@ -95,7 +100,7 @@ class GroupCoding:
     def _term_slots(self, term: CodedTerm, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For every combination of a group's levels: the group's position, the slot, and whether it is at a baseline.
 
-        Only a baseline that is the group's first level counts here. Any other is that of all the rows too.
+        Only a baseline that is the group's first or last level counts here. A stated one is that of all the rows too.
         """
         members, strides = np.arange(len(groups)), _strides(term.placed)
         slots, at_baseline = np.full(len(groups), term.placed.start), np.zeros(len(groups), bool)
@@ -107,7 +112,7 @@ class GroupCoding:
             members, slots, at_baseline = (np.repeat(values, copies) for values in (members, slots, at_baseline))
             if text in self.seen:
                 if len(chosen) < self.coding.present[text].sum() and not _states_baseline(own):
-                    at_baseline |= codes == 0
+                    at_baseline |= codes == (counts[members] - 1 if own.settings.contrast.scheme == "sas" else 0)
                 codes = self.seen[text][np.asarray(starts)[members] + codes] % own.size
             slots += codes * strides[text]
         return members, slots, at_baseline

@@ -81,9 +81,9 @@ class Spec:
         texts = dict.fromkeys(text for term in (*self.formula.terms, *self.formula.instruments) for text in term)
         return [text for text in texts if self.settings_of(text).contrast.is_mapped]
 
-    def refuse_contrasts(self, feature: str) -> None:
-        """For what would not give the same model in treatment coding."""
-        if mapped := self.mapped_factors():
+    def refuse_contrasts(self, feature: str, among: Collection[str] | None = None) -> None:
+        """For what would not give the same model in treatment coding: of any variable, or of one `among` these."""
+        if mapped := [text for text in self.mapped_factors() if among is None or text in among]:
             raise OptionError(
                 f"The contrasts of {parse_expression(mapped[0]).label} do not go with {feature}. "
                 "Use treatment or SAS contrasts, or make the contrasts columns of the data."
@@ -208,14 +208,17 @@ def formula_spec(
     ]
     check_present([*spec.uses(), *removed, *others], names)
     spec = replace(spec, contrasts=_contrasts(formula, options.contrasts))
-    if options.ridge or formula.instruments:
-        spec.refuse_contrasts("a ridge, which would penalise other coefficients" if options.ridge else "instruments")
+    if options.ridge:
+        spec.refuse_contrasts("a ridge, which would penalise other coefficients")
+    endogenous = {text for term in formula.endogenous for text in term}
+    spec.refuse_contrasts("an endogenous term, as instruments would explain other columns", endogenous)
     return spec
 
 
 def _contrasts(formula: Formula, given: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
     """A key is a variable as the formula spells it, or the column within `C(g)` or `factor(g)`."""
-    nodes, found = list(map(parse_expression, formula.variables)), dict[str, str]()
+    texts = dict.fromkeys(text for term in (*formula.terms, *formula.instruments) for text in term)
+    nodes, found = list(map(parse_expression, texts)), dict[str, str]()
     for key, value in given.items():
         spelled = str(key).replace(" ", "").replace('"', "'")
         chosen = [node for node in nodes if key == node.label or spelled == node.text.replace(" ", "")]

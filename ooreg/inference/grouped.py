@@ -18,11 +18,12 @@ from ooreg.design.coding import Coding
 from ooreg.design.crossing import Crossing
 from ooreg.design.group_coding import GroupCoding
 from ooreg.design.levels import Coder
+from ooreg.design.recoding import recoded
 from ooreg.errors import DataError, silenced
 from ooreg.families.family import GAUSSIAN, Family
 from ooreg.inference.assembly import Errors, Fitted
 from ooreg.inference.covariance import Covariance
-from ooreg.inference.many import Estimates
+from ooreg.inference.many import Estimates, estimates_of
 from ooreg.inference.record import Record, Sample
 from ooreg.linalg.factorisation import ROUNDING, Aliases, Factorisation, Noise
 from ooreg.linalg.penalty import Penalty
@@ -107,11 +108,12 @@ class StackRecord:
             coef[:, 0] = self["intercept"]
         return coef
 
-    def errors(self) -> np.ndarray:
-        """As `Covariance.errors` gives them."""
+    def errors(self, recoding: np.ndarray | None = None) -> np.ndarray:
+        """As `Covariance.errors` gives them; or those of `recoding` times the coefficients."""
         triangles = self.triangles()
         root = triangles.root
         root[:, 0] -= np.einsum("ni,nij->nj", self.columns.centres(self.shift), root)
+        root = root if recoding is None else recoding @ root
         variances = squares = np.einsum("nij,nij->ni", root, root)
         if self.meat is not None:
             variances = np.einsum("nij,nij->ni", root, root @ self.meat)
@@ -211,10 +213,34 @@ class GroupedRecord:
 
     def estimates(self, *, with_errors: bool) -> Iterator[Estimates]:
         for stack in self.stacks:
-            errors = stack.errors() if with_errors and self.vcov else np.broadcast_to(math.nan, stack.coef.shape)
-            yield Estimates(
-                self._positions(stack), stack.columns.columns, stack.plain_coef(), errors, self.test_df(stack)
-            )
+            if self.coding.design.spec.mapped_factors():
+                yield from self._in_contrasts(stack, with_errors=with_errors)
+            else:
+                yield self._estimates(stack, with_errors=with_errors)
+
+    def _estimates(self, stack: StackRecord, recoding: np.ndarray | None = None, *, with_errors: bool) -> Estimates:
+        coef = stack.plain_coef() if recoding is None else np.nan_to_num(stack.plain_coef()) @ recoding.T
+        errors = stack.errors(recoding) if with_errors and self.vcov else np.broadcast_to(math.nan, coef.shape)
+        return Estimates(self._positions(stack), stack.columns.columns, coef, errors, self.test_df(stack))
+
+    def _in_contrasts(self, stack: StackRecord, *, with_errors: bool) -> Iterator[Estimates]:
+        """Groups with the same levels share one map from treatment coding. One with aliased columns needs its own."""
+        places = {name: place for place, name in enumerate(self.coding.reported_names)}
+        has_aliases = (~stack.kept() & (stack.columns.columns >= 0)).any(axis=1)
+        alone = np.where(has_aliases, np.arange(len(has_aliases)), -1)
+        kinds = np.unique(np.column_stack([stack.roster.slots, alone]), axis=0, return_inverse=True)[1].ravel()
+        for members in np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1]):
+            part = stack.take(members)
+            coding, positions = self.groups.own(part.roster.groups[0]), self._positions(part)
+            if has_aliases[members[0]]:
+                own = estimates_of([self.record(positions[0])], with_errors=with_errors)
+            else:
+                recoding, count = np.eye(part.columns.width), len(coding.slots)
+                recoding[:count, :count] = recoded(coding, np.eye(count))[0]
+                own = self._estimates(part, recoding, with_errors=with_errors)
+            columns = np.full(own.coef.shape, -1)
+            columns[:, : len(coding.slots)] = [places[name] for name in coding.reported_names]
+            yield own._replace(positions=positions, columns=columns)
 
     def scalars(self) -> dict[str, np.ndarray]:
         parts, order = list(map(self._scalars, self.stacks)), np.argsort(np.lexsort(self._homes[::-1]))
@@ -295,7 +321,8 @@ class GroupedRecord:
                 f"In {separated:,} of the groups, the response is separated: some coefficients are meaningless."
             )
         for text in self.groups.seen:
-            lines.append(f"Each group has its own levels of {text}, and so may have a baseline of its own.")
+            own = "contrasts" if text in self.coding.design.spec.mapped_factors() else "a baseline"
+            lines.append(f"Each group has its own levels of {text}, and so may have {own} of its own.")
         return lines
 
     def count_separated(self) -> int:

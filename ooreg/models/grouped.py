@@ -92,9 +92,6 @@ def _check_request(spec: Spec, options: Options) -> None:
         raise FormulaError("by= does not go with effects after '|'. Write the factor as an ordinary term.")
     if spec.formula.instruments:
         raise FormulaError("by= does not go with instruments. Fit each group with subset=.")
-    for text in spec.formula.variables:
-        if spec.settings_of(text).contrast.scheme != "treatment":
-            raise FormulaError(f"by= takes treatment contrasts only, unlike {text}. Fit each group with subset=.")
     if options.solver not in ("auto", "cholesky"):
         raise OptionError(f"by= has a solver of its own, so it does not go with solver={options.solver!r}.")
     if options.vcov == "DK":
@@ -152,7 +149,7 @@ class _Model:
     def stacks(self, room: int, grams: int) -> Iterator[np.ndarray]:
         """The groups of each stack."""
         sizes, memory = member_bytes(self.groups.widths(), grams), max(self.options.memory, _LEAST_MEMORY)
-        for lacking in self.groups.without_baseline():
+        for lacking in self.groups.lacking_levels():
             self.fail(*lacking)
         reason = f"It has too many columns for memory={format_bytes(self.options.memory)!r}. Raise memory=."
         self.fail(np.flatnonzero(_LONE_STATE_SHARE * sizes > memory), reason)

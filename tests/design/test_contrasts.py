@@ -143,8 +143,7 @@ def test_the_command_line(tmp_path, capsys):
     [
         (lambda: ooreg.lm("y ~ C(a, Sum)", DATA, ridge=1), "C\\(a, Sum\\) do not go with a ridge"),
         (lambda: ooreg.elastic_net("y ~ ordered(a)", DATA), "penalised path"),
-        (lambda: ooreg.lm("y ~ C(a, Sum) | x ~ z", DATA), "instruments"),
-        (lambda: ooreg.lm("y ~ C(a, SAS)", DATA, by="b"), "by= takes treatment"),
+        (lambda: ooreg.lm("y ~ x | C(a, Sum) ~ z + w", DATA), "an endogenous term"),
         (lambda: ooreg.lm("y ~ C(a, Sum)", DATA).best_subsets(), "best_subsets"),
         (lambda: ooreg.lm("y ~ 0 + a + C(b, Sum)", DATA).drop1(), "a stands in for the intercept"),
         (lambda: ooreg.lm("y ~ a:x + a:C(b, Sum)", DATA), "lacks its margin.*Add a,"),
