@@ -1,0 +1,72 @@
+"""Every pair of features agrees with a plain dense reference, or is refused by name before any pass."""
+
+import pytest
+
+import ooreg
+from tests.combinations import reference
+from tests.combinations.cases import DATA, case_with, covering, every_pair, fit_of, parts_of, regressors, rows_of
+from tests.support import close
+
+
+def predicted(case, fit, rows):
+    if not case.is_matrix:
+        return fit.predict(rows)
+    return fit.predict(regressors(case, rows).to_numpy(), **({"offset": rows.o} if case.offset else {}))
+
+
+def check_part(case, fit, response, frame, folder):
+    """This returns the reference's fitted means."""
+    rows = rows_of(case, frame)
+    assert (fit.nobs, fit.n_dropped) == (len(rows), (frame.x.isna() & ((frame.c == "in") | (not case.subset))).sum())
+    if case.tuned:  # Other tests hold these to R.
+        kept = {name: getattr(case, name) for name in ("offset", "factor", "family", "tuned", "vcov")}
+        weights = None if case.weights == "frequency" else case.weights
+        plain = fit_of(case_with(**kept, weights=weights), folder, frame[frame.c == "in"] if case.subset else frame)
+        if case.weights == "frequency":
+            plain = fit_of(case_with(**kept), folder, rows)
+        close(fit.coef, plain.coef, 1e-5, 1e-6)
+        close([*fit.se, fit.edf, fit.aic], [*plain.se, plain.edf, plain.aic], 1e-5)
+        return plain.predict(rows)
+    names = ["Intercept", *regressors(case, rows)]
+    if case.penalty == "lasso":
+        misses, means = reference.lasso_misses(case, rows, response, (fit.coef if case.is_matrix else fit.coef[names]))
+        close(misses, 0 * misses, 0, 1e-8)
+        return means
+    expected, means = reference.solution(case, rows, response)
+    found = fit.tidy()
+    assert len(found) == len(expected)
+    found = found if case.is_matrix else found.loc[expected.index]
+    close(found.estimate, expected.coef, 1e-7, 1e-7)
+    close(found.std_error, expected.se, 1e-6)
+    return means
+
+
+def check_case(case, folder, frame=DATA, **options):
+    fit = fit_of(case, folder, frame, **options)
+    for part, response, own in parts_of(case, fit, frame):
+        means, rows = check_part(case, part, response, own, folder), rows_of(case, own)
+        close(predicted(case, part, rows), means, 1e-6, 1e-6)
+        if part is not fit:
+            together = predicted(case, fit, rows)
+            close(together[response] if case.responses else together, means, 1e-6, 1e-6)
+            close(fit.se.loc[response if case.responses else own.t.iloc[0]][part.se.index], part.se)
+            close(fit.coef.loc[response if case.responses else own.t.iloc[0]][part.se.index], part.coef, 1e-9, 1e-12)
+    return fit
+
+
+@pytest.mark.parametrize("case", covering(0), ids=str)
+def test_features_that_go_together_agree_with_the_reference(case, tmp_path, request):
+    if case.large:
+        request.getfixturevalue("large")
+    check_case(case, tmp_path, client=request.getfixturevalue("cluster") if case.executor == "cluster" else None)
+
+
+def test_the_others_are_refused_by_name_before_any_pass(tmp_path, monkeypatch):
+    monkeypatch.setattr("ooreg.engine.reader.Reader.run", lambda *_: pytest.fail("The data was read."))
+    cases = {case_with(**family | pair) for pair in every_pair() for family in ({}, {"family": "binomial"})}
+    plain = ("source", "stored", "checkpoint", "large", "executor", "subset", "weights")
+    for case in sorted(cases, key=str):
+        is_plain = all(getattr(case, name) == getattr(case_with(), name) for name in plain)
+        if (is_plain or case.source == "dense") and case.is_expressible and (patterns := case.refusals()):
+            with pytest.raises(ooreg.OoregError, match="|".join(patterns)):
+                fit_of(case, tmp_path, DATA[:20])
