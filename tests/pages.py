@@ -85,11 +85,12 @@ def run_ooreg(arguments, output):
     assert not sys.modules["ooreg.cli"].main(arguments)
 
 
-def run_bash(code):
+def run_bash(code, *, installed):
+    """With `installed`, the shell runs `ooreg` too, as the script that pip made."""
     with tempfile.TemporaryFile("w+") as output:
         for line in code.replace("\\\n", "").splitlines():
             words = shlex.split(line, comments=True)
-            if words[:1] == ["ooreg"] and not SHELL_SYNTAX & set(words) and "$" not in line:
+            if words[:1] == ["ooreg"] and not (installed or SHELL_SYNTAX & set(words) or "$" in line):
                 assert forked(run_ooreg, words[1:], output), line
             else:
                 subprocess.run(["bash", "-eo", "pipefail", "-c", line], stdout=output, check=True)
@@ -105,7 +106,7 @@ def run_page(page, update, images):
         if code.startswith("# Sketch"):
             return block[0]
         if language == "bash":
-            printed = run_bash(code)
+            printed = run_bash(code, installed=page.name == "README.md")
         else:
             lines_above = "\n" * text.count("\n", 0, block.start(2))
             with contextlib.redirect_stdout(io.StringIO()) as output:
