@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import numpy as np
 
-from ooreg.errors import OptionError
+from ooreg.errors import BudgetError, OptionError
 from ooreg.fits import metrics
 from ooreg.fits.base import Frozen, Path, prediction_request, residual_request
 from ooreg.fits.glm import GLMFit
@@ -30,6 +30,9 @@ if TYPE_CHECKING:
 
     import pandas as pd
 
+_MOST_CELLS = 250_000_000
+"""2 GB. Where each group has a few levels of a large factor, nearly all of that would be NaN."""
+
 
 def key_index(many: Many) -> pd.Index:
     import pandas as pd
@@ -40,6 +43,11 @@ def key_index(many: Many) -> pd.Index:
 
 def by_key(many: Many, pick: Callable[[Estimates], np.ndarray], *, with_errors: bool = True) -> np.ndarray:
     """A row for each fit, and a column for each column of any."""
+    if len(many) * len(many.coding.slots) > _MOST_CELLS:
+        raise BudgetError(
+            f"A frame of {len(many):,} fits by the {len(many.coding.slots):,} columns that they have between them is "
+            f"beyond the limit of {_MOST_CELLS:,} cells. Use tidy(), which lists only each fit's own columns."
+        )
     values = np.full((len(many), len(many.coding.slots)), math.nan)
     for own in many.estimates(with_errors=with_errors):
         is_real = own.columns >= 0

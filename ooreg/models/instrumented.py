@@ -25,13 +25,13 @@ from ooreg.inference import statistics
 from ooreg.inference.assembly import Errors, Fitted
 from ooreg.inference.record import Record, Sample, Stages
 from ooreg.linalg.penalty import NO_PENALTY
-from ooreg.models.limits import check_design, direct_bytes, fits_directly
+from ooreg.models.limits import check_design, check_held_fits, direct_bytes, most_direct_slots
 from ooreg.models.panel import check_panel_request, open_panel, pruned_sample
 from ooreg.optimize.least_squares import DIRECT
 from ooreg.optimize.pruning import Pruned
 from ooreg.optimize.two_stage import Regression, TwoStage, moments_of_stages
 from ooreg.optimize.within import Absorbed, Within, absorb
-from ooreg.options import Options
+from ooreg.options import Options, format_bytes
 from ooreg.passes.base import Derived, Pass, Rows, S
 from ooreg.sources.base import Column, Kind, Table
 
@@ -41,9 +41,7 @@ def fit_instrumented(table: Table, spec: Spec, options: Options) -> Record:
     formula = spec.formula
     joint = replace(spec, formula=replace(formula, terms=formula.terms + formula.instruments))
     with open_dataset(table, joint, options, again=True) as data:
-        check_design(data.design, options)
-        if not fits_directly(data.design, options):
-            raise BudgetError(f"Two-stage least squares on {data.design.shape.slots:,} columns needs more memory=.")
+        _check_room(data.design, options)
         rows: Rows
         if formula.absorbed:
             source, panel, pruned = open_panel(data, options)
@@ -72,6 +70,17 @@ def _check_request(spec: Spec, options: Options) -> None:
         raise OptionError(f"solver={options.solver!r} does not go with instruments. Use 'auto'.")
     if options.ridge:
         raise OptionError("ridge= does not go with instruments.")
+
+
+def _check_room(design: Design, options: Options) -> None:
+    check_design(design, options)
+    if design.shape.slots > most_direct_slots(options):
+        raise BudgetError(
+            f"Two-stage least squares on {design.shape.slots:,} columns needs more than "
+            f"memory={format_bytes(options.memory)!r}. Raise memory=, or absorb a large factor by writing it after '|'."
+        )
+    count = sum(term.size for term in design.terms if term.term in design.spec.formula.endogenous)
+    check_held_fits(count, "endogenous columns", direct_bytes(design.shape), options)
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,9 @@ _MATRICES = 4
 """The state, its factor, the factor's inverse, and one more while they are made."""
 _VECTORS = 14
 _ALWAYS_ALLOWED = 1 << 20
+_FIT_MATRICES, _FIT_BYTES = 3, 5000
+"""A finished fit holds its moments, and its covariance's root and meat; and so many bytes of small objects."""
+_ALWAYS_HELD = 1 << 25
 
 
 def direct_bytes(shape: Shape) -> int:
@@ -24,7 +27,7 @@ def direct_bytes(shape: Shape) -> int:
 
 
 def most_direct_slots(options: Options) -> int:
-    return math.isqrt(options.memory // (8 * _MATRICES)) - 1
+    return math.isqrt(max(options.memory, _ALWAYS_ALLOWED) // (8 * _MATRICES)) - 1
 
 
 def check_design(design: Design, options: Options) -> None:
@@ -32,6 +35,17 @@ def check_design(design: Design, options: Options) -> None:
         raise FormulaError("The model has no columns: give it a term or an intercept.")
     if clusters := design.spec.clusters:
         check_cluster_budget(design.shape, tuple(len(design.levels[text]) for text in clusters), options.memory)
+
+
+def check_held_fits(count: int, kind: str, matrix_bytes: int, options: Options) -> None:
+    """For a result that holds a whole fit for each of its responses, or its endogenous columns: their `kind`."""
+    if count > 1 and (needed := count * (_FIT_MATRICES * matrix_bytes + _FIT_BYTES)) > max(
+        options.memory, _ALWAYS_HELD
+    ):
+        raise BudgetError(
+            f"A fit for each of {count:,} {kind} needs about {format_bytes(needed)} in all, more than "
+            f"memory={format_bytes(options.memory)!r}. Raise memory=, or take fewer {kind}."
+        )
 
 
 def fits_directly(design: Design, options: Options) -> bool:

@@ -14,6 +14,7 @@ from ooreg.errors import OptionError
 from ooreg.families.family import Family, family_named
 from ooreg.options import Options, PathKeywords, check_choice, check_integer, check_number, check_options
 
+MOST_PENALTIES = 100_000
 _DEFAULTS = {
     "family": "gaussian",
     "link": None,
@@ -47,6 +48,9 @@ def path_settings(
     options = check_options({name: value for name, value in given.items() if name not in _DEFAULTS}, PathKeywords)
     own: dict[str, Any] = {name: _DEFAULTS[name] if given.get(name) is None else given[name] for name in _DEFAULTS}
     count = 1 if folds is None else check_integer("folds", folds, 2) if isinstance(folds, numbers.Number) else None
+    length = check_integer("n_lambdas", own["n_lambdas"], 1)
+    if (asked := length if lambdas is None else np.size(lambdas)) > MOST_PENALTIES:
+        raise OptionError(f"There are {asked:,} penalties, and the limit is {MOST_PENALTIES:,}. A hundred usually do.")
     if lambdas is not None:
         if given.get("n_lambdas") is not None or own["lambda_min_ratio"] is not None:
             raise OptionError("lambdas replaces the default penalties, so n_lambdas and lambda_min_ratio do not apply.")
@@ -60,7 +64,7 @@ def path_settings(
         count,
         check_integer("seed", seed, 0),
         lambdas,
-        check_integer("n_lambdas", own["n_lambdas"], 1),
+        length,
         None if own["lambda_min_ratio"] is None else check_number("lambda_min_ratio", own["lambda_min_ratio"], 0, 1),
         as_factors(own["penalty_factor"]),
         own["standardize"],

@@ -18,7 +18,7 @@ from ooreg.inference.assembly import Fitted, sample_of
 from ooreg.inference.record import Record
 from ooreg.inference.responses import ResponsesRecord
 from ooreg.linalg.penalty import Penalty
-from ooreg.models.limits import check_design, direct_bytes, fits_directly
+from ooreg.models.limits import check_design, check_held_fits, direct_bytes, fits_directly
 from ooreg.models.linear import needs_more_passes
 from ooreg.models.panel import check_panel_request, open_panel, pruned_sample
 from ooreg.optimize.iterative import solve_iteratively
@@ -50,6 +50,12 @@ def fit_responses(table: Table, spec: Spec, names: Sequence[Any], options: Optio
     again = bool(spec.formula.absorbed) or needs_more_passes(table, spec, options)
     with open_dataset(table, spec, options, again=again) as data:
         check_design(data.design, options)
+        shape, is_direct = (
+            data.design.shape,
+            fits_directly(data.design, options) and options.solver in ("auto", *DIRECT),
+        )
+        matrix_bytes = direct_bytes(shape) if is_direct or options.vcov is not None else 8 * shape.slots
+        check_held_fits(len(spec.responses), "responses", matrix_bytes, options)
         coding, records = (_absorbed if spec.formula.absorbed else _plain)(data, options)
         records = [replace(own, sample=replace(own.sample, passes=data.passes)) for own in records]
     return ResponsesRecord(coding, tuple(names), tuple(records))
