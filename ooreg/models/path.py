@@ -23,6 +23,8 @@ from ooreg.errors import BudgetError, DataError, FormulaError, NoPathError, Opti
 from ooreg.families.family import GAUSSIAN, Family
 from ooreg.inference.assembly import sample_of
 from ooreg.inference.path import Layout, PathRecord, path_record
+from ooreg.linalg.factorisation import ROUNDING
+from ooreg.linalg.gram import Gram
 from ooreg.models.path_settings import PathSettings
 from ooreg.optimize.lasso.on_grams import WORKING_MATRICES, OnGrams
 from ooreg.optimize.lasso.problem import Problem, Training
@@ -51,6 +53,8 @@ _TOL, _SMALL_TOL, _SMALL_ENTRIES = 1e-7, 1e-10, 100_000
 """Digits cost little on small data. Its tolerance rises to the usual one as the entries grow tenfold."""
 _STEPS = 100
 _NO_PATH = 1e-12
+_MOST_GAP, _MOST_GAP_PER_FOLD = 50, 5
+"""For the squared z score of a fold's mean. One outlier alone gives it about the number of folds."""
 
 
 class _Solved(NamedTuple):
@@ -94,6 +98,8 @@ def _is_narrow(rows: Rows) -> bool:
 
 def _in_one_pass(data: Dataset, rows: SourceRows, step: FoldPass, settings: PathSettings, options: Options) -> _Solved:
     grams, coding, dense = rows.run(step).states, rows.coding, rows.shape.dense
+    if settings.folds not in (None, 1) and not coding.design.spec.weights:
+        _check_balance(grams, coding)
     factors = factors_by_column(settings.factors, coding)
     columns = np.flatnonzero(np.isfinite(factors))
     columns = columns[np.argsort(coding.slots[columns + coding.intercept] > dense, kind="stable")]
@@ -135,7 +141,9 @@ def _in_several_passes(data: Dataset, folds: int, settings: PathSettings, option
     columns, selection = _selection(census, coding, np.isfinite(factors), family, y_shift)
     growth = float(np.clip(np.log10((selection.entries.sum() + rows.count) / _SMALL_ENTRIES), 0, 1))
     problem = _problem(settings, options, coding, factors[columns], _SMALL_TOL * (_TOL / _SMALL_TOL) ** growth)
-    source: Rows = Seeded(rows, folds, settings.seed, census.lengths) if settings.folds not in (None, 1) else rows
+    source: Rows = rows
+    if settings.folds not in (None, 1):  # A linear model has the folds of its single pass, which knows no positions.
+        source = Seeded(rows, folds, settings.seed, census.lengths, by_runs=family != GAUSSIAN)
     selected = Selected(source, selection)
     del census, factors
 
@@ -244,6 +252,23 @@ def _check_finite(sums: ColumnSums, columns: np.ndarray, coding: Coding) -> None
     if len(odd := np.flatnonzero(~np.isfinite(sums.squares[1:]))):
         name = "The response" if odd[0] == len(columns) else repr(coding.name(columns[odd[0]] + coding.intercept))
         raise DataError(f"{name} has values too large to square. Rescale it.")
+
+
+@np.errstate(all="ignore")
+def _check_balance(grams: list[Gram], coding: Coding) -> None:
+    """Warn where a column's mean in some seeded fold is much further from its overall mean than chance allows."""
+    grams = [gram for gram in grams if gram.weight]
+    moved = (gram.shifted(grams[0].shift) for gram in grams)
+    sums, squares = np.array([(own.sums(), own.squares()) for own in moved]).swapaxes(0, 1)[..., coding.slots]
+    counts = np.array([[gram.weight] for gram in grams])
+    mean, mean_square = sums.sum(axis=0) / counts.sum(), squares.sum(axis=0) / counts.sum()
+    variance = np.maximum(mean_square - mean**2, ROUNDING * mean_square)
+    gaps = np.nan_to_num((sums - counts * mean) ** 2 / counts / variance, posinf=0.0).max(axis=0)
+    if gaps.max(initial=0.0) > _MOST_GAP + _MOST_GAP_PER_FOLD * len(grams):
+        warn(
+            f"The folds are in step with {coding.name(gaps.argmax())!r}, as happens where the rows follow a cycle and "
+            "the response has few values, so the cross-validation misleads. Give folds= a column of random folds."
+        )
 
 
 def _cut_short(path: Path, planner: Planner, options: Options) -> None:

@@ -79,6 +79,9 @@ class SeededPass:
     seed: int
     starts: np.ndarray
     """The position of each task's first row."""
+    by_runs: bool = False
+    """Whether each run of `count` rows is hashed, in place of the response. A response with few values would leave
+    the folds in step with any cycle in the rows."""
 
     @property
     def state_bytes(self) -> int:
@@ -91,7 +94,8 @@ class SeededPass:
         return Placed(self.inner.start(), int(self.starts[0]))
 
     def update(self, state: Placed, block: Block) -> None:
-        folds = _seeded(block.y, self.seed, state.position, self.count).astype(np.int32)
+        keys = (state.position + np.arange(block.rows)) // self.count if self.by_runs else block.y
+        folds = _seeded(keys, self.seed, state.position, self.count).astype(np.int32)
         state.position += block.rows
         self.inner.update(state.state, replace(block, folds=(folds,)))
 
@@ -99,9 +103,9 @@ class SeededPass:
 class Seeded(Derived):
     """The same rows, with seeded folds. `lengths` are the rows of each task, from an earlier pass."""
 
-    def __init__(self, source: Rows, count: int, seed: int, lengths: list[int]) -> None:
+    def __init__(self, source: Rows, count: int, seed: int, lengths: list[int], *, by_runs: bool) -> None:
         super().__init__(source)
-        self._settings = count, seed, np.cumsum([0, *lengths])
+        self._settings = count, seed, np.cumsum([0, *lengths]), by_runs
 
     def run(self, step: Pass[S]) -> S:
         return self.source.run(SeededPass(step, *self._settings)).state
@@ -131,13 +135,15 @@ def training_weights(block: Block, fold: int) -> np.ndarray | None:
     return np.where(block.folds[0] == fold, 0.0, 1.0 if block.weights is None else block.weights)
 
 
-def _seeded(y: np.ndarray, seed: int, first: int, count: int) -> np.ndarray:
-    return (_hashed(y, seed) + first + np.arange(len(y))) % count
+def _seeded(keys: np.ndarray, seed: int, first: int, count: int) -> np.ndarray:
+    return (_hashed(keys, seed) + first + np.arange(len(keys))) % count
 
 
-def _hashed(y: np.ndarray, seed: int) -> np.ndarray:
-    """SplitMix64's mixer on the leading bits, since a transform's last bits can depend on the chunks."""
-    bits = ((y + 0.0).view(np.uint64) + np.uint64(1 << 27)) >> np.uint64(28)
+def _hashed(keys: np.ndarray, seed: int) -> np.ndarray:
+    """SplitMix64's mixer; on a float's leading bits, since a transform's last bits can depend on the chunks."""
+    if keys.dtype.kind == "f":
+        keys = ((keys + 0.0).view(np.uint64) + np.uint64(1 << 27)) >> np.uint64(28)
+    bits = keys.astype(np.uint64)
     bits += np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
