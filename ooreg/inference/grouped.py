@@ -25,7 +25,7 @@ from ooreg.inference.assembly import Errors, Fitted
 from ooreg.inference.covariance import Covariance
 from ooreg.inference.many import Estimates, estimates_of
 from ooreg.inference.record import Record, Sample
-from ooreg.linalg.factorisation import ROUNDING, Aliases, Factorisation, Noise
+from ooreg.linalg.factorisation import ROUNDING, UNIT_ROUNDOFF, Aliases, Factorisation, Noise
 from ooreg.linalg.penalty import Penalty
 from ooreg.linalg.stacks import StackColumns, Triangles, packed_size, unpacked
 from ooreg.linalg.triangle import Triangle
@@ -130,7 +130,9 @@ class StackRecord:
         scales = np.sqrt(np.einsum("nii->ni", meat))
         values, vectors = np.linalg.eigh(np.nan_to_num(meat / scales[:, :, None] / scales[:, None, :]))
         sums = (np.einsum("ni,nij->nj", z / scales, vectors) ** 2 / values).sum(axis=1) / self["scale"] ** 2
-        return np.where((values > _SINGULAR * values[:, -1:]).all(axis=1), sums, math.nan)
+        least = UNIT_ROUNDOFF * (tested * scales**2).max(axis=1, keepdims=True, initial=0.0)
+        is_regular = (values > _SINGULAR * values[:, -1:]) & (~tested | (scales**2 > least))
+        return np.where(is_regular.all(axis=1), sums, math.nan)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from scipy import special
 from ooreg.errors import OptionError, listing, nearest
 from ooreg.inference.covariance import Covariance
 from ooreg.inference.record import Record
+from ooreg.linalg.factorisation import UNIT_ROUNDOFF
 
 
 class Test(NamedTuple):
@@ -105,8 +106,11 @@ def wald_test_from(first: int, coef: np.ndarray, covariance: Covariance, df_deno
 
 
 def _wald(gaps: np.ndarray, variance: np.ndarray, df_denom: float) -> Test:
-    """NaN where the covariance is singular, as it is with fewer clusters than hypotheses."""
-    if not np.isfinite(variance).all() or not (np.diag(variance) > 0).all():
+    """NaN where the covariance is singular, as with fewer clusters than hypotheses, or a level that is one cluster.
+
+    The coordinates are orthonormal, so a variance far below the others is rounding error.
+    """
+    if not np.isfinite(variance).all() or not (np.diag(variance) > UNIT_ROUNDOFF * np.diag(variance).max()).all():
         return Test(math.nan, len(gaps), df_denom, math.nan)
     scales = np.sqrt(np.diag(variance))
     values, vectors = np.linalg.eigh(variance / scales / scales[:, None])
