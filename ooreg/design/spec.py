@@ -249,6 +249,8 @@ def matrix_spec(names: Sequence[str], options: Options) -> Spec:
 def _with_options(formula: Formula, text: str | None, named: Mapping[str, list[str]], options: Options) -> Spec:
     if options.weight_type == "frequency" and not named["weights"]:
         raise OptionError("weight_type='frequency' needs weights=.")
+    if options.singletons == "drop" and len(formula.absorbed) == len(formula.slopes):
+        raise OptionError("singletons='drop' needs absorbed effects, as in 'y ~ x | g'.")
     if options.vcov == "DK" and len(named["cluster"]) > 1:
         raise OptionError("time takes one column.")
     return Spec(
