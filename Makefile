@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Idle BLAS threads would spin on the cores that the other test processes need.
+PYTEST := OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test docs lint bench
+.PHONY: demo test test-slow docs lint bench
 
 demo: .venv/demo
 	$(BIN)/python examples/flights.py
 
 test: .venv/dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/dev
+	$(PYTEST) -m slow
 
 # The pages' code runs after the build, so that the site gets the plots as they are drawn now.
 docs: .venv/docs

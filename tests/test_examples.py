@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parent.parent
 EXPECTED = {
     "flights": "dep_delay 1.015910814 (SE 7.770631743e-04), sigma 17.56088607, R2 0.8452127398",

@@ -13,6 +13,8 @@ from formulaic import model_matrix
 
 from tests.support import chunks, close, least_squares, mixed, with_ones
 
+pytestmark = pytest.mark.slow
+
 DATA = mixed(4000)[["y", "x", "z", "a", "g"]]
 COPIES = 20
 

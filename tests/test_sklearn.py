@@ -12,6 +12,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import ooreg.sklearn as ours
 from tests.support import chunks, close, mixed
 
+pytestmark = pytest.mark.slow
+
 DATA = mixed()
 X = DATA[["x", "z", "o"]]
 EXACT = {"solver": "newton-cholesky", "tol": 1e-13}

@@ -95,6 +95,7 @@ def test_absorbed_flights(flight_files):
     assert fit.df_resid == 327_215
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "cholesky", "lu", "qr", "cg"])
 @pytest.mark.parametrize(
     ("name", "norm"), [("illc1033", "0.7521578687"), ("illc1850", "1.2781393459"), ("well1850", "1.2781393464")]

@@ -18,6 +18,8 @@ import ooreg
 from ooreg.cli import main
 from tests.support import chunks, close, mixed, same_fit
 
+pytestmark = pytest.mark.slow
+
 DATA = mixed(240_000)
 MODELS = {
     "lm": lambda data, **options: ooreg.lm("y ~ ns(x, df=3) + a * z", data, weights="w", **options),

@@ -82,6 +82,7 @@ def test_any_number_of_partitions_makes_few_tasks_in_order():
     assert [part for task in tasks for part in task] == partitions
 
 
+@pytest.mark.slow
 def test_memory_does_not_creep_with_row_groups_or_their_size(tmp_path):
     """Arrow's pool and Python's tracer count bytes exactly, so this does not depend on the machine."""
     script = (
@@ -159,6 +160,7 @@ print(len(tasks), fit.vcov.to_numpy().tobytes().hex())
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 @pytest.mark.parametrize("family", ["none", "binomial"])
 def test_a_killed_fit_resumes_to_the_same_bits(one_file, tmp_path, family):

@@ -85,6 +85,7 @@ def conditioned(seed, power, noise, rows=40, width=5):
     return x, x @ (random.normal(size=width) / np.linalg.norm(x, axis=0)) + noise * random.normal(size=rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [*DIRECT, "cg"])
 @settings(max_examples=60)
 @given(
@@ -193,6 +194,7 @@ def test_more_columns_than_rows(r, solver, either_size):
     assert "NA" in fit.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("extra", "weights", "passes"), [("", None, 2), ("", "w", 3), (" + level", None, 3)])
 def test_nested_factors_do_not_need_qr(extra, weights, passes):
     data = mixed(100_000).assign(

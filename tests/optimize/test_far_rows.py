@@ -9,6 +9,8 @@ from scipy.special import expit
 import ooreg
 from tests.support import close, least_squares, with_ones
 
+pytestmark = pytest.mark.slow
+
 ROWS = 200_000
 RANDOM = np.random.default_rng(0)
 X, Z, NOISE = RANDOM.normal(size=(3, ROWS))

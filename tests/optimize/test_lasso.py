@@ -161,6 +161,7 @@ def test_nested_factors_with_rare_levels_and_nulls(tmp_path):
     assert worst_violation(path, x, used.y.to_numpy(), np.ones(len(x)), np.zeros(len(x))) < 1e-6
 
 
+@pytest.mark.slow
 def test_files_several_times_the_budget_take_few_passes_within_it(tmp_path):
     x, responses, _ = text(45_000, 8000)
     for number in range(15):

@@ -8,6 +8,8 @@ import statsmodels.api as sm
 import ooreg
 from tests.support import chunks, close, with_ones
 
+pytestmark = pytest.mark.slow
+
 ROWS = 1_000_000
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=ROWS)

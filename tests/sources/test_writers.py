@@ -22,6 +22,8 @@ import pytest
 import ooreg
 from tests.support import L_COEF, D, L, close, least_squares, same_fit, with_ones
 
+pytestmark = pytest.mark.slow
+
 HOURS = pd.to_datetime(["2021-03-01 05:00", "2020-01-01 00:00", "2022-07-01 12:30"])
 # Three values of each type, and not in their sorted order.
 COLUMNS = {

@@ -277,6 +277,7 @@ def test_a_large_file_has_several_partitions(saved):
 LABELS = st.text('ab,;|" \n\té', min_size=1, max_size=5).map(lambda label: f"g{label}g")
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     labels=st.lists(LABELS, min_size=2, max_size=2, unique=True),

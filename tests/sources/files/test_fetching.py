@@ -19,6 +19,8 @@ from ooreg.sources.files.listing import list_files
 from ooreg.sources.opening import open_table
 from tests.support import close, least_squares, same_fit, with_ones
 
+pytestmark = pytest.mark.slow
+
 SHAPES = {"one": (1, 12, 6000), "few": (10, 1, 5000), "many": (64, 2, 1000)}
 
 

@@ -7,6 +7,8 @@ from moto.server import ThreadedMotoServer
 import ooreg
 from tests.support import chunks, mixed, same_fit
 
+pytestmark = pytest.mark.slow
+
 DATA = mixed(200)
 FORMULA = "y ~ x + a + C(i)"
 

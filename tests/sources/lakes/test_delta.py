@@ -25,6 +25,8 @@ from ooreg.sources.base import Sizing, Use
 from ooreg.sources.opening import open_table
 from tests.support import close, least_squares, mixed, same_fit, with_ones
 
+pytestmark = pytest.mark.slow
+
 DATA = mixed(600)[["y", "x", "a", "i", "yes"]].assign(id=range(600))
 DATA = DATA.assign(a=DATA.a.map({"p": "p q/%", "q": "007", "r": "r"}).where(DATA.id % 50 > 0))
 FORMULA = "y ~ x + a + C(i)"

@@ -24,6 +24,8 @@ import ooreg
 from ooreg import cli
 from tests.support import close, mixed, same_fit
 
+pytestmark = pytest.mark.slow
+
 DATA = mixed(600)[["y", "x", "a", "i"]].assign(id=range(600))
 DATA = DATA.assign(a=DATA.a.map({"p": "p q/%", "q": "007", "r": "r"}).where(DATA.id % 50 > 0))
 FORMULA = "y ~ x + a + C(i)"

@@ -19,6 +19,8 @@ from ooreg.sources.files.listing import list_files
 from ooreg.sources.parquet.footer import read_footer
 from tests.support import mixed, same_fit
 
+pytestmark = pytest.mark.slow
+
 DATA = mixed(32)[["y", "x", "i", "a"]].set_axis(["y", "x", "k", "g"], axis=1).astype({"g": object})
 FORMULA = "y ~ x + k + g"
 WRITERS = {
