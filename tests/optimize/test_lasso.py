@@ -103,7 +103,7 @@ def test_a_wide_path_is_optimal(family):
         ("binomial", "screened", "6MB", "OnRows"),
         ("poisson", "mapped", "1MB", "mapped"),
         ("gaussian", "matrices", "20MB", "OnGrams"),
-        ("binomial", "matrices", "40MB", "ByPasses"),
+        ("binomial", "matrices", "50MB", "ByPasses"),
     ],
 )
 def test_every_route_gives_that_path(family, route, memory, expected, taken, monkeypatch):
