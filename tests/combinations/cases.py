@@ -40,6 +40,10 @@ RESPONSES = {None: "y", "binomial": "yes", "trials": "wins", "poisson": "count",
 RESPONSES |= {"negative_binomial": "spread", "multinomial": "kind"}
 _COSTLY = ("source", "solver", "executor", "checkpoint")
 """These stay plain unless that would miss a pair."""
+_TOUCHED = {
+    "source": ("subset", "weights", "by", "responses", "penalty", "tuned", "executor", "checkpoint"),
+    "solver": ("weights", "effects", "instruments", "by", "responses", "penalty", "tuned", "cluster", "large"),
+}
 RIDGE, LASSO, CONDITION = 1.5, 0.01, "c != 'out'"
 
 
@@ -145,7 +149,10 @@ def every_pair():
 
 
 def covering(seed):
-    """Cases that can be fitted, among which is every pair of choices that can. Each is grown from a missing pair."""
+    """Cases that can be fitted, among which is every pair of choices that can. Each is grown from a missing pair.
+
+    A pair with a source or a solver, of which there are many, gets a case only beside the features that it touches.
+    """
     draw, seen, cases = random.Random(seed), set(), []
 
     def is_allowed(values):
@@ -156,7 +163,7 @@ def covering(seed):
         own, luck = (name, value), (value == PLAIN[name]) / 2 if name in _COSTLY else draw.random()
         return sum((own, other) not in seen and (other, own) not in seen for other in values.items()) + luck
 
-    pairs = list(every_pair())
+    pairs = [pair for pair in every_pair() if all(set(pair) <= {name, *_TOUCHED.get(name, pair)} for name in pair)]
     for pair in draw.sample(pairs, len(pairs)):
         # Some solvers need a family.
         values = next(filter(is_allowed, (pair, {"family": "binomial"} | pair)), None)

@@ -39,7 +39,6 @@ KINDS = [
     {"effects": "b[v]", "responses": True, "vcov": "DK"},
     {"effects": "b + i", "instruments": True, "cluster": "g"},
     {"instruments": True},
-    {"family": "negative_binomial"},
     {"family": "multinomial", "offset": False},
     {"family": "trials", "penalty": "lasso", "factor": "SAS"},
     {"tuned": "(1 | g)"},

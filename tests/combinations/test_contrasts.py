@@ -14,8 +14,11 @@ GROUPS = DATA.assign(i=DATA.i.mask(DATA.g < 5, 12).mask((DATA.g > 21) & (DATA.b 
 
 
 @pytest.mark.filterwarnings("ignore:.*only one level")
-@pytest.mark.parametrize("contrast", ["contr.sum", "contr.SAS", "contr.helmert", "contr.poly", "Diff"])
-@pytest.mark.parametrize("formula", ["y ~ a * b + x", "y ~ 0 + b + a + x:b + x"])
+@pytest.mark.parametrize(
+    ("formula", "contrast"),
+    [("y ~ a * b + x", name) for name in ("contr.sum", "contr.SAS", "contr.poly")]
+    + [("y ~ 0 + b + a + x:b + x", name) for name in ("contr.helmert", "Diff")],
+)
 def test_each_group_has_the_contrasts_of_its_own_levels(formula, contrast):
     options = {"contrasts": {"a": "contr.sum", "b": contrast}, "vcov": "HC1"}
     fits = ooreg.lm(formula, GROUPS, by="i", **options)

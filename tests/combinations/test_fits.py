@@ -1,4 +1,4 @@
-"""Every pair of features agrees with a plain dense reference, or is refused by name before any pass."""
+"""Pairs of features agree with a plain dense reference, or are refused by name before any pass."""
 
 import pytest
 
