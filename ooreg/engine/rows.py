@@ -173,6 +173,8 @@ class SourceRows:
 
     @property
     def is_small(self) -> bool:
+        if self._tally is None and self.count > _SMALL_CELLS:  # Then it takes no pass to tell.
+            return False
         cells = self.tally.read * self.shape.slots
         return self.rereadable and cells <= _SMALL_CELLS and cells * self.shape.slots <= _SMALL_FLOPS
 
@@ -188,8 +190,11 @@ class SourceRows:
         return self.coding.columns
 
     def sample(self, *, glance: bool = False) -> Rows | None:
+        if self._summed is not None:  # The first pass is already made.
+            return None
         work, parts = self._work, sum(map(len, self._work.tasks))
-        rows = min(self.count // _SAMPLE_SHARE, _MOST_SAMPLE_ROWS, int(work.cache.room / work.row_bytes))
+        rows = min(self.count // _SAMPLE_SHARE, _MOST_SAMPLE_ROWS)
+        rows = rows if glance else min(rows, int(work.cache.room / work.row_bytes))
         if rows < _LEAST_SAMPLE_ROWS or parts < _LEAST_SAMPLE_PARTS or self._reader.table.collection is not None:
             return None
         if glance:

@@ -18,11 +18,11 @@ from dataclasses import replace
 import numpy as np
 
 from ooreg.blocks.columns import Columns
-from ooreg.errors import AccuracyWarning, warn
+from ooreg.errors import AccuracyWarning, DataError, warn
 from ooreg.linalg.cholesky import exactly_collinear, lu_coefficients
 from ooreg.linalg.factorisation import ROUNDING, SIX_DIGITS, TEN_DIGITS, UNIT_ROUNDOFF, Factorisation
 from ooreg.linalg.gram import Gram
-from ooreg.linalg.penalty import Penalty
+from ooreg.linalg.penalty import NO_PENALTY, Penalty
 from ooreg.linalg.triangle import Triangle
 from ooreg.optimize.accuracy import error_of, rss_error, rss_of, warn_if_inaccurate
 from ooreg.optimize.rebasing import can_rebase, rebased
@@ -35,6 +35,7 @@ from ooreg.passes.tsqr import TrianglePass
 DIRECT = ("cholesky", "lu", "qr")
 _CHEAP_FLOPS, _CHEAP_GRAM_PASSES = 3e10, 400
 _POLISHED_CELLS, _LEAST_POLISHED_CONDITION = 50_000, 10
+_MOST_GLANCED_SLOTS = 300
 _REFINED_TO = TEN_DIGITS / 1000
 
 
@@ -63,6 +64,8 @@ def factorise(rows: Rows, solver: str, penalty: Penalty, *, rank_only: bool = Fa
     """Steps 1 to 3. With `rank_only`, digits matter only as far as they decide which columns are aliased."""
     if solver == "qr" or (solver == "auto" and not rows.rereadable):
         return rows.run(TrianglePass(rows.shape)).factor(rows.columns(), penalty)
+    if solver == "auto" and not rank_only and (foreseen := _foreseen(rows)) is not None:
+        return foreseen.factor(rows.columns(), penalty)
     gram = rows.run(GramPass(rows.shape))
     if solver != "auto" or not rows.is_small:
         first = gram.factor(rows.columns(), penalty, weighted=rows.weighted, rows=rows.count)
@@ -78,6 +81,21 @@ def factorise(rows: Rows, solver: str, penalty: Penalty, *, rank_only: bool = Fa
     sharp = sharpened(rows, gram, at_any_cost=True)
     assert sharp is not None
     return sharp.factor(rows.columns(), penalty)
+
+
+def _foreseen(rows: Rows) -> Triangle | None:
+    """Where the first rows have every level, and show that digits will be at risk, the second Gram pass comes first."""
+    is_narrow = rows.shape.sparse and rows.shape.slots <= _MOST_GLANCED_SLOTS and not rows.shape.partners
+    if not is_narrow or (glance := rows.sample(glance=True)) is None:
+        return None
+    try:
+        gram = glance.run(GramPass(rows.shape))
+        first = gram.factor(glance.columns(), NO_PENALTY)
+    except DataError:  # A fault in the data comes up again in the pass proper.
+        return None
+    is_ready = first.contraction > TEN_DIGITS and first.kept.all() and gram.squares().all()
+    with np.errstate(all="ignore"):
+        return rebased(rows, gram, rows.shape.slots // 2) if is_ready and can_rebase(rows) else None
 
 
 def _is_counted(rows: Rows, factorisation: Factorisation) -> bool:

@@ -31,6 +31,7 @@ _LEAST_SPARSE_SLOTS = 16
 _MATRICES = 12
 _STRONG_PIVOT, _MOST_INFLATION = 3e-3, 2000
 """What earlier columns leave of a strong column's square, and the most that their inverse's trace exceeds its size."""
+_INFLATION_MARGIN = 20
 _RESOLVED_PIVOT = 1e-14
 _VANISHING = (1e-12, 1e-24)
 """Shares of a square that count as zero: by the first Gram matrix, and by one that was summed with the centres."""
@@ -59,7 +60,10 @@ class _Basis:
 
 
 def rebased(rows: Rows, gram: Gram, most_weak: int) -> Triangle | None:
-    """None if too many slots are weak, or the passes do not settle."""
+    """None if too many slots are weak, or the passes do not settle.
+
+    `gram` may be of only some rows, if every slot has some of them and there are no numbers within levels.
+    """
     shape, shift = rows.shape, gram.means()
     first = _whole(gram.shifted(shift))
     if not np.isfinite(first).all():
@@ -70,7 +74,7 @@ def rebased(rows: Rows, gram: Gram, most_weak: int) -> Triangle | None:
     first[own] -= centres[own, None] * first[partners]
     first[:, own] -= centres[own] * first[:, partners]
 
-    basis, may_sort_again = _sorted(first, squares, shape, _VANISHING[0]), bool(len(own))
+    basis, may_sort_again = _sorted(first, squares, shape, _VANISHING[0]), True
     for _ in range(_MOST_PASSES):
         if len(basis.weak) > most_weak:
             break
@@ -80,16 +84,18 @@ def rebased(rows: Rows, gram: Gram, most_weak: int) -> Triangle | None:
         slots = np.arange(shape.slots + 1)
         places = np.where(slots > shape.dense, slots + len(basis.weak), slots)
         extras = np.append(shape.dense + 1 + np.arange(len(basis.weak)), -1)
-        root = _root(matrix, places[basis.strong], extras[:1])
+        strong, plain = places[basis.strong], np.ix_(places, places)
+        squares = np.maximum(squares, np.diag(matrix)[places])
         allowed = (_CHECK_MARGIN * UNIT_ROUNDOFF) ** 2 * (1 + shape.entries) * (check**2 @ squares)
-        if root[-1, -1] ** 2 > allowed:
+        if not _is_strong(matrix, strong) or _root(matrix, strong, extras[:1])[-1, -1] ** 2 > allowed:
             if not may_sort_again:
                 break
-            # The slots are now summed with their centres. For y, whose place holds a residual, the first sums serve.
-            first[:-1, :-1] = matrix[np.ix_(places[:-1], places[:-1])]
-            basis, may_sort_again = _sorted(first, squares, shape, _VANISHING[1]), False
+            # These sums are of all the rows, and with the centres. In y's place they have its residual.
+            fitted, basis = step.extras[-1], _sorted(matrix[plain], squares, shape, _VANISHING[1])
+            basis.residuals[-1, :-1] += fitted
+            may_sort_again = False
             continue
-        root, sizes = _root(matrix, places[basis.strong], extras[1:]), np.diag(matrix)[extras[1:]]
+        root, sizes = _root(matrix, strong, extras[1:]), np.diag(matrix)[extras[1:]]
         is_sound = np.diag(root)[len(basis.strong) :] ** 2 >= _STRONG_PIVOT * sizes
         if (is_sound | (sizes <= _NEGLIGIBLE * squares[basis.weak])).all():
             return _triangle(root, basis, shift, centres, own, partners)
@@ -137,6 +143,12 @@ def _strong(matrix: np.ndarray, given: np.ndarray, candidates: np.ndarray) -> np
     root, order, rank, _ = lapack.dpstrf(left, tol=_STRONG_PIVOT)
     inflations = (inverted(np.triu(root[:rank, :rank])) ** 2).sum(axis=0) - 2
     return candidates[order[: np.count_nonzero(np.cumsum(inflations.clip(0)) <= _MOST_INFLATION)] - 1]
+
+
+def _is_strong(matrix: np.ndarray, slots: np.ndarray) -> bool:
+    norms = np.sqrt(np.diag(matrix)[slots])
+    root, failed = lapack.dpotrf(matrix[np.ix_(slots, slots)] / norms / norms[:, None])
+    return not failed and bool((inverted(root) ** 2).sum() <= _INFLATION_MARGIN * (_MOST_INFLATION + len(slots)))
 
 
 def _beside(matrix: np.ndarray, first: np.ndarray, later: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -194,3 +194,23 @@ def test_robust_errors_of_ill_conditioned_factors_keep_their_digits_unexpanded(r
     errors = "vcovCL(m, ~carrier)" if kind == "cluster" else f"vcovHC(m, '{kind}')"
     model = "m <- lm(arr_delay ~ dest + poly(year - 2027, 3, raw = TRUE) + air_time, d)"
     close(fit.se[-2:], r(f"{model}; unname(tail(sqrt(diag(sandwich::{errors})), 2))", d=rows), 1e-8)
+
+
+@pytest.mark.parametrize("later", ["alike", "other"])
+def test_where_the_first_rows_show_the_need_one_pass_keeps_the_digits(r, table, later, unexpanded, monkeypatch):
+    """In the `other` rows, two columns that the first rows showed to be well conditioned are nearly collinear."""
+    monkeypatch.setattr("ooreg.engine.rows._LEAST_SAMPLE_ROWS", 100)
+    rest = (
+        table
+        if later == "alike"
+        else table.assign(hour=table.hour + 1e3 * table.dep_delay, dep_delay=1e3 * table.dep_delay)
+    )
+    parts, formula = [table, *[rest] * 45], "arr_delay ~ dest + hour + dep_delay + year + I(year^2)"
+    fit = ooreg.lm(formula, parts)
+    assert fit.passes == (2 if later == "alike" else 3)
+    coef, rss = r(
+        f"m <- lm({formula}, d, weights = n); list(unname(coef(m)), deviance(m))",
+        d=pd.concat([table.assign(n=1), rest.assign(n=45)]),
+    )
+    close(fit.coef, coef, 1e-8)
+    close(fit.rss, rss, 1e-12)
