@@ -11,7 +11,7 @@ import ooreg
 from ooreg.cli import main
 from ooreg.cli.arguments import build_parser
 from ooreg.options import FitKeywords, PathKeywords
-from tests.support import B_COEF, B_SE, B, chunks, close, mixed, same_fit
+from tests.support import LINE, LINE_COEF, LINE_SE, chunks, close, mixed, same_fit
 
 DATA = mixed()
 
@@ -31,10 +31,10 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 def test_json(run):
-    B.assign(c=7).to_parquet("b.parquet")
+    LINE.assign(c=7).to_parquet("b.parquet")
     result = run("fit", "y ~ x + c", "b.parquet", "--json")
-    assert result["coef"] == {"Intercept": pytest.approx(B_COEF[0]), "x": pytest.approx(B_COEF[1]), "c": None}
-    assert result["se"] == {"Intercept": pytest.approx(B_SE[0]), "x": pytest.approx(B_SE[1]), "c": None}
+    assert result["coef"] == {"Intercept": pytest.approx(LINE_COEF[0]), "x": pytest.approx(LINE_COEF[1]), "c": None}
+    assert result["se"] == {"Intercept": pytest.approx(LINE_SE[0]), "x": pytest.approx(LINE_SE[1]), "c": None}
     assert (result["nobs"], result["df_resid"], result["aliased"], result["converged"]) == (6, 4, ["c"], True)
 
 
@@ -131,8 +131,8 @@ def test_a_mistake_gives_a_short_message_and_status_2(run, words, message):
 
 def test_standard_input_and_warnings():
     command = [sys.executable, "-m", "ooreg", "fit", "y ~ sqrt(x - 1)", "-", "--json"]
-    done = subprocess.run(command, input=B.to_csv(), capture_output=True, text=True, check=True)
-    close(list(json.loads(done.stdout)["coef"].values())[::-1], np.polyfit(np.sqrt(B.x[1:] - 1), B.y[1:], 1))
+    done = subprocess.run(command, input=LINE.to_csv(), capture_output=True, text=True, check=True)
+    close(list(json.loads(done.stdout)["coef"].values())[::-1], np.polyfit(np.sqrt(LINE.x[1:] - 1), LINE.y[1:], 1))
     assert done.stderr.startswith("ooreg: warning: sqrt(x - 1) is undefined")
 
 

@@ -13,7 +13,7 @@ from ooreg.design.spec import PREDICTING
 from ooreg.errors import DataError
 from ooreg.sources.base import Batch
 from ooreg.sources.values import as_numbers
-from tests.support import B_COEF, B, close
+from tests.support import LINE, LINE_COEF, close
 
 DATA = pd.DataFrame({"y": [1, 3, 9, 11, 4, 6, 5], "k": [1, 1, 2, 2, 3, 3, 0]})
 
@@ -31,8 +31,8 @@ def test_an_infinity_does_no_harm_in_a_row_of_weight_zero(either_size):
 @pytest.mark.parametrize("kind", [np.array, scipy.sparse.csr_array])
 @pytest.mark.parametrize(("y", "weight"), [(1, 0), (np.nan, 1)])
 def test_an_infinity_in_a_matrix_does_no_harm_in_a_row_that_is_left_out(kind, y, weight, either_size):
-    x = kind(np.r_[B.x, np.inf][:, None])
-    close(ooreg.lm_fit(x, np.r_[B.y, y], weights=np.r_[np.ones(6), weight]).coef, B_COEF)
+    x = kind(np.r_[LINE.x, np.inf][:, None])
+    close(ooreg.lm_fit(x, np.r_[LINE.y, y], weights=np.r_[np.ones(6), weight]).coef, LINE_COEF)
 
 
 def test_an_infinity_does_no_harm_in_a_row_without_trials(either_size):
@@ -49,7 +49,7 @@ def test_an_infinity_in_a_row_that_counts_is_named(either_size):
 
 @pytest.mark.parametrize("compiled", [False, True])
 def test_a_reader_can_let_infinities_through(compiled):
-    design = ooreg.lm("y ~ x + w", B)._record.design
+    design = ooreg.lm("y ~ x + w", LINE)._record.design
     batch = Batch({"x": pa.array([np.inf, None, 1.0]), "w": pa.array([1.0, 2.0, -np.inf])}, 3, "the rows")
     reader = RowReader(design, PREDICTING, allow_infinite=True)
     evaluator, values = reader.evaluate(batch)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import ooreg
 from ooreg.design.syntax import parse_expression
-from tests.support import B, chunks, close, is_b, least_squares, mixed, same_fit, with_ones
+from tests.support import LINE, chunks, close, is_line, least_squares, mixed, same_fit, with_ones
 
 DATA = mixed(60)
 
@@ -81,14 +81,14 @@ def test_dot_leaves_out_the_response_and_the_columns_of_options():
 
 @pytest.mark.parametrize("name", ["Sepal.Length", "größe", "a b", "a-b", "1st", "True", "in", "a`b", "x:y", "log(x)"])
 def test_any_column_name_can_be_used(name):
-    data = B.rename(columns={"x": name})[[name, "y"]]
-    is_b(ooreg.lm("y ~ .", data), name)
-    is_b(ooreg.lm(f"y ~ `{name.replace('`', '``')}`", data), name)
+    data = LINE.rename(columns={"x": name})[[name, "y"]]
+    is_line(ooreg.lm("y ~ .", data), name)
+    is_line(ooreg.lm(f"y ~ `{name.replace('`', '``')}`", data), name)
 
 
 def test_a_column_named_intercept_is_refused():
     with pytest.raises(ooreg.OoregError, match="named 'Intercept'"):
-        ooreg.lm("y ~ Intercept", B.rename(columns={"x": "Intercept"}))
+        ooreg.lm("y ~ Intercept", LINE.rename(columns={"x": "Intercept"}))
 
 
 def test_integer_products_do_not_overflow():
@@ -152,12 +152,12 @@ def test_levels_too_large_for_a_float_stay_apart():
 
 def test_a_factor_with_one_level_warns():
     with pytest.warns(ooreg.OoregWarning, match="'g' has only one level"):
-        is_b(ooreg.lm("y ~ x + g", B.assign(g="a")))
+        is_line(ooreg.lm("y ~ x + g", LINE.assign(g="a")))
 
 
 def test_an_undefined_value_is_dropped_with_a_warning():
     with pytest.warns(ooreg.OoregWarning, match=r"sqrt\(x - 1\) is undefined \(NaN\) in 1 rows"):
-        assert ooreg.lm("y ~ sqrt(x - 1)", B).n_dropped == 1
+        assert ooreg.lm("y ~ sqrt(x - 1)", LINE).n_dropped == 1
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import ooreg
-from tests.support import L_COEF, D, L, close
+from tests.support import YES_NO, YES_NO_COEF, D, close
 
 SLOPE, CLUSTERED_SE, BY_K = 0.8571428571, [3.4124681734, 0.8678280497], [2, 8, 3]
 
@@ -196,20 +196,20 @@ def test_times_keep_their_instant_or_warn(tmp_path):
 
 
 def test_a_label_in_a_row_that_is_left_out_does_not_count(tmp_path):
-    labelled = L.assign(y=L.y.map({0: "no", 1: "yes"}), w=1)
+    labelled = YES_NO.assign(y=YES_NO.y.map({0: "no", 1: "yes"}), w=1)
     for extra in ({"x": np.nan, "w": 1}, {"x": 1, "w": 0}):
         for label in ("unknown", "?"):
             data = pd.concat([labelled, pd.DataFrame([{"y": label, **extra}])])
-            close(ooreg.glm("y ~ x", data, family="binomial", weights="w").coef, L_COEF, 1e-8)
-            close(ooreg.glm_fit(data[["x"]], data.y, family="binomial", weights=data.w).coef, L_COEF, 1e-8)
+            close(ooreg.glm("y ~ x", data, family="binomial", weights="w").coef, YES_NO_COEF, 1e-8)
+            close(ooreg.glm_fit(data[["x"]], data.y, family="binomial", weights=data.w).coef, YES_NO_COEF, 1e-8)
     fit = ooreg.glm("C(y, levels=['no', 'yes']) ~ x", data, family="binomial", weights="w", checkpoint=tmp_path)
-    close(fit.coef, L_COEF, 1e-8)
+    close(fit.coef, YES_NO_COEF, 1e-8)
     with pytest.raises(ooreg.OoregError, match=r"two labels, but has '\?', 'no', 'yes'"):
         ooreg.glm("y ~ x", data, family="binomial")
 
 
 def test_residuals_of_a_row_that_was_left_out_for_its_weight():
-    data = pd.concat([L.assign(y=L.y.map({0: "no", 1: "yes"}), w=1), L[:1].assign(y="unknown", w=0)])
+    data = pd.concat([YES_NO.assign(y=YES_NO.y.map({0: "no", 1: "yes"}), w=1), YES_NO[:1].assign(y="unknown", w=0)])
     fit = ooreg.glm("y ~ x", data, family="binomial", weights="w")
     assert fit.residuals(data).isna().tolist() == [False] * 6 + [True]
 
@@ -230,8 +230,8 @@ def test_levels_in_different_time_zones_are_not_pooled():
 
 
 def test_the_baseline_of_a_response_is_its_failure():
-    fit = ooreg.glm("relevel(y, ref='yes') ~ x", L.assign(y=L.y.map({0: "no", 1: "yes"})), family="binomial")
-    close(-fit.coef, L_COEF, 1e-8)
+    fit = ooreg.glm("relevel(y, ref='yes') ~ x", YES_NO.assign(y=YES_NO.y.map({0: "no", 1: "yes"})), family="binomial")
+    close(-fit.coef, YES_NO_COEF, 1e-8)
 
 
 @pytest.mark.parametrize("other", ["NORTH", "North.", "North ", "\uff2e\uff4f\uff52\uff54\uff48", "Nor\u200bth"])

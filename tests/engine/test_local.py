@@ -19,7 +19,7 @@ from ooreg.engine.job import MOST_TASKS, Merger, group_tasks
 from ooreg.passes.gram import GramPass
 from ooreg.sources.frames.streams import Stream
 from tests.fixtures.models import CHECKPOINTED, RESUMED, sampled_glm
-from tests.support import B, chunks, close, mixed, same_fit
+from tests.support import LINE, chunks, close, mixed, same_fit
 
 DATA = mixed(400_000)[["y", "yes", "x", "z", "a", "g", "w"]]
 
@@ -178,18 +178,18 @@ def test_a_killed_fit_resumes_to_the_same_bits(one_file, tmp_path, family):
 
 
 def test_a_checkpoint_of_other_data_or_another_model_is_refused(tmp_path):
-    B.to_csv(path := tmp_path / "b.csv")
+    LINE.to_csv(path := tmp_path / "b.csv")
     ooreg.lm("y ~ x", path, checkpoint=tmp_path / "files")
-    ooreg.lm("y ~ x", B, checkpoint=tmp_path / "frame")
+    ooreg.lm("y ~ x", LINE, checkpoint=tmp_path / "frame")
     for formula, options in (("y ~ w", {}), ("y ~ x", {"weights": "w"}), ("y ~ x", {"ridge": 1})):
         with pytest.raises(ooreg.OoregError, match="another model"):
             ooreg.lm(formula, path, checkpoint=tmp_path / "files", **options)
-    B.assign(y=B.y + 10).to_csv(path)
-    for data, folder in ((path, "files"), (B.assign(x=B.x[::-1].to_numpy()), "frame")):
+    LINE.assign(y=LINE.y + 10).to_csv(path)
+    for data, folder in ((path, "files"), (LINE.assign(x=LINE.x[::-1].to_numpy()), "frame")):
         with pytest.raises(ooreg.OoregError, match="other data"):
             ooreg.lm("y ~ x", data, checkpoint=tmp_path / folder)
     with pytest.raises(ooreg.OoregError, match="iterator"):
-        ooreg.lm("y ~ x", lambda: [B], checkpoint=tmp_path / "stream")
+        ooreg.lm("y ~ x", lambda: [LINE], checkpoint=tmp_path / "stream")
 
 
 @pytest.mark.parametrize(
@@ -208,10 +208,10 @@ def test_every_kind_of_pass_resumes_without_reading(fit, tmp_path, monkeypatch):
 
 
 def test_a_damaged_pass_is_run_again(tmp_path):
-    first = ooreg.lm("y ~ x", B, checkpoint=tmp_path)
+    first = ooreg.lm("y ~ x", LINE, checkpoint=tmp_path)
     os.truncate(next(tmp_path.glob("pass-*")), 100)
     with pytest.warns(ooreg.OoregWarning, match="run again"):
-        same_fit(ooreg.lm("y ~ x", B, checkpoint=tmp_path), first)
+        same_fit(ooreg.lm("y ~ x", LINE, checkpoint=tmp_path), first)
 
 
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
@@ -240,7 +240,7 @@ def test_an_old_checkpoint_lends_the_passes_that_are_still_asked_for(tmp_path, m
 
 
 def test_a_checkpoint_knows_the_order_of_levels_and_the_encoding(tmp_path):
-    rows = B.assign(g=list("ababab"))
+    rows = LINE.assign(g=list("ababab"))
     ooreg.lm("y ~ g", rows.astype({"g": pd.CategoricalDtype(["a", "b"])}), checkpoint=tmp_path / "order")
     with pytest.raises(ooreg.OoregError, match="another order"):
         ooreg.lm("y ~ g", rows.astype({"g": pd.CategoricalDtype(["b", "a"])}), checkpoint=tmp_path / "order")

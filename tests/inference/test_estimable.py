@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import ooreg
-from tests.support import L_COEF, L, close, mixed
+from tests.support import YES_NO, YES_NO_COEF, close, mixed
 
 CELLS = pd.DataFrame({"y": [1, 3, 9, 11, 4, 6], "g": list("aaaabb"), "h": list("uuvvuu")})
 DATA = mixed(200)
@@ -38,12 +38,12 @@ def test_only_rows_that_break_a_dependency_are_counted(term, type_, either_size)
 
 
 def test_a_prediction_with_a_finite_limit_gets_it(either_size):
-    logistic, new = ooreg.glm("y ~ x", L, family="binomial"), pd.DataFrame({"x": [-np.inf, 0, np.inf]})
-    close(logistic.predict(new), [0, 1 / (1 + np.exp(-L_COEF[0])), 1], 1e-8)
+    logistic, new = ooreg.glm("y ~ x", YES_NO, family="binomial"), pd.DataFrame({"x": [-np.inf, 0, np.inf]})
+    close(logistic.predict(new), [0, 1 / (1 + np.exp(-YES_NO_COEF[0])), 1], 1e-8)
     rates = ooreg.glm("count ~ x + offset(log(z))", DATA, family="poisson")
     close(rates.predict(pd.DataFrame({"x": [1.0], "z": [0.0]}), "confidence"), [0, 0, 0])
     with pytest.raises(ooreg.OoregError, match="'x' has the infinite value -inf"):
-        ooreg.lm("y ~ x", L).predict(new)
+        ooreg.lm("y ~ x", YES_NO).predict(new)
 
 
 @pytest.mark.parametrize(

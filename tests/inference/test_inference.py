@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import ooreg
-from tests.support import B, chunks, close, mixed, same_fit
+from tests.support import LINE, chunks, close, mixed, same_fit
 
 DATA = mixed()
 
@@ -102,7 +102,7 @@ def test_predictions_keep_the_index_and_have_nan_for_missing_rows():
     assert fit.predict(new).isna().to_dict() == {"w": False, "x": True, "y": True, "z": True}
     assert list(fit.predict(new, "confidence").columns) == ["fit", "lwr", "upr"]
     assert fit.predict(new[:0]).empty
-    close(ooreg.lm("y ~ 1", B).predict(B), [3.5] * 6)
+    close(ooreg.lm("y ~ 1", LINE).predict(LINE), [3.5] * 6)
 
 
 def test_an_unseen_level_is_never_the_baseline():

@@ -8,7 +8,7 @@ from scipy import special
 
 import ooreg
 from ooreg.families.family import FAMILY_LINKS, family_named
-from tests.support import L_COEF, L, chunks, close, mixed, printed, same_fit
+from tests.support import YES_NO, YES_NO_COEF, chunks, close, mixed, printed, same_fit
 
 DATA = mixed(400)
 SOLVERS = ["auto", "cholesky", "lu", "qr", "cg", "mm", "lbfgs", "gd"]
@@ -124,9 +124,12 @@ def test_the_likelihood_is_exact_in_the_tails():
     ("coding", "success"), [([False, True], "True"), ([0, 1], "1"), ([-1, 1], "1"), (["no", "yes"], "'yes'")]
 )
 def test_response_coding(coding, success):
-    y = np.array(coding)[L.y]
-    for fit in (ooreg.glm("y ~ x", L.assign(y=y), family="binomial"), ooreg.glm_fit(L[["x"]], y, family="binomial")):
-        printed(fit.coef, *map(str, L_COEF))
+    y = np.array(coding)[YES_NO.y]
+    for fit in (
+        ooreg.glm("y ~ x", YES_NO.assign(y=y), family="binomial"),
+        ooreg.glm_fit(YES_NO[["x"]], y, family="binomial"),
+    ):
+        printed(fit.coef, *map(str, YES_NO_COEF))
         assert f"probability that y is {success}" in fit.summary()
 
 
@@ -147,7 +150,7 @@ def test_response_coding(coding, success):
 )
 def test_bad_input_is_explained(last, options, message):
     with pytest.raises(ooreg.OoregError, match=message):
-        ooreg.glm("y ~ x", chunks(L.assign(y=[*L.y[:5], last], n=4), 3), **options)
+        ooreg.glm("y ~ x", chunks(YES_NO.assign(y=[*YES_NO.y[:5], last], n=4), 3), **options)
 
 
 def test_three_labels_are_refused():

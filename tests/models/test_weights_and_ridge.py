@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse
 
 import ooreg
-from tests.support import B, chunks, close, mixed, printed, same_fit, with_ones
+from tests.support import LINE, chunks, close, mixed, printed, same_fit, with_ones
 
 SOLVERS = ["auto", "cholesky", "lu", "qr", "cg", "mm"]
 
@@ -11,15 +11,15 @@ SOLVERS = ["auto", "cholesky", "lu", "qr", "cg", "mm"]
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("container", [np.array, scipy.sparse.csr_array])
 def test_precision_weights(solver, container, either_size):
-    fit = ooreg.lm_fit(container(B[["x"]].to_numpy()), B.y, weights=B.w, solver=solver)
+    fit = ooreg.lm_fit(container(LINE[["x"]].to_numpy()), LINE.y, weights=LINE.w, solver=solver)
     close([*fit.coef, *fit.se], [1.113861386, 0.900990099, 0.768244421, 0.233409411], 3e-9)
 
 
 def test_frequency_weights(either_size):
-    fit = ooreg.lm("y ~ x", B, weights="w", weight_type="frequency")
+    fit = ooreg.lm("y ~ x", LINE, weights="w", weight_type="frequency")
     assert (fit.nobs, fit.df_resid) == (12, 10)
     printed(fit.se, "0.485880434", "0.147621073")
-    printed(ooreg.lm("y ~ x", B, weights="w", weight_type="frequency", vcov="HC0").se, "0.425946864", "0.102307091")
+    printed(ooreg.lm("y ~ x", LINE, weights="w", weight_type="frequency", vcov="HC0").se, "0.425946864", "0.102307091")
 
 
 @pytest.mark.parametrize(
@@ -42,7 +42,7 @@ def test_frequency_weights_are_repeated_rows(options, response, family):
 
 
 def test_no_intercept(either_size):
-    fit = ooreg.lm("y ~ x - 1", B)
+    fit = ooreg.lm("y ~ x - 1", LINE)
     printed([*fit.coef, fit.r2], "1.23636364", "0.923876124")
 
 
@@ -71,7 +71,7 @@ def test_an_offset_is_taken_from_the_response():
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_the_intercept_is_never_penalised(solver, either_size):
-    fit, moved = (ooreg.lm("y ~ x", B.assign(y=B.y + shift), ridge=3, solver=solver) for shift in (0, 1000))
+    fit, moved = (ooreg.lm("y ~ x", LINE.assign(y=LINE.y + shift), ridge=3, solver=solver) for shift in (0, 1000))
     close(fit.coef, [3.5 - 2.5 * 15.5 / 20.5, 15.5 / 20.5])
     close(moved.coef - fit.coef, [1000, 0], 0, 1e-8)
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ooreg
-from tests.support import B_COEF, B_SE, B, chunks, close, least_squares, mixed, same_fit, shared, with_ones
+from tests.support import LINE, LINE_COEF, LINE_SE, chunks, close, least_squares, mixed, same_fit, shared, with_ones
 
 CEILINGS = {
     "norris": 14.1,
@@ -145,10 +145,10 @@ def test_a_nearly_perfect_fit_keeps_its_sigma(large):
 
 @pytest.mark.parametrize("solver", [*DIRECT, "cg", "mm"])
 def test_a_singular_design_aliases_the_later_columns(solver, either_size):
-    fit = ooreg.lm("y ~ x + c + z", B.assign(c=7, z=2 * B.x), solver=solver)
+    fit = ooreg.lm("y ~ x + c + z", LINE.assign(c=7, z=2 * LINE.x), solver=solver)
     assert (fit.aliased, fit.rank, fit.df_resid) == (["c", "z"], 2, 4)
-    close(fit.coef, [*B_COEF, np.nan, np.nan], 2e-9)
-    close(fit.se, [*B_SE, np.nan, np.nan], 2e-9)
+    close(fit.coef, [*LINE_COEF, np.nan, np.nan], 2e-9)
+    close(fit.se, [*LINE_SE, np.nan, np.nan], 2e-9)
     assert fit.vcov.isna().sum().sum() == 12
 
 
@@ -167,11 +167,11 @@ def test_rounded_sums_are_aliased_at_any_size(solver, rows, type_):
 
 @pytest.mark.parametrize("solver", DIRECT)
 def test_rank_depends_on_neither_rows_nor_units(solver):
-    many = B.loc[np.tile(B.index, 100_000)].astype("float32")
-    close(ooreg.lm("y ~ x", many, solver=solver).coef, B_COEF)
+    many = LINE.loc[np.tile(LINE.index, 100_000)].astype("float32")
+    close(ooreg.lm("y ~ x", many, solver=solver).coef, LINE_COEF)
     for unit in (1e-8, 1e-120, 1e120):
-        fit = ooreg.lm("y ~ x", B.assign(x=B.x * unit), solver=solver)
-        close([fit.coef["x"] * unit, fit.se["x"] * unit, fit.rank], [B_COEF[1], B_SE[1], 2], 2e-9)
+        fit = ooreg.lm("y ~ x", LINE.assign(x=LINE.x * unit), solver=solver)
+        close([fit.coef["x"] * unit, fit.se["x"] * unit, fit.rank], [LINE_COEF[1], LINE_SE[1], 2], 2e-9)
 
 
 @pytest.mark.parametrize("solver", [*DIRECT, "cg"])
@@ -179,7 +179,7 @@ def test_rank_depends_on_neither_rows_nor_units(solver):
 @pytest.mark.parametrize("name", ["x", "y"])
 def test_extreme_columns_are_refused(solver, unit, name, either_size):
     with pytest.raises(ooreg.OoregError, match=f"too {'small' if unit < 1 else 'large'}.*Rescale"):
-        ooreg.lm("y ~ x", B.assign(**{name: B[name] * unit}), solver=solver, vcov=None)
+        ooreg.lm("y ~ x", LINE.assign(**{name: LINE[name] * unit}), solver=solver, vcov=None)
 
 
 @pytest.mark.parametrize("solver", DIRECT)

@@ -21,7 +21,7 @@ import scipy.sparse
 import ooreg
 from ooreg.sources.frames.matrices import is_sparse
 from ooreg.sources.frames.table import is_frame
-from tests.support import B, chunks, close, is_b, least_squares, mixed, same_fit, with_ones
+from tests.support import LINE, chunks, close, is_line, least_squares, mixed, same_fit, with_ones
 
 
 def written(frame, folder, name, write, count=3):
@@ -94,7 +94,7 @@ TABLES = {
 
 @pytest.mark.parametrize("kind", TABLES)
 def test_b(kind, tmp_path):
-    is_b(ooreg.lm("y ~ x", TABLES[kind](B, tmp_path)))
+    is_line(ooreg.lm("y ~ x", TABLES[kind](LINE, tmp_path)))
 
 
 @pytest.mark.parametrize("kind", TABLES)
@@ -149,7 +149,7 @@ MATRICES = {
 
 @pytest.mark.parametrize("kind", MATRICES)
 def test_matrices(kind, tmp_path, either_size):
-    is_b(ooreg.lm_fit(MATRICES[kind](B[["x"]].to_numpy(float), tmp_path), B.y.to_numpy()), "x0")
+    is_line(ooreg.lm_fit(MATRICES[kind](LINE[["x"]].to_numpy(float), tmp_path), LINE.y.to_numpy()), "x0")
     random = np.random.default_rng(0)
     x, y, w = random.integers(0, 3, (30, 4)).astype(float), random.normal(size=30), random.uniform(1, 2, 30)
     given = MATRICES[kind](x, tmp_path)
@@ -162,7 +162,7 @@ def test_matrices(kind, tmp_path, either_size):
 
 @pytest.mark.parametrize("once", [False, True])
 def test_blocks_may_be_dense_sparse_or_empty(once):
-    x, y, w = B[["x"]].to_numpy(float), B.y.to_numpy(), B.w.to_numpy()
+    x, y, w = LINE[["x"]].to_numpy(float), LINE.y.to_numpy(), LINE.w.to_numpy()
     blocks = [(x[:0], y[:0], w[:0]), (scipy.sparse.coo_array(x[:1]), y[:1], w[:1]), (x[1:], y[1:], w[1:])]
     fit = ooreg.lm_fit(iter(blocks) if once else lambda: iter(blocks))
     close(fit.coef, [1.113861386, 0.900990099])
@@ -170,18 +170,18 @@ def test_blocks_may_be_dense_sparse_or_empty(once):
 
 
 def test_dask_arrays_of_unknown_or_different_chunks():
-    x, y = da.from_array(np.r_[B[["x"]], [[-9]]], 3), da.from_array(np.r_[B.y, 0], 2)
+    x, y = da.from_array(np.r_[LINE[["x"]], [[-9]]], 3), da.from_array(np.r_[LINE.y, 0], 2)
     keep = x[:, 0] >= 0
-    is_b(ooreg.lm_fit(x[:6], y[:6]), "x0")
-    is_b(ooreg.lm_fit(x[keep], y.rechunk(3)[keep]), "x0")
-    is_b(ooreg.lm_fit(x[keep], B.y.to_numpy()), "x0")
+    is_line(ooreg.lm_fit(x[:6], y[:6]), "x0")
+    is_line(ooreg.lm_fit(x[keep], y.rechunk(3)[keep]), "x0")
+    is_line(ooreg.lm_fit(x[keep], LINE.y.to_numpy()), "x0")
 
 
 def test_chunks_that_are_empty_or_all_null():
     nulls = pd.DataFrame({"x": [None, None], "y": [None, None]})
-    for parts in ([B[:0], B[:1], B[:0], nulls, B[1:]], [nulls, nulls.astype(float), B]):
-        is_b(ooreg.lm("y ~ x", parts))
-        is_b(ooreg.lm("y ~ x", iter(parts)))
+    for parts in ([LINE[:0], LINE[:1], LINE[:0], nulls, LINE[1:]], [nulls, nulls.astype(float), LINE]):
+        is_line(ooreg.lm("y ~ x", parts))
+        is_line(ooreg.lm("y ~ x", iter(parts)))
     data = mixed(40)
     fit = ooreg.lm("y ~ a", iter([data[:3].assign(a=np.nan), data]))
     close(fit.coef, ooreg.lm("y ~ a", data).coef)
@@ -189,7 +189,7 @@ def test_chunks_that_are_empty_or_all_null():
 
 def test_a_lazily_filtered_frame_is_computed_once_for_each_pass():
     computed = []
-    lazy = dd.from_map(lambda part: computed.append(1) or B, range(4), meta=B[:0])
+    lazy = dd.from_map(lambda part: computed.append(1) or LINE, range(4), meta=LINE[:0])
     fit = ooreg.lm("y ~ x", lazy[lazy.x > 0])
     assert (fit.nobs, fit.passes, len(computed)) == (20, 1, 4)
 
@@ -231,40 +231,40 @@ def test_a_slice_is_pickled_without_its_parent():
         (lambda: ooreg.lm("y ~ x", np.zeros((3, 2))), "use lm_fit"),
         (lambda: ooreg.lm("y ~ x", []), "empty"),
         (lambda: ooreg.lm("y ~ x", iter([])), "gave no data"),
-        (lambda: ooreg.lm("y ~ x", B[:0]), "no rows"),
+        (lambda: ooreg.lm("y ~ x", LINE[:0]), "no rows"),
         (lambda: ooreg.lm("y ~ x", {"y": [1, 2], "x": [1]}), "numbers of rows differ"),
         (lambda: ooreg.lm("y ~ x", {"y": [1, 2], "x": [1, "a"]}), "'x'.*one plain type"),
         (lambda: ooreg.lm("y ~ x", pa.table({"y": [1], "x": [[1]]})), "'x'.*list"),
-        (lambda: ooreg.lm("y ~ x", B.set_axis(["x", "y", "x"], axis=1)), "more than one column named 'x'"),
-        (lambda: ooreg.lm("y ~ x", [B, B[["y"]]]), "frame 1 of the list has no column 'x'"),
-        (lambda: ooreg.lm("y ~ x", [B, B.astype({"x": str})]), "'x' holds text in frame 1"),
-        (lambda: ooreg.lm("y ~ x", [B.astype({"x": str}), B]), "'x' holds numbers in frame 1"),
-        (lambda: ooreg.lm("y ~ x", B.assign(x=np.nan)), "no complete rows.*'x' is missing in 6"),
-        (lambda: ooreg.lm("y ~ x", B.assign(x=[1, None] * 3), missing="raise"), "'x' has a missing value"),
-        (lambda: ooreg.lm("y ~ log(x)", B), "'log\\(x\\)' has the infinite value -inf.*x is 0"),
-        (lambda: ooreg.lm("y ~ x:z", B.assign(z=[np.inf, 1, 2, 3, 4, 5])), "'z' has the infinite value inf"),
-        (lambda: ooreg.lm("y ~ scale(log(x))", B), "infinite value"),
-        (lambda: ooreg.lm("y ~ x", B.assign(w=-B.w), weights="w"), "'w' has a negative weight, -1"),
-        (lambda: ooreg.lm("y ~ x", B.assign(w=0), weights="w"), "6 have a weight of zero"),
+        (lambda: ooreg.lm("y ~ x", LINE.set_axis(["x", "y", "x"], axis=1)), "more than one column named 'x'"),
+        (lambda: ooreg.lm("y ~ x", [LINE, LINE[["y"]]]), "frame 1 of the list has no column 'x'"),
+        (lambda: ooreg.lm("y ~ x", [LINE, LINE.astype({"x": str})]), "'x' holds text in frame 1"),
+        (lambda: ooreg.lm("y ~ x", [LINE.astype({"x": str}), LINE]), "'x' holds numbers in frame 1"),
+        (lambda: ooreg.lm("y ~ x", LINE.assign(x=np.nan)), "no complete rows.*'x' is missing in 6"),
+        (lambda: ooreg.lm("y ~ x", LINE.assign(x=[1, None] * 3), missing="raise"), "'x' has a missing value"),
+        (lambda: ooreg.lm("y ~ log(x)", LINE), "'log\\(x\\)' has the infinite value -inf.*x is 0"),
+        (lambda: ooreg.lm("y ~ x:z", LINE.assign(z=[np.inf, 1, 2, 3, 4, 5])), "'z' has the infinite value inf"),
+        (lambda: ooreg.lm("y ~ scale(log(x))", LINE), "infinite value"),
+        (lambda: ooreg.lm("y ~ x", LINE.assign(w=-LINE.w), weights="w"), "'w' has a negative weight, -1"),
+        (lambda: ooreg.lm("y ~ x", LINE.assign(w=0), weights="w"), "6 have a weight of zero"),
         (
-            lambda: ooreg.lm("y ~ x", B.assign(w=0.5), weights="w", weight_type="frequency"),
+            lambda: ooreg.lm("y ~ x", LINE.assign(w=0.5), weights="w", weight_type="frequency"),
             "fractional frequency weight",
         ),
-        (lambda: ooreg.lm("y ~ x", lambda: [B], weights=B.w), "in memory"),
-        (lambda: ooreg.lm("y ~ x", B, wieghts="w"), "Did you mean 'weights'"),
-        (lambda: ooreg.lm("y ~ x", B, memory="lots"), "memory must be a size"),
-        (lambda: ooreg.lm("y ~ x", B, ridge=-1), "ridge must be"),
-        (lambda: ooreg.lm("y ~ x", B, solver="lbfgs"), "solver must be one of"),
-        (lambda: ooreg.lm("y ~ x", B, sep=";"), "CSV files only"),
-        (lambda: ooreg.lm_fit(B[["x"]]), "y is missing"),
-        (lambda: ooreg.lm("y ~ x", {"y": B.y[::-1], "x": B.x}), "different orders"),
-        (lambda: ooreg.lm("y ~ x", B.y), "no column 'x'"),
-        (lambda: ooreg.lm_fit([(B[["x", "w"]], B.y), (B[["w", "x"]], B.y)]), "'w', 'x' in block 1"),
-        (lambda: ooreg.lm_fit(B[["x"]], B.y[:5]), "X has 6, y has 5"),
-        (lambda: ooreg.lm_fit(B[["x"]], B.y[::-1]), "different orders"),
-        (lambda: ooreg.lm_fit(B[["x"]], B.y, weights=B[["y", "w"]]), "one value per row"),
-        (lambda: ooreg.lm_fit(B[["x"]].astype(str), B.y), "use a formula"),
-        (lambda: ooreg.lm_fit(B[["x"]].to_numpy() * 1j, B.y), "real numbers"),
+        (lambda: ooreg.lm("y ~ x", lambda: [LINE], weights=LINE.w), "in memory"),
+        (lambda: ooreg.lm("y ~ x", LINE, wieghts="w"), "Did you mean 'weights'"),
+        (lambda: ooreg.lm("y ~ x", LINE, memory="lots"), "memory must be a size"),
+        (lambda: ooreg.lm("y ~ x", LINE, ridge=-1), "ridge must be"),
+        (lambda: ooreg.lm("y ~ x", LINE, solver="lbfgs"), "solver must be one of"),
+        (lambda: ooreg.lm("y ~ x", LINE, sep=";"), "CSV files only"),
+        (lambda: ooreg.lm_fit(LINE[["x"]]), "y is missing"),
+        (lambda: ooreg.lm("y ~ x", {"y": LINE.y[::-1], "x": LINE.x}), "different orders"),
+        (lambda: ooreg.lm("y ~ x", LINE.y), "no column 'x'"),
+        (lambda: ooreg.lm_fit([(LINE[["x", "w"]], LINE.y), (LINE[["w", "x"]], LINE.y)]), "'w', 'x' in block 1"),
+        (lambda: ooreg.lm_fit(LINE[["x"]], LINE.y[:5]), "X has 6, y has 5"),
+        (lambda: ooreg.lm_fit(LINE[["x"]], LINE.y[::-1]), "different orders"),
+        (lambda: ooreg.lm_fit(LINE[["x"]], LINE.y, weights=LINE[["y", "w"]]), "one value per row"),
+        (lambda: ooreg.lm_fit(LINE[["x"]].astype(str), LINE.y), "use a formula"),
+        (lambda: ooreg.lm_fit(LINE[["x"]].to_numpy() * 1j, LINE.y), "real numbers"),
         (lambda: ooreg.lm_fit(np.array([[1, 2], [3, np.inf]]), [1, 2]), "'x1' of X has the infinite value"),
         (
             lambda: ooreg.lm_fit(scipy.sparse.csr_array([[1, 2], [3, np.inf]]), [1, 2]),

@@ -20,7 +20,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import ooreg
-from tests.support import L_COEF, D, L, close, least_squares, same_fit, with_ones
+from tests.support import YES_NO, YES_NO_COEF, D, close, least_squares, same_fit, with_ones
 
 pytestmark = pytest.mark.slow
 
@@ -172,8 +172,8 @@ def test_text_codes_in_folder_names_are_a_factor(tmp_path):
 
 
 def test_a_response_keeps_its_order_in_feather(tmp_path):
-    L.assign(y=pd.Categorical.from_codes(L.y, ["stay", "churn"])).to_feather(tmp_path / "l.feather")
-    close(ooreg.glm("y ~ x", tmp_path, family="binomial").coef, L_COEF, 1e-8)
+    YES_NO.assign(y=pd.Categorical.from_codes(YES_NO.y, ["stay", "churn"])).to_feather(tmp_path / "l.feather")
+    close(ooreg.glm("y ~ x", tmp_path, family="binomial").coef, YES_NO_COEF, 1e-8)
 
 
 def test_periods_and_intervals_in_a_process_that_has_written_none(tmp_path):

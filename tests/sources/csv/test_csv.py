@@ -17,7 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ooreg
-from tests.support import B, chunks, is_b, mixed, same_fit
+from tests.support import LINE, chunks, is_line, mixed, same_fit
 
 TABLE = pd.DataFrame(
     {
@@ -415,19 +415,19 @@ def test_identifiers_too_long_for_a_number_stay_apart(saved, ids):
 
 
 def test_a_header_in_capitals(saved, tmp_path):
-    path = saved("Report\n" + B.rename(columns=str.upper).to_csv(index=False), "a.csv")
+    path = saved("Report\n" + LINE.rename(columns=str.upper).to_csv(index=False), "a.csv")
     for types in ({}, {"x": "number"}, {"X": "number"}):
-        is_b(fit := ooreg.lm("y ~ x", path, types=types))
-    np.testing.assert_allclose(fit.predict(path), fit.predict(B))
-    saved(B.to_csv(index=False), "b.csv")
+        is_line(fit := ooreg.lm("y ~ x", path, types=types))
+    np.testing.assert_allclose(fit.predict(path), fit.predict(LINE))
+    saved(LINE.to_csv(index=False), "b.csv")
     assert ooreg.lm("y ~ .", tmp_path).nobs == 12
 
 
 def test_capitals_are_no_match_where_they_could_mean_another_column(saved, tmp_path):
     with pytest.raises(ooreg.OoregError, match="no column 'xx'"):
-        ooreg.lm("y ~ xx", saved(B.set_axis(["XX", "y", "Xx"], axis=1).to_csv(), "a.csv"))
-    is_b(ooreg.lm("y ~ x", saved(B.rename(columns={"w": "X"}).to_csv(), "a.csv")))
-    saved(B.rename(columns={"x": "X"}).to_csv(), "b.csv")
+        ooreg.lm("y ~ xx", saved(LINE.set_axis(["XX", "y", "Xx"], axis=1).to_csv(), "a.csv"))
+    is_line(ooreg.lm("y ~ x", saved(LINE.rename(columns={"w": "X"}).to_csv(), "a.csv")))
+    saved(LINE.rename(columns={"x": "X"}).to_csv(), "b.csv")
     with pytest.raises(ooreg.OoregError, match=r"b\.csv has no column 'x'"):
         ooreg.lm("y ~ x", tmp_path)
 
@@ -442,7 +442,7 @@ def test_a_row_of_quoted_white_space_is_empty_to_every_parser(saved, blank, row,
 
 
 def test_an_empty_cell_of_a_single_column_keeps_its_prediction(saved, either_reader):
-    fit = ooreg.lm("y ~ x", B)
+    fit = ooreg.lm("y ~ x", LINE)
     for content in ('x\n1\n""\n2\n', 'x\n1\n" "\n2\n\x1a'):
         np.testing.assert_allclose(fit.predict(saved(content)), fit.predict({"x": [1, None, 2]}))
 
@@ -452,7 +452,7 @@ def test_a_line_beyond_the_limit_is_explained_and_pythons_own_limit_is_left_alon
     limit = csv.field_size_limit()
     with pytest.raises(ooreg.OoregError, match=f"Line {line} .* longer than the limit"):
         ooreg.lm("y ~ x", saved("y,x\n" * (line - 1) + "1," + "a" * 40_000_000 + "\n"))
-    is_b(ooreg.lm("y ~ x", saved(B.assign(note="a" * (limit + 1)).to_csv())))
+    is_line(ooreg.lm("y ~ x", saved(LINE.assign(note="a" * (limit + 1)).to_csv())))
     assert csv.field_size_limit() == limit
 
 

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import ooreg
-from tests.support import B, is_b, mixed, same_fit
+from tests.support import LINE, is_line, mixed, same_fit
 
 
 @pytest.mark.parametrize("compression", ["uncompressed", "zstd"])
@@ -19,8 +19,8 @@ def test_sound_files_pass(tmp_path, compression):
 
 
 def test_a_footer_that_differs_from_the_stream_is_refused(tmp_path):
-    B.to_feather(path := tmp_path / "a.feather", chunksize=2)
-    is_b(ooreg.lm("y ~ x", path))
+    LINE.to_feather(path := tmp_path / "a.feather", chunksize=2)
+    is_line(ooreg.lm("y ~ x", path))
     raw = path.read_bytes()
     start = len(raw) - 10 - int.from_bytes(raw[-10:-6], "little")
     first = 16 + int.from_bytes(raw[12:16], "little")

@@ -16,9 +16,9 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
 import ooreg
-from tests.support import B, chunks, close, is_b, mixed, same_fit
+from tests.support import LINE, chunks, close, is_line, mixed, same_fit
 
-PARQUET, CSV = B.to_parquet(), B.to_csv(index=False).encode()
+PARQUET, CSV = LINE.to_parquet(), LINE.to_csv(index=False).encode()
 
 
 @pytest.fixture(params=["", "memory://"], ids=["local", "remote"])
@@ -60,7 +60,7 @@ def test_a_table_format_is_found_through_a_link_or_from_within_but_its_live_file
     for data in (tmp_path / "link", ".", "*.parquet"):
         with pytest.raises(ooreg.OoregError, match="Delta Lake"):
             ooreg.lm("y ~ x", data)
-    is_b(ooreg.lm("y ~ x", ds.dataset([live])))
+    is_line(ooreg.lm("y ~ x", ds.dataset([live])))
 
 
 def test_a_table_may_be_named_like_a_partition(folder):
@@ -70,17 +70,17 @@ def test_a_table_may_be_named_like_a_partition(folder):
 
 
 def test_a_folder_named_metadata_makes_no_table_format(folder):
-    is_b(ooreg.lm("y ~ x", folder({"metadata/survey.metadata.json": b"{}", "data/a.parquet": PARQUET}) + "/data"))
+    is_line(ooreg.lm("y ~ x", folder({"metadata/survey.metadata.json": b"{}", "data/a.parquet": PARQUET}) + "/data"))
 
 
 @pytest.mark.parametrize("pattern", ["", "/*", "/**", "/*/*.parquet", "/city=Y*/", "/**/?.parquet"])
 def test_rows_come_in_the_order_of_whole_paths(folder, tmp_path, pattern):
-    cities = dict(zip(["York", "York City", "York-2"], chunks(B, 3), strict=True))
+    cities = dict(zip(["York", "York City", "York-2"], chunks(LINE, 3), strict=True))
     files = {f"city={city}/a.parquet": rows.to_parquet() for city, rows in cities.items()}
     for name, content in files.items():
         (tmp_path / name).parent.mkdir()
         (tmp_path / name).write_bytes(content)
-    fit = ooreg.lm("y ~ x", B)
+    fit = ooreg.lm("y ~ x", LINE)
     close(fit.predict(folder(files) + pattern), fit.predict(pd.read_parquet(tmp_path)))
 
 
@@ -88,8 +88,8 @@ def test_rows_come_in_the_order_of_whole_paths(folder, tmp_path, pattern):
 @pytest.mark.parametrize("ending", ["csv", "txt"])
 def test_a_table_of_licences_is_data_and_a_licence_is_not(folder, ending, pattern):
     notes = dict.fromkeys(["LICENSE", "README.txt", "notes.md", "schema.json"], b"Free to use, by all\n")
-    parts = {f"{name}.{ending}": rows.to_csv().encode() for name, rows in (("a", B[:3]), ("license", B[3:]))}
-    is_b(ooreg.lm("y ~ x", folder(notes | parts) + pattern))
+    parts = {f"{name}.{ending}": rows.to_csv().encode() for name, rows in (("a", LINE[:3]), ("license", LINE[3:]))}
+    is_line(ooreg.lm("y ~ x", folder(notes | parts) + pattern))
 
 
 def written(write):
@@ -97,14 +97,14 @@ def written(write):
     return buffer.getvalue()
 
 
-LINES = B.to_json(orient="records", lines=True)
+LINES = LINE.to_json(orient="records", lines=True)
 OTHER_FORMATS = [
     ("a.jsonl", LINES.encode(), "JSON Lines"),
-    ("a.json", B.to_json().encode("utf-16"), "JSON"),
-    ("a.csv.gz", gzip.compress(B.to_json(orient="records", indent=2).encode()), "JSON"),
-    ("a.orc", written(lambda file: pyarrow.orc.write_table(pa.table(B), file)), "ORC"),
-    ("a.dta", written(B.to_stata), "Stata"),
-    ("a.pkl", pickle.dumps(B), "pickle"),
+    ("a.json", LINE.to_json().encode("utf-16"), "JSON"),
+    ("a.csv.gz", gzip.compress(LINE.to_json(orient="records", indent=2).encode()), "JSON"),
+    ("a.orc", written(lambda file: pyarrow.orc.write_table(pa.table(LINE), file)), "ORC"),
+    ("a.dta", written(LINE.to_stata), "Stata"),
+    ("a.pkl", pickle.dumps(LINE), "pickle"),
     ("a.parquet.gz", gzip.compress(PARQUET), "compressed Parquet"),
     ("a.parquet", b"version https://git-lfs.example/spec/v1\nsize 9\n", "Git LFS pointer"),
 ]
@@ -121,7 +121,7 @@ def test_another_format_is_named(folder, name, content, format_):
 @pytest.mark.parametrize("pattern", ["", "/*/*.csv"])
 @pytest.mark.parametrize("failures", [2, 1000])
 def test_a_folder_that_fails_to_be_listed_is_not_left_out(folder, monkeypatch, pattern, failures):
-    root = folder({"a/a.csv": B[:3].to_csv().encode(), "b/b.csv": B[3:].to_csv().encode()})
+    root = folder({"a/a.csv": LINE[:3].to_csv().encode(), "b/b.csv": LINE[3:].to_csv().encode()})
     owner, name = (MemoryFileSystem, "ls") if "://" in root else (os, "scandir")
     real, failed = getattr(owner, name), []
 
@@ -133,7 +133,7 @@ def test_a_folder_that_fails_to_be_listed_is_not_left_out(folder, monkeypatch, p
 
     monkeypatch.setattr(owner, name, flaky)
     if "://" in root and failures == 2:
-        is_b(ooreg.lm("y ~ x", root + pattern))
+        is_line(ooreg.lm("y ~ x", root + pattern))
     else:
         with pytest.raises(ooreg.OoregError, match=r"/b\b.*Input/output error"):
             ooreg.lm("y ~ x", root + pattern)
@@ -143,7 +143,7 @@ def test_a_store_that_ignores_ranges_or_cuts_them_short(tmp_path, monkeypatch):
     monkeypatch.setattr("ooreg.sources.files.stores._FIRST_WAIT", 0)
     fsspec.filesystem("memory").pipe(f"{tmp_path}/a.csv", CSV)
     monkeypatch.setattr(MemoryFileSystem, "cat_file", lambda *_, start, end: CSV)
-    is_b(ooreg.lm("y ~ x", f"memory://{tmp_path}"))
+    is_line(ooreg.lm("y ~ x", f"memory://{tmp_path}"))
     monkeypatch.setattr(MemoryFileSystem, "cat_file", lambda *_, start, end: CSV[start:end][:-6])
     with pytest.raises(ooreg.OoregError, match=r"a\.csv \(tried 4 times\): \d+ bytes came"):
         ooreg.lm("y ~ x", f"memory://{tmp_path}")

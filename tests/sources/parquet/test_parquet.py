@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import ooreg
-from tests.support import B_COEF, B, chunks, close, is_b, mixed, same_fit
+from tests.support import LINE, LINE_COEF, chunks, close, is_line, mixed, same_fit
 
 
 def write(folder, *tables):
@@ -37,19 +37,19 @@ def test_a_saved_categorical_keeps_its_order(tmp_path):
 
 @pytest.mark.parametrize("files", [2, 70])
 def test_a_file_that_lacks_a_column_is_named(tmp_path, files):
-    write(tmp_path, *[B] * (files - 1), B[["y"]])
+    write(tmp_path, *[LINE] * (files - 1), LINE[["y"]])
     for data in (tmp_path, ds.dataset(tmp_path)):
         with pytest.raises(ooreg.OoregError, match=rf"part-{files - 1}.parquet has no column 'x'"):
             ooreg.lm("y ~ x", data)
 
 
 def test_integers_are_widened_and_columns_found_by_name(tmp_path):
-    halves = B.assign(x=B.x + 0.5 * (B.index > 2))
-    same_fit(ooreg.lm("y ~ x", write(tmp_path, B[:3], halves[3:][["w", "y", "x"]])), ooreg.lm("y ~ x", halves))
+    halves = LINE.assign(x=LINE.x + 0.5 * (LINE.index > 2))
+    same_fit(ooreg.lm("y ~ x", write(tmp_path, LINE[:3], halves[3:][["w", "y", "x"]])), ooreg.lm("y ~ x", halves))
 
 
 def test_a_folder_as_spark_leaves_it(tmp_path):
-    nested = pa.table({"x": B.x, "y": B.y, "tags": [[{"a": 1}]] * 6})
+    nested = pa.table({"x": LINE.x, "y": LINE.y, "tags": [[{"a": 1}]] * 6})
     pq.write_table(nested.slice(0, 0).select(["y"]), tmp_path / "part-0")
     pq.write_table(pa.table({"x": pa.nulls(2), "y": pa.nulls(2, pa.string())}), tmp_path / "part-1")
     pq.write_table(nested, tmp_path / "part-2")
@@ -60,12 +60,12 @@ def test_a_folder_as_spark_leaves_it(tmp_path):
         (tmp_path / name).write_text("not data")
     for data in (tmp_path, f"{tmp_path}/part*"):
         fit = ooreg.lm("y ~ x", data)
-        is_b(fit)
+        is_line(fit)
         assert fit.n_dropped == 2
 
 
 def test_a_delta_table_without_a_log_is_not_read_as_files(tmp_path):
-    (write(tmp_path, B) / "_delta_log").mkdir()
+    (write(tmp_path, LINE) / "_delta_log").mkdir()
     with pytest.raises(ooreg.OoregError, match="Could not read the Delta Lake table"):
         ooreg.lm("y ~ x", tmp_path)
 
@@ -98,11 +98,11 @@ def test_hive_partitions_are_columns(tmp_path, writer):
 )
 def test_every_numeric_type(tmp_path, type_):
     values = (
-        pa.array(B.x.to_numpy(type_))
+        pa.array(LINE.x.to_numpy(type_))
         if isinstance(type_, str)
         else pa.array(list(map(decimal.Decimal, range(6))), type_)
     )
-    is_b(ooreg.lm("y ~ x", write(tmp_path, {"x": values, "y": B.y})))
+    is_line(ooreg.lm("y ~ x", write(tmp_path, {"x": values, "y": LINE.y})))
     assert ooreg.lm("y ~ C(x)", tmp_path).coef.index[1] == "C(x)[T.1]"
 
 
@@ -123,37 +123,37 @@ def test_dates_count_days_and_times_seconds(tmp_path):
         },
         "span": pa.array([datetime.timedelta(0, n) for n in range(6)]),
     }
-    write(tmp_path, {**columns, "y": B.y})
+    write(tmp_path, {**columns, "y": LINE.y})
     for name, origin in (("day", 18262), ("ms", 18262 * 86400), ("ns", 18262 * 86400), ("span", 0)):
-        close(ooreg.lm(f"y ~ {name}", tmp_path).coef, [B_COEF[0] - origin * B_COEF[1], B_COEF[1]])
+        close(ooreg.lm(f"y ~ {name}", tmp_path).coef, [LINE_COEF[0] - origin * LINE_COEF[1], LINE_COEF[1]])
     assert ooreg.lm("y ~ C(day)", tmp_path).coef.index[1] == "C(day)[T.2020-01-02]"
     assert ooreg.lm("y ~ C(ns)", tmp_path).coef.index[1] == "C(ns)[T.2020-01-01 00:00:01]"
 
 
 def test_a_saved_index_is_not_part_of_dot(tmp_path):
     for index in (pd.Index([9, 3, 5, 1, 0, 7]), pd.Index(list("abcdef"), name="id")):
-        B[["x", "y"]].set_index(index).to_parquet(tmp_path / "b.parquet")
-        is_b(ooreg.lm("y ~ .", tmp_path))
+        LINE[["x", "y"]].set_index(index).to_parquet(tmp_path / "b.parquet")
+        is_line(ooreg.lm("y ~ .", tmp_path))
 
 
 @pytest.mark.parametrize(
     "damage", [lambda raw: raw[:-20], lambda raw: raw[:4] + b"\xff" * 60 + raw[64:], lambda raw: b"text"]
 )
 def test_a_damaged_file_is_named(tmp_path, damage):
-    path = write(tmp_path, B, B) / "part-1.parquet"
+    path = write(tmp_path, LINE, LINE) / "part-1.parquet"
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(ooreg.OoregError, match=r"part-1\.parquet is damaged"):
         ooreg.lm("y ~ x", tmp_path)
 
 
 def test_only_the_needed_columns_are_read(tmp_path):
-    path = write(tmp_path, B) / "part-0.parquet"
+    path = write(tmp_path, LINE) / "part-0.parquet"
     chunk, raw = pq.read_metadata(path).row_group(0).column(2), bytearray(path.read_bytes())
     raw[chunk.dictionary_page_offset : chunk.dictionary_page_offset + chunk.total_compressed_size] = (
         b"\xff" * chunk.total_compressed_size
     )
     path.write_bytes(raw)
-    is_b(ooreg.lm("y ~ x", path))
+    is_line(ooreg.lm("y ~ x", path))
     with pytest.raises(ooreg.OoregError, match="damaged"):
         ooreg.lm("y ~ w", path)
 
@@ -180,10 +180,10 @@ def test_a_fit_is_the_same_by_pages(tmp_path, monkeypatch, row_group_size):
 
 
 def test_a_hive_key_of_na_among_numbers_is_missing(tmp_path):
-    for key, y in (*zip(B.x, B.y, strict=True), ("NA", 9)):
+    for key, y in (*zip(LINE.x, LINE.y, strict=True), ("NA", 9)):
         (tmp_path / f"x={key}").mkdir()
         write(tmp_path / f"x={key}", {"y": [y]})
-    is_b(ooreg.lm("y ~ x", tmp_path))
+    is_line(ooreg.lm("y ~ x", tmp_path))
 
 
 def test_a_dictionary_that_grows_within_a_row_group(tmp_path):

@@ -12,7 +12,7 @@ import ooreg
 from ooreg.options import Options
 from ooreg.sources.base import Sizing, Use
 from ooreg.sources.opening import open_matrix
-from tests.support import B, close, is_b, least_squares, same_fit, shared, with_ones
+from tests.support import LINE, close, is_line, least_squares, same_fit, shared, with_ones
 
 X = scipy.sparse.random_array((200, 6), density=0.4, format="csr", rng=0)
 Y = np.random.default_rng(0).normal(size=200)
@@ -135,7 +135,7 @@ SAVED = {
 def test_a_matrix_and_its_response_however_they_are_saved(tmp_path, save, y):
     (tmp_path / "x.mtx").write_bytes(save(MARKET))
     (tmp_path / "y.csv").write_bytes(save(y))
-    is_b(ooreg.lm_fit(tmp_path / "x.mtx", tmp_path / "y.csv"), "x0")
+    is_line(ooreg.lm_fit(tmp_path / "x.mtx", tmp_path / "y.csv"), "x0")
 
 
 @pytest.mark.parametrize(
@@ -150,17 +150,17 @@ def test_a_matrix_and_its_response_however_they_are_saved(tmp_path, save, y):
 def test_an_entry_is_read_whole_or_refused(tmp_path, old, new, message):
     (tmp_path / "x.mtx").write_text(MARKET.replace(old, new))
     with pytest.raises(ooreg.OoregError, match=rf"x\.mtx .*{message}"):
-        ooreg.lm_fit(tmp_path / "x.mtx", B.y)
+        ooreg.lm_fit(tmp_path / "x.mtx", LINE.y)
 
 
 def test_a_wrong_line_of_a_response_is_named(tmp_path):
     (tmp_path / "y.txt").write_text("1\nNA\n2,5\n")
     with pytest.raises(ooreg.OoregError, match=r"Line 3 of .*y\.txt has '2,5'"):
-        ooreg.lm_fit(B[["x"]][:3], tmp_path / "y.txt")
+        ooreg.lm_fit(LINE[["x"]][:3], tmp_path / "y.txt")
 
 
 @pytest.mark.parametrize("ids", [[10**17, 10**17 + 1, 5], ["250.1", "250.10", "3"], "abc", [1.5, 2, 3]])
 def test_clusters_in_a_file_keep_apart(tmp_path, ids):
     (tmp_path / "ids.txt").write_text("".join(f"{id_}\n" * 2 for id_ in ids))
-    expected = ooreg.lm_fit(B[["x"]], B.y, cluster=np.repeat([0, 1, 2], 2))
-    same_fit(ooreg.lm_fit(B[["x"]], B.y, cluster=tmp_path / "ids.txt"), expected)
+    expected = ooreg.lm_fit(LINE[["x"]], LINE.y, cluster=np.repeat([0, 1, 2], 2))
+    same_fit(ooreg.lm_fit(LINE[["x"]], LINE.y, cluster=tmp_path / "ids.txt"), expected)
