@@ -13,7 +13,7 @@ import ooreg
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 LINE = pd.DataFrame({"x": [0, 1, 2, 3, 4, 5], "y": [1, 3, 2, 5, 4, 6], "w": [1, 2, 3, 1, 2, 3]})
-LINE_COEF, B_SE = [1.285714286, 0.885714286], [0.702764221, 0.232115383]
+LINE_COEF, LINE_SE = [1.285714286, 0.885714286], [0.702764221, 0.232115383]
 YES_NO = pd.DataFrame({"x": [0, 1, 2, 3, 4, 5], "y": [0, 0, 1, 0, 1, 1]})
 YES_NO_COEF = [-3.03506896, 1.21402759]
 D = pd.DataFrame({"y": [1, 3, 9, 11, 4, 6], "x": [0, 1, 0, 2, 1, 4], "k": [1, 1, 2, 2, 3, 3], "g": list("aabbcc")})

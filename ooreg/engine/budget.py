@@ -11,6 +11,8 @@ from ooreg.sources.base import Sizing
 
 MOST_BATCH_ROWS = 1 << 16
 _MOST_BATCH_BYTES = 1 << 25
+_MOST_NARROW_ROWS, _NARROW_BYTES = 1 << 17, 11 << 20
+"""Python's work for a batch, which threads cannot share, would outweigh that on so few narrow rows."""
 _BATCH_COPIES = 3
 """A batch is held as read, as evaluated, and perhaps without its incomplete rows."""
 
@@ -27,7 +29,8 @@ def usable_cores() -> int:
 def sizing_for(memory: int, row_bytes: float, row_cost: float = 100.0, state_bytes: int = 0) -> Sizing:
     """`row_cost` is in rough nanoseconds. A state costs about one a byte, so each should serve many rows."""
     batch_rows = int(min(memory / 24, _MOST_BATCH_BYTES) / row_bytes)
-    return Sizing(max(1, min(MOST_BATCH_ROWS, batch_rows)), int(max(2e6, 3 * state_bytes) / row_cost) + 1, memory)
+    most = max(MOST_BATCH_ROWS, min(_MOST_NARROW_ROWS, int(_NARROW_BYTES / row_bytes)))
+    return Sizing(max(1, min(most, batch_rows)), int(max(2e6, 3 * state_bytes) / row_cost) + 1, memory)
 
 
 @dataclass(frozen=True)

@@ -157,6 +157,16 @@ class SourceRows:
         self._reserved = 0 if self._reader.runner.is_remote else size
         self._work.cache.room = max(0, self._work.cache.room - self._reserved)
 
+    def run_last(self, step: Pass[S]) -> S:
+        kept = self._work
+        if len(kept.cache) or self._reader.table.slow or self._reader.runner.is_remote:
+            return self.run(step)
+        self._work = replace(kept, cache=BlockCache(0, all_or_none=True))
+        self._work.cache.give_up()
+        state = self.run(step)
+        self._work = kept
+        return state
+
     @property
     def tally(self) -> Tally:
         """What became of the rows. It takes a pass only if none has run."""

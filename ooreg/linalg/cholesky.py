@@ -25,7 +25,7 @@ _BLOCK = 96
 # Weighted sums within a factor's levels are added one row at a time, not by panels.
 _GROUPED_INFLATION = 10.0
 # Where the values are alike, the rounding of such a sum does not average out: it grows with the rows, up to a block's.
-_ROWS_PER_ROUNDING, _BLOCK_ROWS = 200, 1 << 16
+_ROWS_PER_ROUNDING, _BLOCK_ROWS = 200, 1 << 17
 
 
 def centred(gram: Gram, columns: Columns) -> tuple[Gram, float]:

@@ -68,7 +68,9 @@ def solve_glm(rows: Rows, setting: Setting, options: Options) -> Solution:
 
 def _solve(problem: Problem, setting: Setting, options: Options, here: Evaluation | None = None) -> Solution:
     outcome = _minimise(problem, setting, options, here)
-    factorisation = _information(setting.stepper(problem.objective), outcome) if setting.factorised else None
+    factorisation = (
+        _information(setting.stepper(problem.objective), outcome, options.tol) if setting.factorised else None
+    )
     if factorisation is not None and setting.is_direct:
         solver = method_of(factorisation, setting.solver)
     else:
@@ -91,12 +93,14 @@ def _minimise(problem: Problem, setting: Setting, options: Options, here: Evalua
     return replace(outcome, converged=False) if is_stranded else outcome
 
 
-def _information(stepper: DirectStepper, outcome: Outcome) -> Factorisation | None:
-    """Fisher's information where the solver stopped, to ten digits if it can have them."""
+def _information(stepper: DirectStepper, outcome: Outcome, tol: float | None) -> Factorisation | None:
+    """Fisher's information where the solver stopped, with more digits than the tolerance leaves it."""
     information = outcome.end.information or stepper.evaluate(outcome.end.position).information
     if information is None:
         return None
-    factorisation = stepper.with_digits(information, TEN_DIGITS).factorisation
+    error = min(tol or DEFAULT_TOL, DEFAULT_TOL) / 10
+    error = TEN_DIGITS if stepper.objective.rows.is_small else max(error, TEN_DIGITS)
+    factorisation = stepper.with_digits(information, error).factorisation
     if outcome.converged and factorisation.contraction > SIX_DIGITS:
         remedy = "Use solver='qr'." if factorisation.squared else "Leave a column out, or add a ridge."
         warn(

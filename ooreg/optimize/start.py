@@ -114,7 +114,7 @@ def set_up(rows: Rows, setting: Setting) -> Problem:
 def _on_cells(rows: Rows, setting: Setting, sample: Rows) -> Problem | None:
     if (step := cells_pass(rows, sample, setting.family)) is None:
         return None
-    response, table = rows.run(Together((setting.response, step))).parts
+    response, table = rows.run_last(Together((setting.response, step))).parts
     if table.gave_up:
         return None
     cells = Cells(rows, step, table)

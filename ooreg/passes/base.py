@@ -61,6 +61,9 @@ class Rows(Protocol):
         A `glance` is only some rows from the start.
         """
 
+    def run_last(self, step: Pass[S]) -> S:
+        """A pass that few others will follow, so that its blocks are not worth keeping."""
+
 
 class Derived:
     """Rows made from other rows as each pass reads them. Subclasses wrap the pass in `run`, and so they stack."""
@@ -82,6 +85,12 @@ class Derived:
 
     def sample(self, *, glance: bool = False) -> Rows | None:
         return None
+
+    def run(self, step: Pass[S]) -> S:
+        return self.source.run(step)
+
+    def run_last(self, step: Pass[S]) -> S:
+        return self.run(step)
 
 
 class Held(Derived):
@@ -108,9 +117,6 @@ class Chosen(Derived):
     def __init__(self, source: Rows, positions: np.ndarray) -> None:
         super().__init__(source)
         self._positions = positions
-
-    def run(self, step: Pass[S]) -> S:
-        return self.source.run(step)
 
     def columns(self) -> Columns:
         return self.source.columns().take(self._positions)

@@ -41,9 +41,15 @@ class RebasedPass:
     def update(self, state: Gram, block: Block) -> None:
         for part in block.pieces(_CELLS_AT_A_TIME // len(self.extras)):
             part = self._centred(part)
-            *extras, fitted = (times(part, coef, self.shift[:-1]) for coef in self.extras)
+            *extras, fitted = (self._times(part, coef) for coef in self.extras)
             fitted += part.y - self.shift[-1]
             self._summed.update(state, replace(part, dense=[*part.dense, *extras], y=fitted))
+
+    def _times(self, block: Block, coef: np.ndarray) -> np.ndarray:
+        dense = np.s_[1 : 1 + self.shape.dense]
+        if coef[dense].any():
+            return times(block, coef, self.shift[:-1])
+        return times(replace(block, dense=[]), np.delete(coef, dense), coef[:0])
 
     def _centred(self, block: Block) -> Block:
         if block.factors is None or not self.centres.any():
