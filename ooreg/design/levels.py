@@ -203,7 +203,9 @@ class LevelSet:
             dictionary, unseen = self._unseen
             if not unseen.any():
                 return
-            new = unseen & (np.bincount(_indices(array).astype(np.intp), minlength=len(unseen))[: len(unseen)] > 0)
+            occurs = np.zeros(len(unseen) + 1, bool)
+            occurs[_indices(array)] = True
+            new = unseen & occurs[:-1]
             unseen &= ~new
             order = as_labels(dictionary, self.name, origin) if array.type.ordered else None
             is_view = dictionary.type in (pa.string_view(), pa.binary_view())  # As from Polars. Arrow cannot filter it.

@@ -20,6 +20,11 @@ def without_repeats(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.
     sample = values[:: len(values) // _SAMPLE + 1]
     if len(values) <= _SAMPLE or len(np.unique(sample)) > _FEW_DISTINCT * len(sample):
         return values, weights
+    if (sample == np.rint(sample)).all() and values.max() - (least := values.min()) < len(values):
+        places = (values - least).astype(np.intp)  # Whole numbers that lie close together need no hashing either.
+        if (places + least == values).all():
+            counts = np.bincount(places, weights)
+            return np.flatnonzero(counts) + least, counts[counts > 0].astype(float)
     coded = pa.array(values).dictionary_encode()
     return coded.dictionary.to_numpy(), np.bincount(coded.indices.to_numpy(), weights).astype(float)
 

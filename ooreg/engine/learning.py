@@ -83,7 +83,7 @@ def _grown(design: Design, seen: Mapping[str, Levels]) -> Design:
     grown: dict[str, Levels] = {}
     for text, levels in seen.items():
         own = design.levels[text]
-        if levels.values.type != own.values.type or (own.find(levels.values) < 0).any():
+        if levels is not own and (levels.values.type != own.values.type or (own.find(levels.values) < 0).any()):
             both = pooled_levels(text, [Levels(own.values), Levels(levels.values)])
             grown |= {text: both} if len(both) > len(own) else {}
     return replace(design, levels={**design.levels, **grown}) if grown else design

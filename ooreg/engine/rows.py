@@ -30,6 +30,8 @@ _SMALL_CELLS = 100_000
 _SMALL_FLOPS = 2e7
 _SMALL_BYTES = 1 << 22
 _LEAST_THREADED_SLOTS = 400
+# Where bases make many columns from each that is read, a block is swept several times, and so should stay in the cache.
+_EXPANDING, _EXPANDED_BYTES = 3, 6 << 20
 _EFFECT_COST = 30
 """Rough nanoseconds that an absorbed effect adds to a row."""
 # A sample is a tenth of the rows, from the heads of some partitions, if the data is large enough to repay it.
@@ -108,6 +110,8 @@ class SourceRows:
         self.rereadable, self.memory = reader.table.rereadable, reader.options.memory
         self._row_bytes = 8 * max(self.shape.row_values + 1, len(reader.uses))
         sizing = sizing_for(self.memory, self._row_bytes, self.shape.gram_row_cost, state_bytes)
+        if design.matrix is None and self.shape.dense > _EXPANDING * len(reader.uses):
+            sizing = replace(sizing, batch_rows=min(sizing.batch_rows, max(1, int(_EXPANDED_BYTES / self._row_bytes))))
         # Merging two R factors of p columns takes as long as p / 3 rows do, or more.
         self._sizing = replace(sizing, partition_rows=max(sizing.partition_rows, math.isqrt(state_bytes // 8)))
         self._tally: Tally | None = None
