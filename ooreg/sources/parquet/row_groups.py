@@ -33,6 +33,8 @@ _BUFFER = {True: 1 << 16, False: 1 << 19}
 # What PyArrow holds for each open column: a dictionary, a compressed page and a decompressed one.
 OPEN_COLUMN_BYTES = 3_000_000
 _PAGED_COLUMN_BYTES = 1_700_000
+_MOST_JOINED_ROWS = 1 << 16
+"""Joined row groups go to PyArrow, so those of over half this size are left apart, for the page decoder."""
 _LEAST_PAGED_ROWS = 8192
 _LEAST_BATCH_VALUES = 400_000
 """Row groups with fewer are joined, though that rules out reading by pages: each batch has a fixed cost."""
@@ -126,7 +128,7 @@ class RowGroups:
         run: list[int] = []
         total, most = 0, self.batch_rows
         if self.paged:
-            most = min(most, max(2 * _LEAST_PAGED_ROWS, _LEAST_BATCH_VALUES // len(self.names)))
+            most = min(most, _MOST_JOINED_ROWS, max(2 * _LEAST_PAGED_ROWS, _LEAST_BATCH_VALUES // len(self.names)))
         for group in range(footer.num_row_groups) if self.groups is None else self.groups:
             rows = footer.row_group(group).num_rows
             if run and total + rows > most:
