@@ -130,9 +130,7 @@ class WithinPass(Generic[S]):
         return self.inner.start()
 
     def update(self, state: S, block: Block) -> None:
-        step = max(1, _CELLS_AT_A_TIME // (len(self.slots) + 1))
-        for start in range(0, block.rows, step):
-            part = block if step >= block.rows else block.take(np.arange(start, min(start + step, block.rows)))
+        for part in block.pieces(_CELLS_AT_A_TIME // (len(self.slots) + 1)):
             self.inner.update(state, self._within(part))
 
     def _within(self, block: Block) -> Block:
