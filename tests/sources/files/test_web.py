@@ -39,8 +39,10 @@ class Handler(http.server.BaseHTTPRequestHandler):
         for name, value in headers.items():
             self.send_header(name, value)
         self.end_headers()
-        is_cut = server.habit == "always hangs up" or (server.habit == "hangs up" and len(server.requests) % 2)
         if self.command == "GET":
+            # Requests come side by side and in any order, so each range counts its own tries.
+            tries = server.tries[self.path, asked] = server.tries.get((self.path, asked), 0) + 1
+            is_cut = server.habit == "always hangs up" or (server.habit == "hangs up" and tries % 2)
             self.wfile.write(content[: len(content) // 2] if is_cut else content)
 
     do_HEAD = do_GET
@@ -53,7 +55,7 @@ class Handler(http.server.BaseHTTPRequestHandler):
 def server(monkeypatch):
     monkeypatch.setattr("ooreg.sources.files.stores._FIRST_WAIT", 0)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.habit, server.status, server.failures, server.requests = "", None, {}, []
+        server.habit, server.status, server.failures, server.requests, server.tries = "", None, {}, [], {}
         server.url, server.handle_error = f"http://127.0.0.1:{server.server_port}", lambda *_: None
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
