@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,20 @@ class Pass(Protocol[S]):
 
     def update(self, state: S, block: Block) -> None:
         """Take in a block, which has at least one row."""
+
+
+@dataclass(frozen=True)
+class Wrapping(Generic[S]):
+    """A pass whose `update` changes each block, and hands it to another pass."""
+
+    inner: Pass[S]
+
+    @property
+    def state_bytes(self) -> int:
+        return self.inner.state_bytes
+
+    def start(self) -> S:
+        return self.inner.start()
 
 
 def for_task(step: Any, index: int) -> Any:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Generic
 
 import numpy as np
 
 from ooreg.blocks.block import Block
 from ooreg.families.family import Family
-from ooreg.passes.base import Pass, S, States, Sums
+from ooreg.passes.base import S, States, Sums, Wrapping
 
 ROWS, ABOVE_ZERO, BELOW_ONE, CODES = range(4)
 """The rows of a census. From `CODES` on, there is one for each factor."""
@@ -78,18 +77,10 @@ class CentresPass:
 
 
 @dataclass(frozen=True)
-class CentredPass(Generic[S]):
+class CentredPass(Wrapping[S]):
     """Another pass, with the variable of each varying slope less its level's centre."""
 
-    inner: Pass[S]
     centres: tuple[np.ndarray, ...]
-
-    @property
-    def state_bytes(self) -> int:
-        return self.inner.state_bytes
-
-    def start(self) -> S:
-        return self.inner.start()
 
     def update(self, state: S, block: Block) -> None:
         slopes = zip(block.slopes, self.centres, block.effects[-len(self.centres) :], strict=True)

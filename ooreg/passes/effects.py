@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
-from typing import Any, Generic
+from typing import Any
 
 import numpy as np
 
 from ooreg.blocks.block import Block, Shape
-from ooreg.passes.base import Pass, S
+from ooreg.passes.base import S, Wrapping
 from ooreg.passes.columns import ColumnPass, ColumnSums
 from ooreg.passes.gram import Gram, GramPass
 from ooreg.passes.groups import add_group_sums
@@ -111,23 +111,15 @@ def _product(first: Any, second: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class WithinPass(Generic[S]):
+class WithinPass(Wrapping[S]):
     """Another pass, over some columns and y less their projections on the absorbed effects."""
 
-    inner: Pass[S]
     slots: np.ndarray
     shift: np.ndarray
     projections: tuple[np.ndarray, ...]
     """For each effect: a row for each level, and a column for each of `slots` and last for y."""
     as_offset: bool = False
     """Whether y stays as it is, and the last column is added to the offset."""
-
-    @property
-    def state_bytes(self) -> int:
-        return self.inner.state_bytes
-
-    def start(self) -> S:
-        return self.inner.start()
 
     def update(self, state: S, block: Block) -> None:
         for part in block.pieces(_CELLS_AT_A_TIME // (len(self.slots) + 1)):

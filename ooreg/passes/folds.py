@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ooreg.blocks.block import Block, Shape
-from ooreg.passes.base import Derived, Pass, Rows, S
+from ooreg.passes.base import Derived, Pass, Rows, S, Wrapping
 from ooreg.passes.gram import Gram, GramPass
 
 WHOLE = -1
@@ -71,10 +71,9 @@ class Placed:
 
 
 @dataclass(frozen=True)
-class SeededPass:
+class SeededPass(Wrapping[Any]):
     """Another pass, whose blocks bring the folds that a `FoldPass` with this seed would give them."""
 
-    inner: Pass[Any]
     count: int
     seed: int
     starts: np.ndarray
@@ -82,10 +81,6 @@ class SeededPass:
     by_runs: bool = False
     """Whether each run of `count` rows is hashed, in place of the response. A response with few values would leave
     the folds in step with any cycle in the rows."""
-
-    @property
-    def state_bytes(self) -> int:
-        return self.inner.state_bytes
 
     def for_task(self, index: int) -> SeededPass:
         return replace(self, starts=self.starts[index:])
@@ -112,18 +107,10 @@ class Seeded(Derived):
 
 
 @dataclass(frozen=True)
-class TrainingPass:
+class TrainingPass(Wrapping[Any]):
     """Another pass, in which the rows of one fold weigh nothing."""
 
-    inner: Pass[Any]
     fold: int
-
-    @property
-    def state_bytes(self) -> int:
-        return self.inner.state_bytes
-
-    def start(self) -> Any:
-        return self.inner.start()
 
     def update(self, state: Any, block: Block) -> None:
         self.inner.update(state, replace(block, weights=training_weights(block, self.fold)))

@@ -11,14 +11,14 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Generic, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ooreg.blocks.block import Block, Shape
 from ooreg.blocks.lapack import add_outer
 from ooreg.blocks.products import add_transposed_times, panels, times, times_matrix
-from ooreg.passes.base import Pass, S, States, Sums
+from ooreg.passes.base import Pass, S, States, Sums, Wrapping
 from ooreg.passes.extremes import Extremes
 from ooreg.passes.gram import GramPass
 from ooreg.passes.likelihood import Likelihood
@@ -262,19 +262,11 @@ class ClassScoresPass:
 
 
 @dataclass(frozen=True)
-class MixedColumnsPass(Generic[S]):
+class MixedColumnsPass(Wrapping[S]):
     """Another pass, over dense columns that are X times a matrix."""
 
-    inner: Pass[S]
     matrix: np.ndarray
     shift: np.ndarray
-
-    @property
-    def state_bytes(self) -> int:
-        return self.inner.state_bytes
-
-    def start(self) -> S:
-        return self.inner.start()
 
     def update(self, state: S, block: Block) -> None:
         for rows, product in times_matrix(block, self.matrix, self.shift):

@@ -9,23 +9,15 @@ import numpy as np
 
 from ooreg.blocks.block import Block
 from ooreg.blocks.factors import CODES, INDICATOR, SIZE, START, VALUES, Factors
-from ooreg.passes.base import Pass
+from ooreg.passes.base import Wrapping
 
 
 @dataclass(frozen=True)
-class NarrowedPass:
-    inner: Pass[Any]
+class NarrowedPass(Wrapping[Any]):
     dense: tuple[int, ...]
     """The dense columns that are kept, in their new order."""
     sparse: tuple[int, ...]
     """Likewise, the first sparse slot of each entry of the factors."""
-
-    @property
-    def state_bytes(self) -> int:
-        return self.inner.state_bytes
-
-    def start(self) -> Any:
-        return self.inner.start()
 
     def update(self, state: Any, block: Block) -> None:
         dense: Any = (

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Generic
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from ooreg.blocks.block import Block, Shape
 from ooreg.blocks.factors import INDICATOR
 from ooreg.blocks.products import add_transposed_times, times
 from ooreg.families.family import Family
-from ooreg.passes.base import Pass, S
+from ooreg.passes.base import S, Wrapping
 from ooreg.passes.extremes import Extremes
 from ooreg.passes.predictor import Predictor
 
@@ -89,18 +88,10 @@ def _within(block: Block, slots: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class ExcludingPass(Generic[S]):
+class ExcludingPass(Wrapping[S]):
     """Another pass, over the rows in which all these slots are zero."""
 
-    inner: Pass[S]
     slots: np.ndarray
-
-    @property
-    def state_bytes(self) -> int:
-        return self.inner.state_bytes
-
-    def start(self) -> S:
-        return self.inner.start()
 
     def update(self, state: S, block: Block) -> None:
         if len(rows := np.flatnonzero(~_within(block, self.slots))):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Generic
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from ooreg.blocks.block import Block, Shape
 from ooreg.blocks.columns import Columns
 from ooreg.blocks.lapack import fold_panel
 from ooreg.linalg.triangle import Triangle
-from ooreg.passes.base import Derived, Pass, Rows, S
+from ooreg.passes.base import Derived, Pass, Rows, S, Wrapping
 from ooreg.passes.predictor import Predictor
 
 
@@ -41,16 +40,8 @@ class Recombination:
 
 
 @dataclass(frozen=True)
-class RecombinedPass(Generic[S]):
-    inner: Pass[S]
+class RecombinedPass(Wrapping[S]):
     recombination: Recombination
-
-    @property
-    def state_bytes(self) -> int:
-        return self.inner.state_bytes
-
-    def start(self) -> S:
-        return self.inner.start()
 
     def update(self, state: S, block: Block) -> None:
         self.inner.update(state, self.recombination.block(block))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Generic
 
 import numpy as np
 
@@ -12,23 +11,15 @@ from ooreg.blocks.columns import Columns
 from ooreg.blocks.lapack import fold_panel
 from ooreg.linalg.gram import Gram
 from ooreg.linalg.triangle import Triangle
-from ooreg.passes.base import Derived, Pass, Rows, S
+from ooreg.passes.base import Derived, Pass, Rows, S, Wrapping
 
 
 @dataclass(frozen=True)
-class ResponsesPass(Generic[S]):
+class ResponsesPass(Wrapping[S]):
     """Another pass, whose y is the response at `first`. The next ones, up to `stop`, follow the dense columns."""
 
-    inner: Pass[S]
     first: int
     stop: int
-
-    @property
-    def state_bytes(self) -> int:
-        return self.inner.state_bytes
-
-    def start(self) -> S:
-        return self.inner.start()
 
     def update(self, state: S, block: Block) -> None:
         y, *others = (block.y, *block.responses)[self.first : self.stop]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ooreg.blocks.block import Block
 from ooreg.families.family import Family
-from ooreg.passes.base import Pass
+from ooreg.passes.base import Wrapping
 from ooreg.passes.likelihood import Likelihood
 from ooreg.passes.predictor import Predictor
 
@@ -19,22 +19,17 @@ _LEAST_CURVATURE = 0.1
 
 
 @dataclass(frozen=True)
-class WorkingPass:
+class WorkingPass(Wrapping[Any]):
     """The deviance of a predictor, and another pass whose least-squares solution is the step from there.
 
     Without a predictor, the family's starting values take its place, and the solution is the first estimate itself.
     """
 
-    inner: Pass[Any]
     family: Family
     predictor: Predictor | None
     observed: bool
     """Whether the weights are the rows' own curvatures. A small level's is far from its expectation."""
     least_weight: float
-
-    @property
-    def state_bytes(self) -> int:
-        return self.inner.state_bytes
 
     def start(self) -> Likelihood:
         return Likelihood(moments=self.inner.start())

@@ -11,7 +11,7 @@ import numpy as np
 from ooreg.blocks.block import Block, Shape, csr_view
 from ooreg.blocks.products import add_transposed_times
 from ooreg.families.family import Family
-from ooreg.passes.base import Derived, Pass, Rows, S
+from ooreg.passes.base import Derived, Pass, Rows, S, Wrapping
 
 
 @dataclass
@@ -110,16 +110,8 @@ def _as_csr(block: Block) -> Any:
 
 
 @dataclass(frozen=True)
-class SelectedPass:
-    inner: Pass[Any]
+class SelectedPass(Wrapping[Any]):
     selection: Selection
-
-    @property
-    def state_bytes(self) -> int:
-        return self.inner.state_bytes
-
-    def start(self) -> Any:
-        return self.inner.start()
 
     def update(self, state: Any, block: Block) -> None:
         self.inner.update(state, self.selection.of(block))
