@@ -15,7 +15,7 @@ from ooreg.design.crossing import Crossing
 from ooreg.design.functions import arguments_of, function_name, gives_codes, is_crossing, is_relabelling, operands
 from ooreg.design.levels import MISSING, UNKNOWN, Coder, Levels, factor_settings, label_of, unwrapped_factor
 from ooreg.design.syntax import Node, parse_expression
-from ooreg.errors import DataError, FormulaError, listing, warn
+from ooreg.errors import DataError, FormulaError, count_of, listing, warn
 from ooreg.sources.base import Column
 from ooreg.sources.values import parsed_numbers
 
@@ -75,8 +75,8 @@ def state_from(node: Node, parts: Sequence[Levels], states: Mapping[str, Any]) -
     labels = list(map(label_of, listed(arguments_of(node)["labels"])))
     if len(labels) != len(source):
         raise FormulaError(
-            f"{node.label} has {len(labels)} labels for {len(source):,} levels: {listing(source.labels)}. "
-            "Give levels= and a label for each."
+            f"{node.label} has {count_of(len(labels), 'label')} for {count_of(len(source), 'level')}: "
+            f"{listing(source.labels)}. Give levels= and a label for each."
         )
     return _with_labels(source, _in_order(operand, source), labels)
 

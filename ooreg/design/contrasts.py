@@ -13,7 +13,7 @@ import numpy as np
 
 from ooreg.design.constants import constant, listed
 from ooreg.design.syntax import Node, parse_expression
-from ooreg.errors import FormulaError, OptionError, listing, nearest
+from ooreg.errors import FormulaError, OptionError, count_of, listing, nearest
 
 _IN_R = {
     **{name: name.lower() for name in ("treatment", "SAS", "sum", "helmert", "poly")},
@@ -46,7 +46,8 @@ class Contrast:
         """Refuse levels, those with rows, that it cannot code."""
         count = len(labels)
         if self.count not in (None, count):
-            raise FormulaError(f"The contrast of {name} is for {self.count} levels, but {count:,} have rows.")
+            stated, found = count_of(self.count or 0, "level"), count_of(count, "has", "have")
+            raise FormulaError(f"The contrast of {name} is for {stated}, but {found} rows.")
         if self.scheme == "poly" and count > _MOST_POLYNOMIAL_LEVELS:
             raise FormulaError(
                 f"{name} has {count:,} levels, and polynomial contrasts have a limit of {_MOST_POLYNOMIAL_LEVELS}. "
@@ -66,7 +67,7 @@ class Contrast:
         ):
             raise FormulaError(
                 f"The contrasts of {name} need a row for each of its {count} levels, {listing(labels)}, and "
-                f"{count - 1} columns that are independent of each other and of a constant."
+                "one column fewer. The columns must be independent of each other and of a constant."
             )
 
     def _omitted(self, labels: Sequence[str]) -> int:

@@ -22,7 +22,7 @@ from ooreg.design.levels import MISSING, UNKNOWN, Coder, factor_settings
 from ooreg.design.spec import EVERY_ROLE, Role
 from ooreg.design.syntax import parse_expression
 from ooreg.design.tally import Tally, checksums
-from ooreg.errors import DataError
+from ooreg.errors import DataError, count_of
 from ooreg.sources.base import Batch
 
 # Below this much work (in rough nanoseconds), NumPy has finished before the compiled kernels have loaded.
@@ -122,7 +122,8 @@ class RowReader:
         if info is None:
             return None
         if matrix.shape[1] != info.width:
-            raise DataError(f"X has {matrix.shape[1]:,} columns in {batch.origin}, where {info.width:,} are expected.")
+            found, expected = count_of(matrix.shape[1], "column"), count_of(info.width, "is", "are")
+            raise DataError(f"X has {found} in {batch.origin}, where {expected} expected.")
         if info.sparse == isinstance(matrix, np.ndarray):
             from scipy.sparse import csr_array
 

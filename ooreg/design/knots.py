@@ -22,7 +22,7 @@ from ooreg.design.smooth_terms import Basis, is_smooth, smooth_settings
 from ooreg.design.smooths import Smooth, margin_for
 from ooreg.design.summaries import without_repeats
 from ooreg.design.syntax import Node, parse_expression
-from ooreg.errors import DataError, FormulaError, NoRowsError
+from ooreg.errors import DataError, FormulaError, NoRowsError, count_of
 from ooreg.sources.base import Batch
 
 _LEAST_CAPACITY, _MOST_CAPACITY = 1 << 14, 1 << 20
@@ -191,8 +191,8 @@ def _check_values(node: Node, part: Node, basis: Basis, values: np.ndarray) -> N
     is_learned = basis.kind != "ps" and len(basis.knots) < basis.size
     if len(values) < 2 or (is_learned and len(np.union1d(values, basis.knots)) < basis.size):
         raise DataError(
-            f"{node.text} has k={basis.size}, but {part.label} has only {len(values)} distinct "
-            f"value{'s' * (len(values) > 1)} in the complete rows. Lower k, or use it as a number or a factor."
+            f"{node.text} has k={basis.size}, but {part.label} has only {count_of(len(values), 'distinct value')} "
+            "in the complete rows. Lower k, or use it as a number or a factor."
         )
     if len(basis.knots) == 2 and not basis.knots[0] <= values[0] <= values[-1] <= basis.knots[1]:
         raise DataError(

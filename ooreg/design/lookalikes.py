@@ -6,7 +6,7 @@ import unicodedata
 
 import pyarrow as pa
 
-from ooreg.errors import listing, warn
+from ooreg.errors import count_of, listing, warn
 
 # A factor with more levels holds machine-made ids, in which case can matter.
 _MOST_LEVELS = 20_000
@@ -27,7 +27,7 @@ def warn_of_lookalikes(name: str, levels: pa.Array) -> None:
         spellings.setdefault(_as_seen(text), []).append(text)
     if groups := [group for group in spellings.values() if len(group) > 1]:
         shown = "; ".join(map(_shown, groups[:_MOST_SHOWN]))
-        more = f"; and {len(groups) - _MOST_SHOWN:,} more sets" if len(groups) > _MOST_SHOWN else ""
+        more = f"; and {count_of(len(groups) - _MOST_SHOWN, 'more set')}" if len(groups) > _MOST_SHOWN else ""
         warn(
             f"{name!r} has values that look alike but are separate levels: {shown}{more}. "
             "Give each one spelling, or confirm them with C(..., levels=[...])."

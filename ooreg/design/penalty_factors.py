@@ -9,7 +9,7 @@ import numpy as np
 
 from ooreg.design.coding import Coding
 from ooreg.design.formula import parse_formula, term_label
-from ooreg.errors import FormulaError, OptionError, listing, nearest
+from ooreg.errors import FormulaError, OptionError, count_of, listing, nearest
 from ooreg.sources.base import MatrixInfo
 
 Factors = Mapping[str, float] | np.ndarray | None
@@ -41,8 +41,8 @@ def check_factors(factors: Factors, matrix: MatrixInfo | None) -> None:
 def _check_length(factors: np.ndarray, width: int) -> None:
     if len(factors) != width:
         raise OptionError(
-            f"penalty_factor has {len(factors):,} numbers, but the model has {width:,} columns besides the intercept. "
-            "A dict can name terms or columns instead."
+            f"penalty_factor has {count_of(len(factors), 'number')}, but the model has {count_of(width, 'column')} "
+            "besides the intercept. A dict can name terms or columns instead."
         )
 
 

@@ -18,7 +18,7 @@ from ooreg.design.levels import label_of
 from ooreg.design.quantiles import USUAL_CAPACITY, Brackets, Quantiles, capacity_within
 from ooreg.design.summaries import Recurrence
 from ooreg.design.syntax import Node
-from ooreg.errors import DataError, FormulaError
+from ooreg.errors import DataError, FormulaError, count_of
 
 _SPARE_ROWS = 8
 _MOST_INTERVALS, _MOST_LABEL_DIGITS = 100_000, 17
@@ -300,7 +300,8 @@ def _cut_learner(node: Node, arguments: dict[str, Node], memory: int | None) -> 
         is_default = len(given) == 1 and given[0] is False
         labels = interval_labels(breaks, digits, right=right, closed=closed) if is_default else given
         if len(labels) != len(breaks) - 1:
-            raise FormulaError(f"{node.label} has {len(labels)} labels for {len(breaks) - 1} intervals.")
+            found, needed = count_of(len(labels), "label"), count_of(len(breaks) - 1, "interval")
+            raise FormulaError(f"{node.label} has {found} for {needed}.")
         return Bins(tuple(breaks), right, closed, tuple(map(label_of, labels)))
 
     if function_name(arguments["breaks"]) == "quantile":

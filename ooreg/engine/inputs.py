@@ -15,7 +15,7 @@ from ooreg.design.row_options import option_expressions, possible_columns
 from ooreg.design.spec import Spec, check_present, formula_spec, matrix_spec, option_columns, wanted_columns
 from ooreg.design.subset import reusable
 from ooreg.design.syntax import column
-from ooreg.errors import DataError, OptionError, listing
+from ooreg.errors import DataError, OptionError, count_of, listing
 from ooreg.options import Options, check_choice
 from ooreg.sources.base import Table
 from ooreg.sources.dask.table import is_dask
@@ -170,7 +170,7 @@ def later_input(
     table = open_matrix(_in_fitted_order(data, info.names), given, options, with_response="y" in needed)
     assert table.matrix is not None
     if table.matrix.width != info.width:
-        raise DataError(f"X has {table.matrix.width:,} columns, but the fit has {info.width:,}.")
+        raise DataError(f"X has {count_of(table.matrix.width, 'column')}, but the fit has {info.width:,}.")
     if info.names and table.matrix.names not in (None, info.names):
         raise DataError(
             f"X has the columns {listing(table.matrix.names or ())}, but the fit has {listing(info.names)}."

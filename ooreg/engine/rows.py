@@ -20,7 +20,7 @@ from ooreg.engine.checkpoint import as_hashed
 from ooreg.engine.job import Task, group_tasks
 from ooreg.engine.reader import Reader
 from ooreg.engine.runner import Work
-from ooreg.errors import DataError, NoRowsError, listing, warn
+from ooreg.errors import DataError, NoRowsError, count_of, listing, warn
 from ooreg.passes.base import Pass, Rows, S, Together, for_task
 from ooreg.passes.gram import GramPass
 from ooreg.sources.base import Batch, Partition, total_rows
@@ -150,7 +150,8 @@ class SourceRows:
         if self._tally is None:
             self._tally = _with_rows(counted.tally)
             for name, count in self._tally.undefined.items():
-                warn(f"{name} is undefined (NaN) in {count:,} rows whose inputs are present. Those rows are dropped.")
+                rows = count_of(count, "row")
+                warn(f"{name} is undefined (NaN) in {rows} whose inputs are present. Such rows are dropped.")
             if not self._keep and not self.is_small:
                 self._work.cache.give_up()
         _check_same(counted.tally, self._tally)
@@ -252,8 +253,8 @@ def _with_rows(tally: Tally) -> Tally:
         worst = sorted(tally.missing.items(), key=lambda item: -item[1])[:5]
         causes = [f"{name!r} is missing in {count:,}" for name, count in worst]
         if tally.read > tally.dropped:
-            causes.append(f"{tally.read - tally.dropped:,} have a weight of zero")
-        raise NoRowsError(f"There are no complete rows: of {tally.read:,} rows, {', '.join(causes)}.")
+            causes.append(f"{count_of(tally.read - tally.dropped, 'has', 'have')} a weight of zero")
+        raise NoRowsError(f"There are no complete rows: of {count_of(tally.read, 'row')}, {', '.join(causes)}.")
     return tally
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, NoReturn, TypeVar
 import numpy as np
 
 import ooreg
-from ooreg.errors import OptionError
+from ooreg.errors import OptionError, count_of
 from ooreg.fits import metrics
 from ooreg.fits.effects import effects_by_level
 from ooreg.fits.keeping import column_names
@@ -147,7 +147,8 @@ class Fit(Frozen[Record], Publishable):
     __slots__ = ()
 
     def __repr__(self) -> str:
-        return f"<{call_text(self._record)[:300]}: {self.nobs:,} rows, {len(self._record.estimate.kept):,} columns>"
+        rows, columns = count_of(self.nobs, "row"), count_of(len(self._record.estimate.kept), "column")
+        return f"<{call_text(self._record)[:300]}: {rows}, {columns}>"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import numpy as np
 
-from ooreg.errors import BudgetError, OptionError
+from ooreg.errors import BudgetError, OptionError, count_of
 from ooreg.fits import metrics
 from ooreg.fits.base import Frozen, Path, prediction_request, residual_request
 from ooreg.fits.glm import GLMFit
@@ -102,7 +102,8 @@ class Fits(Frozen[GroupedRecord | ResponsesRecord], Mapping[Any, Any]):
             return False
 
     def __repr__(self) -> str:
-        return f"<{call_of(self._record)[:300]}: {len(self):,} {self._kind}, {self.nobs:,} rows>"
+        fits = count_of(len(self), self._kind.removesuffix("s"))
+        return f"<{call_of(self._record)[:300]}: {fits}, {count_of(self.nobs, 'row')}>"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

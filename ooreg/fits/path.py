@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ooreg.errors import OptionError
+from ooreg.errors import OptionError, count_of
 from ooreg.families.family import GAUSSIAN
 from ooreg.fits import metrics
 from ooreg.fits.base import Frozen, Path, prediction_request
@@ -41,7 +41,8 @@ class PenaltyPath(Frozen[PathRecord]):
         else:
             shown = table.iloc[np.unique(np.linspace(0, len(table) - 1, _SHOWN_PENALTIES).astype(int)), :3]
         kind = "" if record.family is None else f"{self.family} family, {self.link} link, "
-        title = f"Penalty path: {kind}l1_ratio = {record.l1_ratio:g}, {len(table)} penalties, {self.nobs:,} rows"
+        penalties = count_of(len(table), "penalty", "penalties")
+        title = f"Penalty path: {kind}l1_ratio = {record.l1_ratio:g}, {penalties}, {self.nobs:,} rows"
         note = f"\nNot converged at {len(record.unconverged)} of the penalties." if record.unconverged else ""
         return f"{title}\n{shown.to_string(float_format='{:.5g}'.format)}{note}"
 

@@ -12,6 +12,7 @@ from scipy import special
 
 from ooreg.design.coding import Coding
 from ooreg.design.levels import label_of
+from ooreg.errors import count_of
 from ooreg.inference import statistics
 from ooreg.inference.numbers import number
 from ooreg.inference.record import Record, Sample
@@ -129,7 +130,7 @@ def call_of(many: Many) -> str:
 
 
 def _size_of(record: Record) -> str:
-    rows = f"{record.sample.nobs:,} row{'s' * (record.sample.nobs > 1)}"
+    rows = count_of(record.sample.nobs, "row")
     if record.family is not None:
         return f"{rows}, deviance {number(record.deviance, 5)}" + ", not converged" * (not record.converged)
     return f"{rows}, sigma {number(math.sqrt(record.dispersion))}, R-squared {number(statistics.r_squared(record))}"

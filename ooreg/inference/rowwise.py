@@ -18,7 +18,7 @@ from ooreg.design.evaluate import Evaluator
 from ooreg.design.levels import MISSING, UNKNOWN
 from ooreg.design.spec import PREDICTING, Role
 from ooreg.design.syntax import parse_expression
-from ooreg.errors import DataError, warn
+from ooreg.errors import DataError, count_of, warn
 from ooreg.families.family import GAUSSIAN
 from ooreg.inference.record import Record
 from ooreg.inference.statistics import critical_value
@@ -34,8 +34,8 @@ INESTIMABLE = "inestimable rows"
 def warn_of_inestimable(count: float) -> None:
     if count:
         warn(
-            f"The prediction is not estimable in {int(count):,} rows: the fit's own rows had no such combination of "
-            "values, so it depends on which columns or absorbed levels were aliased."
+            f"The prediction is not estimable in {count_of(int(count), 'row')}: the fit's own rows had no such "
+            "combination of values, so it depends on which columns or absorbed levels were aliased."
         )
 
 

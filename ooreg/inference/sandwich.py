@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ooreg.blocks.block import Shape
-from ooreg.errors import BudgetError, DataError, warn
+from ooreg.errors import BudgetError, DataError, count_of, warn
 from ooreg.families.family import Family
 from ooreg.inference.covariance import MOST_SLOTS_BY_ROOT, Covariance
 from ooreg.linalg.factorisation import TEN_DIGITS, UNIT_ROUNDOFF, Factorisation
@@ -68,7 +68,8 @@ def robust_meat(
         step = MeatPass(step.basis, frequency, int(kind[2]) - 1, *bread)
     state = rows.run(step)
     if state.saturated:
-        warn(f"{kind} is undefined, as {state.saturated:,} rows have a leverage of 1 (a level with one row?). Use HC1.")
+        saturated = count_of(state.saturated, "row has", "rows have")
+        warn(f"{kind} is undefined, as {saturated} a leverage of 1 (a level with one row?). Use HC1.")
         return np.full(factorisation.r.shape, math.nan)
     moments: Moments = state.gram
     if step.basis.whitener is not None:

@@ -15,7 +15,7 @@ import numpy as np
 from ooreg.design.smooth_terms import is_smooth_term
 from ooreg.design.spec import Spec
 from ooreg.design.syntax import parse_expression
-from ooreg.errors import listing
+from ooreg.errors import count_of, listing
 from ooreg.inference import numbers, statistics
 from ooreg.inference.record import Record, Stages
 from ooreg.inference.sandwich import lags_for
@@ -194,7 +194,8 @@ def _dropped(record: Record) -> list[str]:
         "in groups that are fitted perfectly": record.sample.n_perfect,
         "as alone in a group": record.sample.n_singletons,
     }
-    return [f"  ({count} observation{'s' * (count > 1)} deleted {why})" for why, count in counts.items() if count]
+    # R writes no thousands separators here.
+    return [f"  ({count_of(n, 'observation').replace(',', '')} deleted {why})" for why, n in counts.items() if n]
 
 
 def _linear_lines(record: Record) -> list[str]:
@@ -258,7 +259,7 @@ def _remarks(record: Record) -> list[str]:
             f"[[{t}]]" for t in spec.formula.slopes
         ]
         counts = [
-            f"{parse_expression(text).label}{slope} ({record.coding.present[text].sum():,} levels)"
+            f"{parse_expression(text).label}{slope} ({count_of(record.coding.present[text].sum(), 'level')})"
             for text, slope in zip(spec.formula.absorbed, slopes, strict=True)
         ]
         lines.append(f"Absorbed: {', '.join(counts)}")
@@ -267,7 +268,7 @@ def _remarks(record: Record) -> list[str]:
         lines.append(f"Standard errors: Driscoll-Kraay, by {spec.clusters[0]} ({periods:,} periods, lags = {lags})")
     elif record.clusters:
         groups = " and ".join(
-            f"{parse_expression(text).label} ({count:,} clusters)"
+            f"{parse_expression(text).label} ({count_of(count, 'cluster')})"
             for text, count in zip(spec.clusters, record.clusters, strict=True)
         )
         lines.append(f"Standard errors: {record.vcov}, clustered by {groups}")

@@ -10,7 +10,7 @@ import numpy as np
 from ooreg.blocks.columns import Columns
 from ooreg.design.spec import Spec
 from ooreg.engine.dataset import open_dataset
-from ooreg.errors import AccuracyWarning, ConvergenceWarning, DataError, warn
+from ooreg.errors import AccuracyWarning, ConvergenceWarning, DataError, count_of, warn
 from ooreg.families.family import Family
 from ooreg.inference.assembly import Fitted
 from ooreg.inference.record import Record
@@ -148,7 +148,8 @@ def _report(
         return True, (_RECEDED,)
     if not (ending.converged and is_solved):
         message = (
-            f"The fit did not converge in {len(ending.history) - 1:,} steps, so the coefficients are not the optimum. "
+            f"The fit did not converge in {count_of(len(ending.history) - 1, 'step')}, "
+            "so the coefficients are not the optimum. "
             "Raise max_iter; or, if some level's mean is at the edge of its range, use another link."
         )
         warn(message, ConvergenceWarning)

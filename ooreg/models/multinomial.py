@@ -23,6 +23,7 @@ from ooreg.errors import (
     DataError,
     FormulaError,
     OptionError,
+    count_of,
     listing,
     warn,
 )
@@ -259,8 +260,8 @@ def _notes(basis: _Basis, outcome: ClassOutcome) -> tuple[str, ...]:
         notes.append(report_separation(basis.columns.take(moving)))
     elif not outcome.converged:
         notes.append(
-            f"Newton's method did not converge in {len(outcome.history) - 1:,} steps, so the coefficients are not the "
-            "optimum. Raise max_iter, or add a ridge."
+            f"Newton's method did not converge in {count_of(len(outcome.history) - 1, 'step')}, "
+            "so the coefficients are not the optimum. Raise max_iter, or add a ridge."
         )
         warn(notes[-1], ConvergenceWarning)
     elif basis.rank is not None and UNIT_ROUNDOFF * basis.rank.condition ** (1 if basis.mixing else 2) > SIX_DIGITS:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ooreg.errors import ConvergenceWarning, warn
+from ooreg.errors import ConvergenceWarning, count_of, warn
 from ooreg.linalg.factorisation import Factorisation
 from ooreg.optimize.least_squares import DIRECT
 from ooreg.optimize.objective import Evaluation, Objective
@@ -67,8 +67,8 @@ class Outcome:
 
     def _report(self, solver: str) -> str:
         message = (
-            f"The {solver} solver did not converge in {len(self.history) - 1:,} steps, so the coefficients are not "
-            "the optimum. Raise max_iter, add a ridge, or try another solver."
+            f"The {solver} solver did not converge in {count_of(len(self.history) - 1, 'step')}, so the "
+            "coefficients are not the optimum. Raise max_iter, add a ridge, or try another solver."
         )
         warn(message, ConvergenceWarning)
         return message

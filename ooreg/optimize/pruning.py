@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ooreg.errors import DataError
+from ooreg.errors import DataError, count_of
 from ooreg.families.family import Family
 from ooreg.passes.base import Rows
 from ooreg.passes.census import ABOVE_ZERO, BELOW_ONE, CODES, ROWS, CensusPass
@@ -42,8 +42,11 @@ def prune(rows: Rows, step: CensusPass) -> Pruned:
             break
     pruned = Pruned(gone, total - left - singletons, singletons)
     if not left:
-        causes = {"in groups whose response never varies": pruned.perfect, "singletons": singletons}
-        listed = " and ".join(f"{count:,} are {cause}" for cause, count in causes.items() if count)
+        causes = [
+            (pruned.perfect, "is in a group whose response never varies", "are in groups whose response never varies"),
+            (singletons, "is a singleton", "are singletons"),
+        ]
+        listed = " and ".join(count_of(count, one, several) for count, one, several in causes if count)
         raise DataError(f"No rows are left to fit: of {total:,}, {listed}. Absorb fewer effects.")
     return pruned
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ooreg.blocks.columns import Columns
-from ooreg.errors import DataError, listing
+from ooreg.errors import DataError, count_of, listing
 from ooreg.linalg.penalty import NO_PENALTY
 from ooreg.linalg.triangle import Triangle
 from ooreg.optimize.least_squares import factorise, method_of, solve_moments
@@ -113,7 +113,7 @@ class TwoStage:
             lost = self.rows.columns().take(self.instruments[~firsts[0].solution.estimate.kept[split:]]).names()
             aside = f" The other terms or the effects explain {listing(lost)} entirely." if lost else ""
             raise DataError(
-                f"There are too few instruments: {usable} for {needed} endogenous column{'s' * (needed > 1)}. "
+                f"There are too few instruments: {usable} for {count_of(needed, 'endogenous column')}. "
                 f"Each needs one at least.{aside}"
             )
         raise DataError(

@@ -17,7 +17,7 @@ import numpy as np
 
 from ooreg.blocks.block import Shape
 from ooreg.blocks.columns import Columns
-from ooreg.errors import ConvergenceWarning, warn
+from ooreg.errors import ConvergenceWarning, count_of, warn
 from ooreg.linalg.factorisation import SINGLE_NOISE, STORED_NOISE, TINY, check_range
 from ooreg.linalg.projection import Limits, Projector, Rank, Route, Structure
 from ooreg.linalg.reduced import Layout, Products, in_threads
@@ -181,7 +181,7 @@ def absorb(panel: Panel, tol: float | None) -> tuple[Absorbed, Route]:
     projector = Projector(structure, products, panel.limits)
     rank = projector.project_with_rank(projections, (tol or _TOLERANCE[rows.weighted]) * np.sqrt(squares))
     if not projector.converged:
-        message = f"The absorbed effects did not converge in {panel.limits.steps:,} steps. Raise max_iter."
+        message = f"The absorbed effects did not converge in {count_of(panel.limits.steps, 'step')}. Raise max_iter."
         warn(message, ConvergenceWarning)
     null = _null_effects(panel, structure, products, rank, totals.weight)
     homes = np.reshape([home is not None for home in state.homes], (len(layout.intercepts), panel.step.clusterings))

@@ -14,7 +14,7 @@ from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 
 from ooreg import api
 from ooreg.engine.inputs import matrix_input
-from ooreg.errors import BudgetError, DataError, OptionError
+from ooreg.errors import BudgetError, DataError, OptionError, count_of
 from ooreg.fits.base import Fit
 from ooreg.fits.many import Fits
 from ooreg.fits.multinomial import MultinomialFit
@@ -82,7 +82,7 @@ class _LeastSquares(MultiOutputMixin, RegressorMixin, _Direct):
         fits = list(self.fit_.values()) if isinstance(self.fit_, Fits) else [self.fit_]
         targets, record = list(response_columns(y).values()) or [y], fits[0]._record
         if len(targets) != len(fits):
-            raise DataError(f"y has {len(targets)} columns, but had {len(fits)} in the earlier rows.")
+            raise DataError(f"y has {count_of(len(targets), 'column')}, but had {len(fits)} in the earlier rows.")
         if record.coding.intercept != bool(self.fit_intercept):
             raise OptionError("fit_intercept has changed since the earlier rows. Call fit to start again.")
         if weights is None and record.design.spec.weights:

@@ -156,7 +156,7 @@ def test_a_factor_with_one_level_warns():
 
 
 def test_an_undefined_value_is_dropped_with_a_warning():
-    with pytest.warns(ooreg.OoregWarning, match=r"sqrt\(x - 1\) is undefined \(NaN\) in 1 rows"):
+    with pytest.warns(ooreg.OoregWarning, match=r"sqrt\(x - 1\) is undefined \(NaN\) in 1 row whose"):
         assert ooreg.lm("y ~ sqrt(x - 1)", LINE).n_dropped == 1
 
 

@@ -92,7 +92,7 @@ def test_sparse_wide_and_ill_conditioned_designs(options):
 
 
 def test_a_row_with_leverage_one_makes_hc3_undefined():
-    with pytest.warns(ooreg.OoregWarning, match="1 rows have a leverage of 1"):
+    with pytest.warns(ooreg.OoregWarning, match="1 row has a leverage of 1"):
         assert ooreg.lm("y ~ z + lone", DATA.assign(lone=DATA.index == 0), vcov="HC3").se.isna().all()
 
 

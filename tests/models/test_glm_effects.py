@@ -139,5 +139,5 @@ def test_a_checkpoint_gives_the_same_fit(tmp_path):
 
 
 def test_stopping_short_is_reported():
-    with pytest.warns(ooreg.ConvergenceWarning, match="did not converge in 1 steps"):
+    with pytest.warns(ooreg.ConvergenceWarning, match="did not converge in 1 step,"):
         assert not ooreg.glm("count ~ x | g", DATA, family="poisson", max_iter=1).converged

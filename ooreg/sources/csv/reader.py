@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ooreg.errors import DataError, warn
+from ooreg.errors import DataError, count_of, warn
 from ooreg.options import Options
 from ooreg.sources.base import Batch, ReplanError, absent_column, repeated_column
 from ooreg.sources.csv.cells import CellError, Rule, apply_rule, may_be_rounded, sentinels, without_sentinels
@@ -157,7 +157,7 @@ class _Parser:
         for record in rows:
             if len(record.cells) < named or any(record.cells[len(names) :]):
                 shown = self._dialect.sep.join(record.cells)[:200]
-                problem = f"has {len(record.cells)} fields where the header has {len(names)}: {shown!r}."
+                problem = f"has {count_of(len(record.cells), 'field')} where the header has {len(names)}: {shown!r}."
                 hint = " Is the file cut off?" if len(record.cells) < named and record is rows[-1] else ""
                 raise RecordError(_offset_of(record, text, offset), problem + hint)
         columns = {}

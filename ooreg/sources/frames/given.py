@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ooreg.errors import DataError, OptionError
+from ooreg.errors import DataError, OptionError, count_of
 from ooreg.sources.base import Table, Use, is_a
 from ooreg.sources.dask.table import is_dask
 from ooreg.sources.frames.table import Frame, FrameTable, check_alignment, is_labelled, to_arrow
@@ -54,7 +54,7 @@ def with_arrays(table: Table, arrays: Mapping[str, Any], data: Any) -> Table:
         option = name.strip("()")
         rows, given = rows_in_memory(table, option), Frame.of({option: array}, "the options")
         if given.rows != rows:
-            raise DataError(f"The data has {rows:,} rows, but {option} has {given.rows:,}.")
+            raise DataError(f"The data has {count_of(rows, 'row')}, but {option} has {given.rows:,}.")
         check_alignment({"The data": data, option: array})
         vectors[name] = given.column(option)
     assert isinstance(table, FrameTable)
