@@ -19,6 +19,7 @@ from ooreg.fits.margins import margins
 from ooreg.fits.publishing import Publishable
 from ooreg.fits.scoring import Scoring
 from ooreg.inference import statistics
+from ooreg.inference.multinomial import MultinomialRecord
 from ooreg.inference.record import Record
 from ooreg.inference.rowwise import UNSEEN, Request
 from ooreg.inference.saving import Content, archive_of, save_model
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 R = TypeVar("R", bound=Content)
+L = TypeVar("L", Record, MultinomialRecord)
 Path = str | os.PathLike[str]
 
 _MANY_NAMES = 5000
@@ -143,7 +145,60 @@ def residual_request(type_: str, unseen: str, keep: Any) -> Request:
     return replace(request, unseen_as_mean=unseen == "mean")
 
 
-class Fit(Frozen[Record], Publishable):
+def check_layout(max_rows: int | None, width: int | None) -> None:
+    for name, value in (("max_rows", max_rows), ("width", width)):
+        if value is not None:
+            check_integer(name, value, 1)
+
+
+class Optimum(Frozen[L]):
+    """A fit that has one likelihood, and one solver's account of it."""
+
+    __slots__ = ()
+
+    def _criterion(self, penalty: float) -> float:
+        record = self._record
+        return statistics.criterion(record, penalty) if isinstance(record, Record) else record.criterion(penalty)
+
+    @property
+    def deviance(self) -> float:
+        """The deviance, without any penalty; for a linear fit, the RSS."""
+        return float(self._record.deviance)
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood; NaN for the quasi and Tweedie families."""
+        return float(self._record.loglik)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. As in R, sigma counts as a parameter."""
+        return float(self._criterion(2))
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion."""
+        return float(self._criterion(math.log(self.nobs)))
+
+    @property
+    def solver(self) -> str:
+        """The solver that gave the result; never "auto"."""
+        return self._record.solver
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver reached the optimum."""
+        return bool(self._record.converged)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The `objective` and `gradient_norm` at each step of an iterative solver; empty for a direct one."""
+        import pandas as pd
+
+        return pd.DataFrame(self._record.history, columns=["objective", "gradient_norm"], copy=True).rename_axis("step")
+
+
+class Fit(Optimum[Record], Publishable):
     __slots__ = ()
 
     def __repr__(self) -> str:
@@ -303,46 +358,9 @@ class Fit(Frozen[Record], Publishable):
         return [self._record.reported.name(index) for index in np.flatnonzero(~self._record.reported.kept)]
 
     @property
-    def deviance(self) -> float:
-        """The deviance, without any penalty; for a linear fit, the RSS."""
-        return float(self._record.deviance)
-
-    @property
-    def loglik(self) -> float:
-        """The log-likelihood; NaN for the quasi and Tweedie families."""
-        return float(self._record.loglik)
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion. As in R, sigma counts as a parameter."""
-        return float(statistics.criterion(self._record, 2))
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion."""
-        return float(statistics.criterion(self._record, math.log(self.nobs)))
-
-    @property
-    def solver(self) -> str:
-        """The solver that gave the result; never "auto"."""
-        return self._record.solver
-
-    @property
     def condition(self) -> float:
         """The condition number of the weighted design, centred if it has an intercept, with columns of unit length."""
         return float(self._record.condition)
-
-    @property
-    def converged(self) -> bool:
-        """Whether the solver reached the optimum."""
-        return bool(self._record.converged)
-
-    @property
-    def history(self) -> pd.DataFrame:
-        """The `objective` and `gradient_norm` at each step of an iterative solver; empty for a direct one."""
-        import pandas as pd
-
-        return pd.DataFrame(self._record.history, columns=["objective", "gradient_norm"], copy=True).rename_axis("step")
 
     def wald_test(self, hypotheses: str | Sequence[str] | Any, values: Any = 0.0) -> statistics.Test:
         """Test linear hypotheses jointly, with the fit's covariance.
@@ -371,9 +389,7 @@ class Fit(Frozen[Record], Publishable):
 
         Beyond `max_rows` coefficients, large terms are shortened; None shows all. `width` defaults to the terminal's.
         """
-        for name, value in (("max_rows", max_rows), ("width", width)):
-            if value is not None:
-                check_integer(name, value, 1)
+        check_layout(max_rows, width)
         checked, quartiles = check_options(options, SubsetKeywords), None
         if data is not None:
             request = Request(("residual", "copies"), residual="deviance", weighted=True)

@@ -3,82 +3,36 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
-import numpy as np
-
-from ooreg.errors import BudgetError, OptionError, count_of
+from ooreg.errors import OptionError, count_of
 from ooreg.fits import metrics
-from ooreg.fits.base import Frozen, Path, prediction_request, residual_request
+from ooreg.fits.base import Path, prediction_request, residual_request
 from ooreg.fits.glm import GLMFit
 from ooreg.fits.linear import LinearFit
 from ooreg.fits.publishing import as_headings
 from ooreg.fits.scoring import Scoring
+from ooreg.fits.tables import Tabulated, key_index
 from ooreg.inference.group_rowwise import GroupScorer
 from ooreg.inference.grouped import GroupedRecord
-from ooreg.inference.many import Estimates, Many, as_keys, call_of, summarise_many, tidy_columns
+from ooreg.inference.many import as_keys, call_of
 from ooreg.inference.record import Record
 from ooreg.inference.responses import ResponsesRecord, ResponsesScorer
 from ooreg.inference.rowwise import Request
-from ooreg.inference.summary import Summary
-from ooreg.options import Options, ReadKeywords, SubsetKeywords, check_integer, check_number, check_options
+from ooreg.options import Options, ReadKeywords, SubsetKeywords, check_options
 
 if TYPE_CHECKING:
     from typing import Unpack
 
     import pandas as pd
 
-_MOST_CELLS = 250_000_000
-"""2 GB. Where each group has a few levels of a large factor, nearly all of that would be NaN."""
 
-
-def key_index(many: Many) -> pd.Index:
-    import pandas as pd
-
-    parts = [pd.Index(part.to_pandas(), name=name) for name, part in many.keys().items()]
-    return parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)
-
-
-def by_key(many: Many, pick: Callable[[Estimates], np.ndarray], *, with_errors: bool = True) -> np.ndarray:
-    """A row for each fit, and a column for each column of any."""
-    if len(many) * len(many.coding.slots) > _MOST_CELLS:
-        raise BudgetError(
-            f"A frame of {len(many):,} fits by the {len(many.coding.slots):,} columns that they have between them is "
-            f"beyond the limit of {_MOST_CELLS:,} cells. Use tidy(), which lists only each fit's own columns."
-        )
-    values = np.full((len(many), len(many.coding.slots)), math.nan)
-    for own in many.estimates(with_errors=with_errors):
-        is_real = own.columns >= 0
-        values[np.repeat(own.positions, is_real.sum(axis=1)), own.columns[is_real]] = pick(own)[is_real]
-    return values
-
-
-def tidy_frame(many: Many, level: float) -> pd.DataFrame:
-    import pandas as pd
-
-    positions, columns, numbers = tidy_columns(many, check_number("level", level, 0, 1))
-    keys = key_index(many)
-    levels, codes = (keys.levels, keys.codes) if keys.nlevels > 1 else ([keys], [np.arange(len(keys))])
-    index = pd.MultiIndex(
-        [*levels, many.coding.reported_names],
-        [*(own[positions] for own in codes), columns],
-        names=[*keys.names, "term"],
-    )
-    return pd.DataFrame(numbers, index, copy=False)
-
-
-def check_layout(max_rows: int | None, width: int | None) -> None:
-    for name, value in (("max_rows", max_rows), ("width", width)):
-        if value is not None:
-            check_integer(name, value, 1)
-
-
-class Fits(Frozen[GroupedRecord | ResponsesRecord], Mapping[Any, Any]):
+class Fits(Tabulated[GroupedRecord | ResponsesRecord], Mapping[Any, Any]):
     """The result of `by=`, or of several responses: a read-only mapping from each key to an ordinary fit.
 
     A key is a group's value (a tuple, for several columns) or a response's name. It is immutable and picklable.
+    `coef`, `se`, `tvalues` and `pvalues` have a row for each key.
     """
 
     __slots__ = ()
@@ -105,38 +59,9 @@ class Fits(Frozen[GroupedRecord | ResponsesRecord], Mapping[Any, Any]):
         fits = count_of(len(self), self._kind.removesuffix("s"))
         return f"<{call_of(self._record)[:300]}: {fits}, {count_of(self.nobs, 'row')}>"
 
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
     @property
-    def _kind(self) -> str:
+    def _kind(self) -> str:  # type: ignore[override]
         return "groups" if isinstance(self._record, GroupedRecord) else "responses"
-
-    def _frame(self, pick: Callable[[Estimates], np.ndarray], *, with_errors: bool = True) -> pd.DataFrame:
-        import pandas as pd
-
-        values = by_key(self._record, pick, with_errors=with_errors)
-        return pd.DataFrame(values, key_index(self._record), self._names(), copy=False)
-
-    @property
-    def coef(self) -> pd.DataFrame:
-        """A row for each key. NaN where a column is aliased, or is not among a group's own."""
-        return self._frame(lambda own: own.coef, with_errors=False)
-
-    @property
-    def se(self) -> pd.DataFrame:
-        """The standard errors, laid out as `coef` is."""
-        return self._frame(lambda own: own.errors)
-
-    @property
-    def tvalues(self) -> pd.DataFrame:
-        """Each coefficient over its standard error."""
-        return self._frame(Estimates.ratios)
-
-    @property
-    def pvalues(self) -> pd.DataFrame:
-        """Two-sided p values, each on its own fit's degrees of freedom."""
-        return self._frame(Estimates.pvalues)
 
     @property
     def failed(self) -> Mapping[Any, str]:
@@ -144,20 +69,11 @@ class Fits(Frozen[GroupedRecord | ResponsesRecord], Mapping[Any, Any]):
         keys, reasons = self._record.failures()
         return dict(zip(as_keys(keys), reasons, strict=True))
 
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Every fit's `tidy()`, one below another, indexed by key and term."""
-        return tidy_frame(self._record, level)
-
     def glance(self) -> pd.DataFrame:
         """A row for each key, with its fit's scalars: `nobs`, `df_resid`, `deviance`, `aic`, `r2` and so on."""
         import pandas as pd
 
         return pd.DataFrame(self._record.scalars(), key_index(self._record), copy=False)
-
-    def summary(self, *, max_rows: int | None = 100, width: int | None = None) -> Summary:
-        """The coefficients of the first fits, in about `max_rows` lines (None shows all), and any trouble."""
-        check_layout(max_rows, width)
-        return summarise_many(self._record, self._kind, max_rows, width)
 
     def predict(
         self,

@@ -11,17 +11,16 @@ import numpy as np
 
 from ooreg.errors import OptionError
 from ooreg.fits import metrics
-from ooreg.fits.base import Frozen, Path
+from ooreg.fits.base import Optimum, Path
 from ooreg.fits.keeping import column_names
-from ooreg.fits.many import by_key, check_layout, key_index, tidy_frame
 from ooreg.fits.margins import margins
 from ooreg.fits.publishing import ClassColumn, Publishable
 from ooreg.fits.scoring import Scoring
+from ooreg.fits.tables import Tabulated, key_index
 from ooreg.inference.class_metrics import ClassLossScorer, ClassMetricsPass
-from ooreg.inference.many import Estimates, call_of, summarise_many
+from ooreg.inference.many import Estimates, call_of
 from ooreg.inference.multinomial import ClassScorer, MultinomialRecord
 from ooreg.inference.rowwise import Request
-from ooreg.inference.summary import Summary
 from ooreg.options import Options, ReadKeywords, SubsetKeywords, check_choice, check_options
 
 if TYPE_CHECKING:
@@ -29,25 +28,25 @@ if TYPE_CHECKING:
 
     import pandas as pd
 
-_SCALARS = ("nobs", "n_dropped", "rank", "deviance", "null_deviance", "loglik", "aic", "bic", "converged")
 
+class MultinomialFit(Tabulated[MultinomialRecord], Optimum[MultinomialRecord]):
+    """The result of `family="multinomial"`: each class's log-odds against the first. It is immutable and picklable.
 
-class MultinomialFit(Frozen[MultinomialRecord]):
-    """The result of `family="multinomial"`: each class's log-odds against the first. It is immutable and picklable."""
+    `coef`, `se`, `tvalues` and `pvalues` have a row for each column of the model, and a column for each class but the
+    baseline, which is its key.
+    """
 
     __slots__ = ()
+    _kind = "classes"
 
     def __repr__(self) -> str:
         return f"<{call_of(self._record)[:300]}: {self.nobs:,} rows, {len(self._record) + 1:,} classes>"
 
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
     def _frame(self, pick: Callable[[Estimates], np.ndarray], *, with_errors: bool = True) -> pd.DataFrame:
-        import pandas as pd
+        return super()._frame(pick, with_errors=with_errors).T
 
-        values = by_key(self._record, pick, with_errors=with_errors)
-        return pd.DataFrame(values.T, self._names(), key_index(self._record), copy=False)
+    def _closing(self) -> list[str]:
+        return self._record.closing()
 
     @property
     def family(self) -> str:
@@ -58,26 +57,6 @@ class MultinomialFit(Frozen[MultinomialRecord]):
     def classes(self) -> list[Any]:
         """Those that have rows. The first is the baseline."""
         return self._record.labels.to_pylist()
-
-    @property
-    def coef(self) -> pd.DataFrame:
-        """A row for each column of the model, and a column for each class but the baseline; NaN where aliased."""
-        return self._frame(lambda own: own.coef, with_errors=False)
-
-    @property
-    def se(self) -> pd.DataFrame:
-        """The standard errors, laid out as `coef` is; NaN throughout with `vcov=None`."""
-        return self._frame(lambda own: own.errors)
-
-    @property
-    def tvalues(self) -> pd.DataFrame:
-        """Each coefficient over its standard error: z."""
-        return self._frame(Estimates.ratios)
-
-    @property
-    def pvalues(self) -> pd.DataFrame:
-        """Two-sided p values."""
-        return self._frame(Estimates.pvalues)
 
     @property
     def vcov(self) -> pd.DataFrame:
@@ -95,15 +74,9 @@ class MultinomialFit(Frozen[MultinomialRecord]):
         )
         return pd.DataFrame(matrix, index, index, copy=False)
 
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """As a single fit's `tidy()`, indexed by class and term."""
-        return tidy_frame(self._record, level)
-
     def glance(self) -> pd.Series:
         """The fit's scalars."""
-        import pandas as pd
-
-        return pd.Series({name: getattr(self, name) for name in _SCALARS}, dtype=float, name="glance")
+        return metrics.glance(self)
 
     @property
     def rank(self) -> int:
@@ -117,51 +90,9 @@ class MultinomialFit(Frozen[MultinomialRecord]):
         return [reported.name(index) for index in np.flatnonzero(~reported.kept)]
 
     @property
-    def deviance(self) -> float:
-        """Minus twice the log-likelihood, without any penalty."""
-        return float(self._record.deviance)
-
-    @property
     def null_deviance(self) -> float:
         """The deviance with only the intercepts, if there are any."""
         return float(self._record.null_deviance)
-
-    @property
-    def loglik(self) -> float:
-        """The log-likelihood."""
-        return -self.deviance / 2
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion."""
-        return float(self._record.criterion(2))
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion."""
-        return float(self._record.criterion(math.log(self.nobs)))
-
-    @property
-    def solver(self) -> str:
-        """How Newton's steps were solved: "cholesky" or "cg"."""
-        return self._record.solver
-
-    @property
-    def converged(self) -> bool:
-        """Whether the solver reached the optimum."""
-        return bool(self._record.converged)
-
-    @property
-    def history(self) -> pd.DataFrame:
-        """The `objective` and `gradient_norm` at each step."""
-        import pandas as pd
-
-        return pd.DataFrame(self._record.history, columns=["objective", "gradient_norm"], copy=True).rename_axis("step")
-
-    def summary(self, *, max_rows: int | None = 100, width: int | None = None) -> Summary:
-        """A table for each class, in about `max_rows` lines (None shows all), and the deviances."""
-        check_layout(max_rows, width)
-        return summarise_many(self._record, "classes", max_rows, width, self._record.closing())
 
     def predict(
         self,

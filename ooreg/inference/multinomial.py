@@ -116,6 +116,10 @@ class MultinomialRecord:
         matrix = np.einsum("ai,kilj,bj->kalb", root, self.meat, root, optimize=True).reshape(size, size)
         return (matrix + matrix.T) / 2
 
+    @property
+    def loglik(self) -> float:
+        return -self.deviance / 2
+
     def criterion(self, penalty: float) -> float:
         return self.deviance + penalty * self.parameters
 
