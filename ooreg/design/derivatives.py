@@ -25,7 +25,7 @@ _STEPS = {
     "ceil",
     "ceiling",
     "trunc",
-    "round",
+    *("round", "np.round", "numpy.round"),
     "sign",
     "as.integer",
     "as.Date",

@@ -92,9 +92,11 @@ def mentioned_columns(text: str) -> frozenset[str]:
     return frozenset(name for text in (*texts, *formula.removed) for name in parse_expression(text).columns())
 
 
-def parse_formula(text: str, dot: Callable[[Node], Sequence[Term]], response: str | None = None) -> Formula:
+def parse_formula(
+    text: str, dot: Callable[[Node], Sequence[Term]], response: str | None = None, *, warns: bool = False
+) -> Formula:
     """Expand a formula. `dot(response)` gives the terms of `.`; `response` may stand in for a missing one."""
-    parser = Parser(text)
+    parser = Parser(text, warns=warns)
     if response is not None and (parser.at("~") or "~" not in text or parser.accept(".")):
         left = parse_expression(response)
         parser.accept("~")

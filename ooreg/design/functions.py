@@ -20,6 +20,7 @@ from ooreg.sources.values import EXACT_IN_FLOAT
 
 MOST_DEGREE = 30
 MOST_SPLINE_COLUMNS = 1_000
+_DOUBLE_DIGITS = 15
 
 
 class Type(enum.Enum):
@@ -30,6 +31,18 @@ class Type(enum.Enum):
 
 
 def _round(x: Any, digits: Any = 0) -> Any:
+    """As in R 4: the nearer of the two candidates as they are stored, or on a tie the one whose last digit is even."""
+    if not np.any(digits):
+        return np.round(x)
+    scale = 10.0 ** np.floor(digits + 0.5)
+    steps = np.floor(x * scale)
+    below, above = steps / scale, np.ceil(x * scale) / scale
+    is_below = (x - below < above - x) | ((x - below == above - x) & (steps % 2 == 0))
+    has_no_digits_to_lose = np.log10(np.abs(x)) + digits > _DOUBLE_DIGITS
+    return np.where(has_no_digits_to_lose | (x == 0), x, np.where(is_below, below, above))
+
+
+def _numpy_round(x: Any, digits: Any = 0) -> Any:
     return np.round(x * 10.0**digits) / 10.0**digits
 
 
@@ -73,6 +86,7 @@ ROW_WISE: dict[str, tuple[Callable[..., Any], tuple[str, ...], int]] = {
     "log": (_log, ("x", "base"), 1),
     "ceiling": (np.ceil, ("x",), 1),
     "round": (_round, ("x", "digits"), 1),
+    **dict.fromkeys(("np.round", "numpy.round"), (_numpy_round, ("x", "digits"), 1)),
     "power": (np.power, ("x", "y"), 2),
     "clip": (np.clip, ("x", "low", "high"), 3),
     **{name: (function, ("x",), 1) for name, function in _CASTS.items()},
@@ -128,6 +142,8 @@ COMPARISONS = {
 def function_name(node: Node) -> str:
     if node.form != "call":
         return ""
+    if node.head in ROW_WISE:
+        return node.head
     is_of_several = node.head == "poly" and len(node.arguments) > 1 and node.arguments[1].columns()
     return "polym" if is_of_several else node.head.removeprefix("np.").removeprefix("numpy.")
 

@@ -11,6 +11,7 @@ from ooreg.errors import count_of, listing, warn
 # A factor with more levels holds machine-made ids, in which case can matter.
 _MOST_LEVELS = 20_000
 _MOST_SHOWN = 3
+_DIGITS_IN_R = 15
 
 
 def _as_seen(text: str) -> str:
@@ -19,7 +20,22 @@ def _as_seen(text: str) -> str:
     return " ".join(text.casefold().split()).rstrip(" .,;\u3002")
 
 
+def _warn_of_rounding(name: str, values: list[float]) -> None:
+    """R makes one level of 0.3 and 0.1 + 0.2, since it tells levels apart by their first digits."""
+    first: dict[str, float] = {}
+    for value in values:
+        other = first.setdefault(f"{value:.{_DIGITS_IN_R}g}", value)
+        if other != value and not (other.is_integer() and value.is_integer()):
+            warn(
+                f"{name!r} has values that differ only by rounding but are separate levels, such as {other!r} and "
+                f"{value!r}. Join them as in C(round(x, 6)), or confirm them with C(..., levels=[...])."
+            )
+            return
+
+
 def warn_of_lookalikes(name: str, levels: pa.Array) -> None:
+    if levels.type == pa.float64() and len(levels) <= _MOST_LEVELS:
+        _warn_of_rounding(name, levels.to_pylist())
     if levels.type != pa.large_string() or len(levels) > _MOST_LEVELS:
         return
     spellings: dict[str, list[str]] = {}

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from ooreg.design.formula import Formula
-from ooreg.design.syntax import CROSSING, NAMED_CONSTANTS, Node, column, parse_expression, with_constants
+from ooreg.design.syntax import CROSSING, NAMED_CONSTANTS, Node, Parser, column, parse_expression, with_constants
 from ooreg.errors import FormulaError, OptionError, listing, nearest
 
 
@@ -24,7 +24,7 @@ def option_expressions(option: str, text: str, names: Collection[str]) -> list[N
     if text in names:
         return [column(text)]
     try:
-        node = _parsed(option, with_constants(text, NAMED_CONSTANTS.keys() - set(names)))
+        node = _parsed(option, with_constants(text, NAMED_CONSTANTS.keys() - set(names)), warns=True)
     except FormulaError as error:
         if re.search(r"[<>=!&|']", text):  # Hardly meant as a name.
             raise FormulaError(str(error).replace("Bad formula", f"Bad {option}", 1)) from None
@@ -35,11 +35,11 @@ def option_expressions(option: str, text: str, names: Collection[str]) -> list[N
     return _clusterings(node) if option in ("cluster", "by") else [node]
 
 
-def _parsed(option: str, text: str) -> Node:
+def _parsed(option: str, text: str, *, warns: bool = False) -> Node:
     """In R, `~w` is the column w. In a subset it is "not w", as in pandas."""
     text = text if option == "subset" else text.strip().removeprefix("~")
     is_crossed = option in ("cluster", "by") and all(part.strip().isidentifier() for part in text.split(":"))
-    return parse_expression(text.replace(":", "^") if is_crossed else text)
+    return Parser(text.replace(":", "^") if is_crossed else text, warns=warns).whole_expression()
 
 
 def _clusterings(node: Node) -> list[Node]:

@@ -189,7 +189,7 @@ def formula_spec(
     ]
     taken = [*hidden, *(name for node in bare for name in node.columns())]
     resolved = resolve_constants(text, names)
-    others = parse_formula(resolved, lambda _: []).other_expressions
+    others = parse_formula(resolved, lambda _: [], warns=True).other_expressions
     others = [name for other in others for name in read_columns(parse_expression(other))]
     taken += others
     formula = parse_formula(resolved, lambda response: other_columns(names, [*taken, *response.columns()]))

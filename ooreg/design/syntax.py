@@ -13,7 +13,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from ooreg.errors import FormulaError
+from ooreg.errors import FormulaError, warn
 from ooreg.sources.values import MOST_DIGITS
 
 MOST_CHARACTERS = 1_000_000
@@ -42,6 +42,7 @@ _TOKEN = re.compile(
 )
 _CONSTANTS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
 _WORDS = {"and": "&", "or": "|", "not": "!", "in": "%in%"}
+_ESCAPE = re.compile(r"\\(x[0-9a-fA-F]{2}|u(?![dD][89a-fA-F])[0-9a-fA-F]{4}|[nrt])|\\(.)", re.DOTALL)
 _COMPARISON, _SIGN, _ATOM = 4, 9, 11
 _BINDING = {
     "|": 1,
@@ -146,13 +147,15 @@ def with_constants(source: str, names: Collection[str]) -> str:
 
 
 class Parser:
-    """A cursor over the tokens of one formula."""
+    """A cursor over the tokens of one formula. With `warns`, it warns of what R would read otherwise."""
 
-    def __init__(self, source: str) -> None:
+    def __init__(self, source: str, *, warns: bool = False) -> None:
         if len(source) > MOST_CHARACTERS:
             raise FormulaError(f"The formula is longer than the limit of {MOST_CHARACTERS:,} characters. Use '.'.")
         self._source, self._end, self._nesting = source.rstrip(), 0, 0
         self.kind = self.value = ""
+        self._warns = warns
+        self._last_bracketed: Node | None = None
         self.advance()
 
     def advance(self) -> str:
@@ -217,14 +220,29 @@ class Parser:
         else:
             node = self.operand()
         while _BINDING.get(operator := self._operator(), 0) >= least:
-            self.advance()
-            binding = _BINDING[operator]
+            is_as_in_r = self.advance() == "%in%" and not self.at("[")
+            binding, left_is_loose = _BINDING[operator], self._is_loose(node)
             node = Node("operator", operator, (node, self.expression(_SIGN if binding > _SIGN else binding + 1)))
+            if self._warns and is_as_in_r and (left_is_loose or self._is_loose(node.arguments[1])):
+                warn(
+                    f"In {node.label}, the arithmetic comes before %in%, and in R after it. Add brackets to say which."
+                )
             if binding == _COMPARISON == _BINDING.get(self._operator()):
                 self.fail("comparisons cannot be chained; join them with &")
             if node.depth > 2 * MOST_NESTING:
                 self.fail(f"it chains more operators than the limit of {2 * MOST_NESTING}")
         self.nest(-1)
+        return node
+
+    def _is_loose(self, node: Node) -> bool:
+        """Whether what was just read is arithmetic, without brackets, that R binds less tightly than `%in%`."""
+        is_binary = node.form == "operator" and len(node.arguments) == 2
+        return is_binary and node.head in ("+", "-", "*", "/") and node is not self._last_bracketed
+
+    def whole_expression(self) -> Node:
+        node = self.expression()
+        if self.kind:
+            self.unexpected("the end")
         return node
 
     def at_condition(self) -> bool:
@@ -244,7 +262,7 @@ class Parser:
     def operand(self) -> Node:
         kind = self.kind
         if self.accept("("):
-            node = self.expression()
+            node = self._last_bracketed = self.expression()
             self.expect(")")
             return node
         if self.accept("["):
@@ -255,7 +273,7 @@ class Parser:
             digits = self.advance()
             return Node("literal", int(digits) if digits.isdigit() and len(digits) <= MOST_DIGITS else float(digits))
         if kind == "text":
-            return Node("literal", re.sub(r"\\(.)", r"\1", self.advance()[1:-1], flags=re.DOTALL))
+            return Node("literal", _ESCAPE.sub(_unescaped, self.advance()[1:-1]))
         if kind == "quoted":
             return column(self.advance().replace("``", "`"))
         if kind != "name":
@@ -288,10 +306,10 @@ class Parser:
         return Node(form, name, tuple(arguments), tuple(keywords.items()))
 
 
+def _unescaped(escape: re.Match[str]) -> str:
+    return escape[2] or escape[0].encode().decode("unicode_escape")
+
+
 @functools.lru_cache(maxsize=1 << 15)
 def parse_expression(text: str) -> Node:
-    parser = Parser(text)
-    node = parser.expression()
-    if parser.kind:
-        parser.unexpected("the end")
-    return node
+    return Parser(text).whole_expression()

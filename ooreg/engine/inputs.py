@@ -14,7 +14,7 @@ from ooreg.design.design import Design
 from ooreg.design.row_options import option_expressions, possible_columns
 from ooreg.design.spec import Spec, check_present, formula_spec, matrix_spec, option_columns, wanted_columns
 from ooreg.design.subset import reusable
-from ooreg.design.syntax import column
+from ooreg.design.syntax import column, parse_expression
 from ooreg.errors import DataError, OptionError, count_of, listing
 from ooreg.options import Options, check_choice
 from ooreg.sources.base import Table
@@ -140,7 +140,8 @@ def own_rows(
         raise OptionError(f"subset must be a condition as text, a mask or positions, not {subset!r}.")
     table = later_input(design, needed, data, vectors, options, possible_columns(subset) if subset else ())
     if subset is not None:
-        (node,) = option_expressions("subset", subset, table.names)
+        is_own = options.subset is None
+        (node,) = [parse_expression(subset)] if is_own else option_expressions("subset", subset, table.names)
         check_present(node.columns(), table.names)
         subset = node.text
     return table, subset

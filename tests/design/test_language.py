@@ -145,6 +145,39 @@ def test_labels_are_rs(r, call):
     assert [name[len(name) - len(label) - 1 : -1] for name, label in zip(names, labels, strict=True)] == labels
 
 
+def test_round_is_rs_and_np_round_is_numpys(r):
+    x = np.r_[np.arange(-2005, 2005, 5) / 1000, np.arange(-95, 300, 10), 1e6 + np.arange(50) / 200, 1e300, 1e-300]
+    digits = [0, 1, 2, -1, 1.6, 12, 400]
+    expected = r(f"lapply(c({', '.join(map(str, digits))}), function(n) round(d$x, n))", d=pd.DataFrame({"x": x}))
+
+    def values(call):
+        return ooreg.lm(f"y ~ 0 + offset({call})", D.assign(x=0)).predict({"x": x})
+
+    for count, known in zip(digits, expected, strict=True):
+        close(values(f"round(x, {count})"), known, 1e-15)
+    close(values("np.round(x, 1)"), np.round(x, 1), 0)
+
+
+def test_arithmetic_that_r_would_do_after_in_warns(tmp_path):
+    for call in (
+        lambda: ooreg.lm("y ~ I(x * k %in% c(1, 2))", D),
+        lambda: ooreg.lm("y ~ I(k %in% 0:1 + 1)", D),
+        lambda: ooreg.lm("y ~ x", D, subset="(k) + 1 %in% 2:3"),
+    ):
+        with pytest.warns(ooreg.OoregWarning, match="Add brackets") as caught:
+            call()
+        assert len(caught) == 1
+    for condition in ("(k + 1) %in% 2:3", "k %in% (0:1 + 1)", "k + 1 in [2, 3]", "k %% 3 %in% 1:2", "-k %in% -1:-2"):
+        close(ooreg.lm(f"y ~ I({condition})", D).submodel(".").coef, [5, 1])
+        ooreg.lm("y ~ 1", D, subset=condition).save(tmp_path / "m.ooreg")
+        close(ooreg.load(tmp_path / "m.ooreg").update(D).coef, 6)
+
+
+@pytest.mark.parametrize("text", ["a\tb", "a\nb", "a\xa0b", "a\u2003b", "a\\tb", "a'\"b"])
+def test_quoted_text_may_have_escapes(text):
+    close(ooreg.lm(f"y ~ I(g == {text!r})", D.assign(g=D.g.replace("b", text))).coef, [3.5, 6.5])
+
+
 def test_a_column_wins_over_a_constant(tmp_path):
     assert list(ooreg.lm("y ~ I(pi * x)", D).coef.index) == ["Intercept", "I(pi * x)"]
     close(ooreg.lm("y ~ I(pi * x)", D.assign(pi=D.k)).coef, ooreg.lm("y ~ k:x", D).coef)

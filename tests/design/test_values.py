@@ -244,6 +244,14 @@ def test_levels_that_look_alike_are_shown(other):
     ooreg.lm("y ~ g", data.assign(y=data.y.mask(data.g == other)))
 
 
+def test_levels_that_differ_by_rounding_are_shown():
+    data = D.assign(k=[0.3, 0.1 + 0.2, 1, 1, 2, 2])
+    with pytest.warns(ooreg.OoregWarning, match="0.3 and 0.30000000000000004"):
+        assert len(ooreg.lm("y ~ C(k)", data).coef) == 4
+    close(ooreg.lm("y ~ C(round(k, 6))", data).coef, BY_K)
+    close(ooreg.lm("y ~ C(k)", D.assign(k=2.0**52 + D.k)).coef, BY_K)
+
+
 def test_levels_that_differ_in_a_sign_do_not_look_alike():
     assert len(ooreg.lm("y ~ g", D.assign(g=["A+", "A-", "A", "1.1", "11", ".11"])).coef) == 6
 
