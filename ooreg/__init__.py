@@ -4,16 +4,13 @@
 >>> print(fit.summary())
 """
 
-from __future__ import annotations
-
-import importlib
-import sys
-import typing
+import importlib as _importlib
+import typing as _typing
 
 from ooreg.errors import AccuracyWarning, ConvergenceWarning, OoregError, OoregWarning, SeparationWarning
-from ooreg.storage.old_pickles import OldModules
+from ooreg.storage import old_pickles as _old_pickles
 
-if typing.TYPE_CHECKING:
+if _typing.TYPE_CHECKING:
     from ooreg.api import elastic_net, elastic_net_fit, glm, glm_fit, lm, lm_fit, load, merge
     from ooreg.fits.glm import GLMFit
     from ooreg.fits.linear import LinearFit
@@ -44,23 +41,23 @@ __all__ = [
     "merge",
 ]
 
-sys.meta_path.append(OldModules())
+_old_pickles.install()
 
 
 def _unpickle(archive: bytes) -> object:
     """Pickles hold a model in the saved format, and name only this function, which must therefore stay here."""
-    return importlib.import_module("ooreg.api").from_archive(archive)
+    return _importlib.import_module("ooreg.api").from_archive(archive)
 
 
-if not typing.TYPE_CHECKING:
+if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         """NumPy, SciPy and PyArrow load with the first name that needs them, not with `import ooreg`."""
         if name in ("plot", "sklearn"):
-            return importlib.import_module(f"ooreg.{name}")
+            return _importlib.import_module(f"ooreg.{name}")
         if name not in __all__:
             raise AttributeError(f"module 'ooreg' has no attribute {name!r}")
-        return getattr(importlib.import_module("ooreg.api"), name)
+        return getattr(_importlib.import_module("ooreg.api"), name)
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

@@ -45,15 +45,15 @@ from ooreg.options import (
 )
 from ooreg.sources.frames.arrays import response_columns
 
-By = str | Sequence[str]
-
 
 @overload
 def lm(formula: str, data: Any, *, by: None = None, **options: Unpack[FitKeywords]) -> LinearFit: ...
 @overload
-def lm(formula: str, data: Any, *, by: By, **options: Unpack[FitKeywords]) -> Fits: ...
+def lm(formula: str, data: Any, *, by: str | Sequence[str], **options: Unpack[FitKeywords]) -> Fits: ...
 @with_options(FitKeywords)
-def lm(formula: str, data: Any, *, by: By | None = None, **options: Unpack[FitKeywords]) -> LinearFit | Fits:
+def lm(
+    formula: str, data: Any, *, by: str | Sequence[str] | None = None, **options: Unpack[FitKeywords]
+) -> LinearFit | Fits:
     """Fit a linear model, with R's numbers, in bounded memory.
 
     Args:
@@ -128,7 +128,7 @@ def glm(
     family: str = ...,
     link: str | None = ...,
     trials: Any = ...,
-    by: By,
+    by: str | Sequence[str],
     **options: Unpack[FitKeywords],
 ) -> Fits: ...
 @with_options(FitKeywords)
@@ -139,7 +139,7 @@ def glm(
     family: str = "gaussian",
     link: str | None = None,
     trials: Any = None,
-    by: By | None = None,
+    by: str | Sequence[str] | None = None,
     **options: Unpack[FitKeywords],
 ) -> GLMFit | Fits | MultinomialFit:
     """Fit a generalised linear model (GLM), such as a logistic or Poisson regression.
@@ -222,7 +222,8 @@ def elastic_net(
 ) -> PenaltyPath:
     """Fit a lasso, elastic-net or ridge model at a series of penalties, and cross-validate them.
 
-    The objective is glmnet's.
+    The objective is glmnet's: half the mean deviance, plus lambda times a blend of the slopes'
+    absolute values (the lasso) and their squares (the ridge).
 
     Args:
         formula: As in `lm`, without absorbed effects, instruments, smooths or random effects.
@@ -233,6 +234,9 @@ def elastic_net(
         trials: For a binomial family: each row's number of trials, as in `glm`.
         lambdas: The penalties, in place of the default series.
         seed: Decides which rows fall in which fold.
+
+    Returns:
+        A `PenaltyPath`, whose `coef` is that of the best penalty.
     """
     checked, settings = path_settings(options, l1_ratio, folds, seed, lambdas)
     table, spec = formula_input(formula, data, checked, trials, binomial=settings.family.is_binary)
@@ -264,6 +268,9 @@ def elastic_net_fit(
         intercept: Whether to add one. It is never penalised.
         lambdas: The penalties, in place of the default series.
         seed: Decides which rows fall in which fold.
+
+    Returns:
+        A `PenaltyPath`, whose `coef` is that of the best penalty.
     """
     checked, settings = path_settings(options, l1_ratio, folds, seed, lambdas)
     return PenaltyPath(fit_path(*matrix_input(X, y, intercept, checked, trials), checked, settings))

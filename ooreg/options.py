@@ -19,6 +19,13 @@ VCOVS = ("classical", "HC0", "HC1", "HC2", "HC3", "DK", None)
 FORMATS = ("parquet", "csv", "arrow", "svmlight", "npz", "mtx")
 COLUMN_TYPES = ("number", "text", "boolean", "date")
 
+_ELSEWHERE = {
+    "by": "goes with lm and glm, which take a formula and a table",
+    **dict.fromkeys(("family", "link", "trials"), "goes with glm and glm_fit"),
+    **dict.fromkeys(("l1_ratio", "lambdas", "folds"), "goes with elastic_net and elastic_net_fit"),
+    "intercept": "goes with a matrix. In a formula, '- 1' leaves out the intercept",
+}
+"""What to say of the arguments that other functions take."""
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
 
@@ -34,11 +41,11 @@ class ReadKeywords(TypedDict, total=False):
     progress: bool | None
     """Show a progress bar. Default: in a terminal or notebook, after a second."""
     mkl: bool | None
-    """Use MKL for sparse products. Default: off, as ooreg's own kernels measure faster."""
+    """Use Intel's Math Kernel Library for sparse products. Default: off, as ooreg's own kernels measure faster."""
     format: Literal["parquet", "csv", "arrow", "svmlight", "npz", "mtx"] | None
     """The files' format. Default: from their first bytes and their names."""
     storage_options: Mapping[str, Any] | None
-    """Passed to fsspec for URLs."""
+    """Credentials and settings for URLs, passed to fsspec: `{"anon": True}` for a public bucket."""
     sep: str | None
     """CSV field separator. Default: detected."""
     decimal: str | None
@@ -124,8 +131,8 @@ class FitKeywords(RowKeywords, total=False):
     "HC0" to "HC3" allow any variances. "DK", Driscoll and Kraay's, allows dependence within and between nearby
     periods. None gives coefficients alone, in far less memory if there are many."""
     cluster: Any
-    """A column whose values group the rows, for standard errors that allow any dependence within a group. A list of
-    two clusters both ways, and "a^b" by pairs. For a frame in memory or a matrix, it may be an array."""
+    """A column whose values group the rows, for standard errors that allow any dependence within a group. Give two
+    in a list for two-way clustering, or "a^b" for their pairs. With a frame in memory or a matrix, an array too."""
     time: Any
     """For `vcov="DK"`: the column whose sorted values are the periods."""
     lags: int | None
@@ -144,7 +151,7 @@ class PathKeywords(RowKeywords, total=False):
     penalty_factor: Any
     """A number for each slope, or a dict by term or column. 0 leaves one unpenalised, and infinity leaves it out."""
     n_lambdas: int
-    """How many default penalties there are: 100."""
+    """How many penalties there are, unless `lambdas` gives them. Default: 100."""
     lambda_min_ratio: float | None
     """The last default penalty, as a share of the first. Default: 1e-4, or 1e-2 with more columns than rows."""
     standardize: bool
@@ -157,7 +164,7 @@ class PathKeywords(RowKeywords, total=False):
 
 @dataclass(frozen=True)
 class Options:
-    """Checked options. Fields are documented in `ReadKeywords` and `FitKeywords`."""
+    """Checked options. Their texts are in the TypedDicts above."""
 
     memory: int = 10**9
     threads: int | None = None
@@ -205,8 +212,8 @@ def check_options(
     """Turn a caller's keywords into `Options`, refusing names outside the TypedDict `allowed` and bad values."""
     for name in given:
         if name not in allowed.__annotations__:
-            if name == "by":
-                raise OptionError("by= goes with lm and glm, which take a formula and a table.")
+            if name in _ELSEWHERE and allowed in (FitKeywords, PathKeywords):
+                raise OptionError(f"{name}= {_ELSEWHERE[name]}.")
             if name in FitKeywords.__annotations__:
                 raise OptionError(f"The option {name!r} does not apply to this call.")
             raise OptionError(f"Unknown option {name!r}.{nearest(name, allowed.__annotations__)}")

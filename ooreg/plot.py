@@ -48,6 +48,10 @@ _POINT, _LINE, _GUIDE = "#4477aa", "#cc3311", "#888888"
 _MOST_NAMED_PATHS, _MOST_PATHS = 10, 500
 
 
+def __dir__() -> list[str]:
+    return __all__
+
+
 def _axes(ax: Any, height: float = 4.2) -> Any:
     if ax is None:
         _, ax = import_extra("matplotlib.pyplot", "plot").subplots(figsize=(6.4, height), layout="constrained")

@@ -41,7 +41,10 @@ def test_the_public_names():
     functions = {"lm", "lm_fit", "glm", "glm_fit", "elastic_net", "elastic_net_fit", "load", "merge"}
     notices = {"OoregError", "OoregWarning", "AccuracyWarning", "ConvergenceWarning", "SeparationWarning"}
     assert set(ooreg.__all__) == functions | notices | {"Fits", "MultinomialFit", "LinearFit", "GLMFit", "PenaltyPath"}
-    assert all(getattr(ooreg, name).__doc__ for name in ooreg.__all__)
+    assert set(dir(ooreg)) == {*ooreg.__all__, "__version__"}
+    assert {name for name in vars(ooreg) if not name.startswith("_")} <= {*ooreg.__all__, *LAYERS}
+    for module in (ooreg.plot, ooreg.sklearn):
+        assert dir(module) == sorted(module.__all__)
 
 
 @pytest.mark.parametrize(

@@ -162,7 +162,7 @@ class Optimum(Frozen[L]):
 
     @property
     def deviance(self) -> float:
-        """The deviance, without any penalty; for a linear fit, the RSS."""
+        """The deviance, without any penalty; for a linear fit, the residual sum of squares."""
         return float(self._record.deviance)
 
     @property
@@ -172,12 +172,12 @@ class Optimum(Frozen[L]):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. As in R, sigma counts as a parameter."""
+        """Akaike's information criterion, by which less is better. As in R, sigma counts as a parameter."""
         return float(self._criterion(2))
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion."""
+        """The Bayesian information criterion, which charges log(nobs) for a parameter where `aic` charges 2."""
         return float(self._criterion(math.log(self.nobs)))
 
     @property
@@ -210,7 +210,7 @@ class Fit(Optimum[Record], Publishable):
 
     @property
     def coef(self) -> pd.Series:
-        """The coefficients by column name; NaN where aliased."""
+        """The coefficients by column name. NaN where a column is aliased: earlier ones explain it entirely."""
         return self._series(statistics.coefficients(self._record), "coef")
 
     @property
@@ -241,7 +241,7 @@ class Fit(Optimum[Record], Publishable):
         return pd.DataFrame(matrix, reported.names, reported.names, copy=False)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """Wald intervals, in the columns `lower` and `upper`."""
+        """Wald intervals (a multiple of the standard error on either side), in the columns `lower` and `upper`."""
         import pandas as pd
 
         reach = statistics.critical_value(check_number("level", level, 0, 1), self._record.test_df) * self.se
@@ -299,7 +299,7 @@ class Fit(Optimum[Record], Publishable):
         data: Any,
         y: Any = None,
         *,
-        unseen: Literal["raise", "nan"] = "raise",
+        unseen: Literal["raise", "nan", "mean"] = "raise",
         weights: Any = None,
         offset: Any = None,
         trials: Any = None,

@@ -76,9 +76,8 @@ class GLMFit(Fit):
         A confidence interval is made on the link scale, and then transformed.
         """
         request = prediction_request(self._record, interval, level, unseen, type, keep)
-        return Scoring(self._record, request, data, {"offset": offset}, check_options(options, ReadKeywords)).deliver(
-            out
-        )
+        checked = check_options(options, ReadKeywords)
+        return Scoring(self._record, request, data, {"offset": offset}, checked).deliver(out)
 
     def residuals(
         self,
@@ -95,9 +94,8 @@ class GLMFit(Fit):
         **options: Unpack[ReadKeywords],
     ) -> Any:
         """R's residuals, delivered as `predict` delivers. `y` and the other arrays are for a fit to matrices."""
-        return self._residuals(
-            data, {"y": y, "offset": offset, "weights": weights, "trials": trials}, type, unseen, keep, out, options
-        )
+        vectors = {"y": y, "offset": offset, "weights": weights, "trials": trials}
+        return self._residuals(data, vectors, type, unseen, keep, out, options)
 
     def _refitting(self, action: str, data: Any, options: Any) -> deviance.Refitting:
         others = check_options({name: value for name, value in options.items() if name not in _ARRAYS}, PassKeywords)

@@ -111,10 +111,8 @@ class LinearFit(Fit):
         `keep` names columns of the data to put before the results, in a frame, so that these can be joined. With
         `unseen="mean"`, a new level of a random effect is predicted at the population's mean.
         """
-        request, vectors = (
-            prediction_request(self._record, interval, level, unseen, keep=keep),
-            {"offset": offset, "weights": weights},
-        )
+        request = prediction_request(self._record, interval, level, unseen, keep=keep)
+        vectors = {"offset": offset, "weights": weights}
         return Scoring(self._record, request, data, vectors, check_options(options, ReadKeywords)).deliver(out)
 
     def residuals(

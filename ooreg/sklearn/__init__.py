@@ -24,3 +24,7 @@ __all__ = [
 
 for _name in __all__:  # Pickles name this module, which stays, and not the ones behind it.
     globals()[_name].__module__ = __name__
+
+
+def __dir__() -> list[str]:
+    return __all__

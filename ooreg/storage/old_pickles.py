@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
@@ -9,7 +10,11 @@ from typing import Any
 from ooreg.storage.schema import PICKLED, Entry, class_of
 
 
-class OldModules:
+def install() -> None:
+    sys.meta_path.append(_OldModules())
+
+
+class _OldModules:
     """An import hook that answers for those modules and their packages, and for no other name."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
