@@ -45,6 +45,33 @@ def test_every_option_is_a_flag():
     assert set(PathKeywords.__annotations__) - set(flags) == {"client"}
 
 
+def test_every_flag_is_explained():
+    commands = next(action.choices for action in build_parser()._actions if action.choices)
+    assert not [action.dest for parser in commands.values() for action in parser._actions if not action.help]
+
+
+def test_a_bad_number_of_rows_is_refused_before_the_fit(run, capsys):
+    with pytest.raises(SystemExit):
+        run("fit", "y ~ x", "data.csv", "--max-rows", "-1")
+    assert "at least 0" in capsys.readouterr().err
+
+
+def test_selection_does_not_replace_its_data(run):
+    DATA.to_csv("rows", index=False)
+    run("fit", "yes ~ x + o", "rows", "--family", "binomial", "--save", "m")
+    assert "also an input" in run("select", "m", "--data", "rows", "--save", "rows", status=2)
+    assert "this model is not" in run("summary", "m", "--at", "1se", status=2)
+
+
+def test_a_path_of_a_matrix_is_evaluated_with_its_trials(run):
+    dump_svmlight_file(DATA[["x", "z"]], DATA.wins, "data.svm")
+    np.savetxt("n.txt", DATA.n)
+    line = "path y~. data.svm --family binomial --trials n.txt --folds none --lambdas 0 --save p"
+    run(*line.split())
+    found = run("evaluate", "p", "data.svm", "--trials", "n.txt", "--at", "0", "--json")
+    close(found["deviance"], ooreg.glm("wins ~ x + z", DATA, family="binomial", trials="n").deviance)
+
+
 def test_a_path_is_fitted_saved_shown_and_applied(run):
     flags = "--family poisson --folds f --l1-ratio 0.5 --n-lambdas 6 --penalty-factor a=0 --penalty-factor x=2"
     result = run("path", "count ~ x + z + a", "data.csv", *flags.split(), "--save", "p.ooreg", "--json")

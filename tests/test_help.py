@@ -38,6 +38,15 @@ def test_every_public_member_has_its_text():
     assert not bare
 
 
+@pytest.mark.parametrize(
+    ("option", "remedy"),
+    [("family", "with glm"), ("l1_ratio", "with elastic_net"), ("intercept", "- 1"), ("weight", "mean 'weights'")],
+)
+def test_an_option_of_another_function_says_where_it_goes(option, remedy):
+    with pytest.raises(ooreg.OoregError, match=remedy):
+        ooreg.lm("y ~ x", {}, **{option: 1})
+
+
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r"^::: (\S+)", (Path(__file__).parent.parent / "docs/api.md").read_text(), re.MULTILINE)
     assert not {name for name in PUBLIC if name not in listed and name.rpartition(".")[0] not in listed}

@@ -82,7 +82,7 @@ def build_parser() -> argparse.ArgumentParser:
     for add in (predict.add_argument, residuals.add_argument):
         add("-o", "--out", metavar="OUT", help="a .parquet, .csv, .tsv or .arrow file (default: CSV on stdout)")
         add("--keep", action="append", metavar="COLUMN", help="carry this column into the output (repeatable)")
-    predict.add_argument("--interval", choices=("confidence", "prediction"))
+    predict.add_argument("--interval", choices=("confidence", "prediction"), help="for the mean, or for a new row")
     predict.add_argument("--level", type=float, default=0.95, help="of the interval (default: 0.95)")
     predict.add_argument("--type", choices=("response", "link", "class"), default="response", help="for a GLM")
     predict.add_argument("--unseen", choices=("raise", "nan", "mean"), default="raise", help="what a new level gives")
@@ -92,7 +92,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_reports(residuals, margins, evaluate, glance, table)
 
     _add_output(summary, save=(), many=True)
-    merge.add_argument("models", nargs="+", metavar="MODEL")
+    merge.add_argument("models", nargs="+", metavar="MODEL", help="files from --save, of one formula")
     _add_output(merge, save=("-o", "--out"))
     select.add_argument(
         "--method", choices=("step", "subsets"), default="step", help="stepwise (default) or exact search"
@@ -143,7 +143,7 @@ def _add_reports(*commands: argparse.ArgumentParser) -> None:
     add("--to", choices=("tex", "html", "docx", "typst"), help="default: from the name of OUT, or tex")
     add("--labels", action="append", type=_pair, metavar="NAME=LABEL", help="show a variable so (repeatable)")
     add("--stats", action="append", metavar="NAME", help="N, se_type, r2, aic or any name of glance (repeatable)")
-    add("--caption")
+    add("--caption", metavar="TEXT", help="the table's title")
 
 
 def _add_model(parser: argparse.ArgumentParser) -> Any:
@@ -155,25 +155,25 @@ def _add_model(parser: argparse.ArgumentParser) -> Any:
     add("--trials", metavar="COLUMN", help="makes the response a count of successes")
     add("--subset", metavar="CONDITION", help="the rows to fit, as in 'month <= 6'; for a matrix, a file of 1 and 0")
     add("--weights", metavar="COLUMN", help="like other per-row options, it may be an expression; for a matrix, a file")
-    add("--weight-type", choices=("precision", "frequency"))
-    add("--offset", metavar="COLUMN")
+    add("--weight-type", choices=("precision", "frequency"), help="inverse variances (default), or counts of rows")
+    add("--offset", metavar="COLUMN", help="a term whose coefficient is 1, as in 'log(exposure)'")
     add("--y", metavar="FILE", help="the response of a matrix that does not hold its own")
     add("--contrasts", action="append", type=_pair, metavar="FACTOR=NAME", help="as in g=contr.sum (repeatable)")
-    add("--missing", choices=("drop", "raise"))
-    add("--tol", type=float)
-    add("--max-iter", type=int, metavar="N")
+    add("--missing", choices=("drop", "raise"), help="what an incomplete row does (default: drop)")
+    add("--tol", type=float, help="how near the optimum an iterative solver must come")
+    add("--max-iter", type=int, metavar="N", help="the most steps that it may take")
     return add
 
 
 def _add_fit(add: Any) -> None:
     add("--by", action="append", metavar="COLUMN", help="a model for each of its values (repeatable)")
     add("--ridge", type=float, help="adds ridge * sum(b**2) to the RSS or deviance")
-    add("--vcov", choices=[name or "none" for name in VCOVS], help="none gives coefficients alone")
+    add("--vcov", choices=[name or "none" for name in VCOVS], help="the standard errors; none for coefficients alone")
     add("--cluster", action="append", metavar="COLUMN", help="clustered standard errors; repeat for two-way")
     add("--time", metavar="COLUMN", help="the periods, for --vcov DK")
     add("--lags", type=int, metavar="N", help="for --vcov DK (default: the fourth root of the number of periods)")
     add("--singletons", choices=("keep", "drop"), help="rows alone in a level of an absorbed factor (default: keep)")
-    add("--solver", choices=GLM_SOLVERS)
+    add("--solver", choices=GLM_SOLVERS, help="default: auto; lbfgs and gd are for GLMs")
 
 
 def _add_path(add: Any) -> None:
@@ -191,7 +191,7 @@ def _add_output(parser: argparse.ArgumentParser, save: tuple[str, ...] = ("--sav
     group = parser.add_argument_group("output")
     group.add_argument("--json", action="store_true", help="print one JSON object")
     group.add_argument(
-        "--max-rows", type=int, default=100, metavar="N", help="coefficients to show (default: 100; 0: all)"
+        "--max-rows", type=_count, default=100, metavar="N", help="coefficients to show (default: 100; 0: all)"
     )
     if many:
         group.add_argument("--tidy", metavar="OUT", help="write the coefficients as a table; - for CSV on stdout")
@@ -202,11 +202,11 @@ def _add_output(parser: argparse.ArgumentParser, save: tuple[str, ...] = ("--sav
 
 def _add_reading(parser: argparse.ArgumentParser) -> Any:
     add = parser.add_argument_group("reading (each is detected if left out)").add_argument
-    add("--format", choices=FORMATS)
+    add("--format", choices=FORMATS, help="of the files")
     add("--sep", help="the CSV separator; 'tab' for a tab")
-    add("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")
-    add("--thousands", metavar="MARK")
-    add("--encoding")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--thousands", metavar="MARK", help="the separator within numbers; '' for none")
+    add("--encoding", help="of CSV text, such as utf-8 or cp1252")
     add("--skip-rows", type=int, metavar="N", help="lines above the header")
     add(
         "--na-values", action="append", metavar="TEXT", help="a spelling of missing, in place of the usual (repeatable)"
@@ -221,8 +221,16 @@ def _add_reading(parser: argparse.ArgumentParser) -> Any:
     running.add_argument("--memory", metavar="SIZE", help="the working-memory budget (default: 1GB)")
     running.add_argument("--threads", type=int, metavar="N", help="default: the usable cores")
     running.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
-    running.add_argument("--mkl", action=argparse.BooleanOptionalAction, help="force MKL's sparse products on or off")
+    running.add_argument(
+        "--mkl", action=argparse.BooleanOptionalAction, help="use MKL for sparse products (default: no)"
+    )
     return running
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"expected a whole number of at least 0, not {text!r}")
+    return int(text)
 
 
 def _numbers(text: str) -> list[float]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 import sys
 from argparse import Namespace
@@ -10,50 +9,26 @@ from contextlib import ExitStack
 from typing import Any
 
 from ooreg import api
-from ooreg.cli import many
+from ooreg.cli.as_json import fit_content, print_json
 from ooreg.cli.flags import check_output, check_outputs, connect, matrix_intercept, options_of, paths_of, plot_format_of
 from ooreg.cli.path import draw_path, fit_path, index_at, path_content, path_text
-from ooreg.cli.reports import finite
-from ooreg.design.random_terms import random_names
+from ooreg.cli.tidy import write_tidy
 from ooreg.errors import OptionError
 from ooreg.fits.base import prediction_request, residual_request
 from ooreg.fits.glm import GLMFit
 from ooreg.fits.linear import LinearFit
 from ooreg.fits.path import PenaltyPath
 from ooreg.fits.scoring import Scoring
-from ooreg.inference import statistics
 from ooreg.inference.grouped import GroupedRecord
 from ooreg.inference.record import Record
 from ooreg.inference.responses import ResponsesRecord
 from ooreg.inference.rowwise import Request
-from ooreg.inference.smooths import SMOOTH_COLUMNS
 from ooreg.inference.summary import printable
 from ooreg.options import GLM_SOLVERS, FitKeywords, ReadKeywords, SubsetKeywords, check_options
+from ooreg.sources.files.listing import list_files
 from ooreg.sources.opening import holds_matrix
 from ooreg.storage.atomic import replacing
 from ooreg.storage.output import ending_of
-
-_SCALARS = (
-    *(
-        "formula",
-        "family",
-        "link",
-        "nobs",
-        "n_dropped",
-        "classes",
-        "n_perfect",
-        "n_singletons",
-        "df_resid",
-        "rank",
-        "aliased",
-        "deviance",
-        "loglik",
-        "aic",
-        "bic",
-    ),
-    *("sigma", "rss", "r2", "adj_r2", "within_r2", "fstat", "f_pvalue", "null_deviance", "dispersion"),
-    *("theta", "theta_se", "solver", "passes", "condition", "converged"),
-)
 
 
 def fit(arguments: Namespace, cleanup: ExitStack) -> None:
@@ -107,7 +82,7 @@ def path(arguments: Namespace, cleanup: ExitStack) -> None:
 
 
 def predict(arguments: Namespace, cleanup: ExitStack) -> None:
-    model = api.load(arguments.model)
+    model = _loaded(arguments)
     record = _record_of(model, arguments)
     asked = arguments.interval, arguments.level, arguments.unseen, arguments.type, arguments.keep
     request = prediction_request(record, *asked) if isinstance(record, Record) else model._request(*asked)
@@ -115,7 +90,7 @@ def predict(arguments: Namespace, cleanup: ExitStack) -> None:
 
 
 def residuals(arguments: Namespace, cleanup: ExitStack) -> None:
-    model = api.load(arguments.model)
+    model = _loaded(arguments)
     record = _record_of(model, arguments)
     if not isinstance(record, Record | GroupedRecord):
         raise OptionError("Residuals are for a model of one response that is a number, or has two classes.")
@@ -140,7 +115,7 @@ def _score(
 def summary(arguments: Namespace, cleanup: ExitStack) -> None:
     if arguments.tidy not in (None, "-"):
         check_output(arguments.tidy, [arguments.model])
-    _deliver(api.load(arguments.model), arguments)
+    _deliver(_loaded(arguments), arguments)
 
 
 def merge(arguments: Namespace, cleanup: ExitStack) -> None:
@@ -155,8 +130,10 @@ def select(arguments: Namespace, cleanup: ExitStack) -> None:
         raise OptionError(f"Selection works on linear fits, and step on GLMs too, but {arguments.model} is neither.")
     if is_refitted != bool(arguments.data):
         raise OptionError("--data gives a GLM its rows again, which only step on a GLM needs, and always does.")
+    paths = paths_of(arguments.data or [], cleanup)
     if arguments.save:
-        check_output(arguments.save, [arguments.model])
+        data = [file.path for file in list_files(paths, {})] if paths else []
+        check_output(arguments.save, [arguments.model, *data])
     flags = {"step": ("direction", "lower", "upper", "start"), "subsets": ("max_size", "include")}
     given = {
         name: value for names in flags.values() for name in names if (value := getattr(arguments, name)) is not None
@@ -164,7 +141,7 @@ def select(arguments: Namespace, cleanup: ExitStack) -> None:
     for name in given.keys() - flags[arguments.method]:
         raise OptionError(f"--{name.replace('_', '-')} does not go with --method {arguments.method}.")
     if is_refitted:
-        given |= {"data": paths_of(arguments.data, cleanup), **options_of(arguments, ReadKeywords)}
+        given |= {"data": paths, **options_of(arguments, ReadKeywords)}
     if arguments.method == "step":
         is_number = arguments.criterion.replace(".", "", 1).isdigit()
         chosen = model.step(criterion=float(arguments.criterion) if is_number else arguments.criterion, **given)
@@ -181,11 +158,16 @@ def select(arguments: Namespace, cleanup: ExitStack) -> None:
     _deliver(chosen, arguments, selection=table.to_dict("records"))
 
 
+def _loaded(arguments: Namespace) -> Any:
+    model = api.load(arguments.model)
+    if arguments.at and not isinstance(model, PenaltyPath):
+        raise OptionError("--at chooses a penalty of a path, which this model is not.")
+    return model
+
+
 def _record_of(model: Any, arguments: Namespace) -> Any:
     if isinstance(model, PenaltyPath):
         return model._record.record(index_at(model, arguments.at))
-    if getattr(arguments, "at", None):
-        raise OptionError("--at chooses a penalty of a path, which this model is not.")
     return model._record
 
 
@@ -194,36 +176,13 @@ def _deliver(model: Any, arguments: Namespace, **more: Any) -> None:
         model.save(arguments.save)
     if tidy := getattr(arguments, "tidy", None):
         own = _record_of(model, arguments)
-        many.write_tidy(ResponsesRecord.of_one(own) if isinstance(own, Record) else own, tidy)
+        write_tidy(ResponsesRecord.of_one(own) if isinstance(own, Record) else own, tidy)
     if tidy == "-":
         return
-    if isinstance(model, PenaltyPath):
-        if arguments.json:
-            print(json.dumps(finite(path_content(model, arguments.at)), allow_nan=False))
-        else:
-            print(path_text(model, arguments.at, arguments.max_rows))
-        return
-    record = _record_of(model, arguments)
-    if not arguments.json:
+    at = getattr(arguments, "at", None)
+    if arguments.json:
+        print_json(path_content(model, at) if isinstance(model, PenaltyPath) else fit_content(model) | more)
+    elif isinstance(model, PenaltyPath):
+        print(path_text(model, at, arguments.max_rows))
+    else:
         print(model.summary(max_rows=arguments.max_rows or None))
-        return
-    # Straight from the record, which spares the command the time to import pandas.
-    if not isinstance(record, Record):
-        scalars = {name: getattr(model, name) for name in _SCALARS if hasattr(model, name)}
-        print(json.dumps(finite(scalars | many.as_json(record)), allow_nan=False, default=str))
-        return
-    columns = {"coef": statistics.coefficients(record), "se": statistics.errors(record)}
-    columns["pvalues"] = statistics.pvalues(statistics.ratios(record), record.test_df)
-    content: dict[str, Any] = {
-        name: dict(zip(record.reported.names, values.tolist(), strict=True)) for name, values in columns.items()
-    }
-    content |= {name: getattr(model, name) for name in _SCALARS if hasattr(model, name)}
-    if record.stages:
-        tests = record.stages.tests.items()
-        content["iv_tests"] = {name: statistics.Test(*test)._asdict() for name, test in tests}
-    if record.tuning:
-        smooths, names = record.tuning.smooths.items(), [*random_names(record.design.spec.formula.random), "Residual"]
-        content["edf"] = record.parameters
-        content["smooths"] = {name: dict(zip(SMOOTH_COLUMNS, row, strict=True)) for name, row in smooths}
-        content["variances"] = dict(zip(names, [*record.tuning.variances, record.dispersion], strict=True))
-    print(json.dumps(finite(content | more), allow_nan=False))

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import json
-import math
 import os
 from argparse import Namespace
 from contextlib import ExitStack
 from typing import Any
 
 from ooreg import api
+from ooreg.cli.as_json import print_json
 from ooreg.cli.flags import check_output, connect, options_of, paths_of, plot_format_of
 from ooreg.cli.path import index_at
 from ooreg.design.design import Design
@@ -50,7 +49,7 @@ def margins(arguments: Namespace, cleanup: ExitStack) -> None:
         with replacing(arguments.out) as file:
             write_tables(file, ending, [rows], rows.schema)
     if arguments.json:
-        _print_json(_flat(table).to_dict("records"))
+        print_json(_flat(table).to_dict("records"))
     elif not arguments.out:
         _print_frame(_flat(table))
 
@@ -59,7 +58,7 @@ def evaluate(arguments: Namespace, cleanup: ExitStack) -> None:
     model, paths, options = _inputs(arguments, cleanup, "at", ("y", "weights", "offset", "trials"))
     metrics = _with_counts(model.evaluate(paths, **options))
     if arguments.json:
-        _print_json(metrics)
+        print_json(metrics)
     else:
         print(*(f"{name:<10} {_shown(value)}" for name, value in metrics.items()), sep="\n")
 
@@ -73,7 +72,7 @@ def glance(arguments: Namespace, cleanup: ExitStack) -> None:
         by_name = {path: scalars} if scalars.ndim == 1 else {f"{path}: {key}": row for key, row in scalars.iterrows()}
         rows += [{"model": name, **_with_counts(row)} for name, row in by_name.items()]
     if arguments.json:
-        _print_json(rows)
+        print_json(rows)
     else:
         _print_frame(pd.DataFrame(rows, dtype=object))
 
@@ -159,16 +158,3 @@ def _shown(value: Any) -> str:
 
 def _print_frame(frame: Any) -> None:
     print(frame.astype(object).map(_shown).rename(columns=printable).to_string(index=False))
-
-
-def finite(value: Any) -> Any:
-    """JSON has no NaN or infinity; they become null."""
-    if isinstance(value, dict):
-        return {key: finite(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return list(map(finite, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _print_json(content: Any) -> None:
-    print(json.dumps(finite(content), allow_nan=False, default=str))

@@ -159,10 +159,11 @@ class PenaltyPath(Frozen[PathRecord]):
         unseen: Literal["raise", "nan"] = "raise",
         weights: Any = None,
         offset: Any = None,
+        trials: Any = None,
         **options: Unpack[SubsetKeywords],
     ) -> pd.Series:
         """How well the solution at one penalty predicts these rows; otherwise as `LinearFit.evaluate`."""
-        vectors = {"y": y, "weights": weights, "offset": offset}
+        vectors = {"y": y, "weights": weights, "offset": offset, "trials": trials}
         return metrics.evaluate(self._record.record(self._index(at)), data, vectors, unseen, options)
 
     def predict(
