@@ -10,7 +10,7 @@ exclude_docs: |
 theme:
   name: material
   font: false  # The site loads nothing from other hosts.
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  features: [navigation.sections, navigation.footer, toc.integrate, content.code.copy]
 
 validation:
   omitted_files: warn

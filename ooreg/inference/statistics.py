@@ -20,9 +20,13 @@ class Test(NamedTuple):
     """An F test; or, where `df_denom` is infinite, a chi-squared test, whose statistic is not divided by `df`."""
 
     statistic: float
+    """F, or chi-squared."""
     df: float
+    """The number of independent hypotheses."""
     df_denom: float
+    """The degrees of freedom of the estimated variance."""
     pvalue: float
+    """The chance of so large a statistic if they all hold."""
 
 
 def f_test(statistic: float, df: float, df_denom: float) -> Test:
