@@ -39,6 +39,10 @@ _RIDGE_SHARE = 1e-3
 _LEAST_SHARE, _LEAST_EDF = 1e-9, 1e-7
 _FLAT = 1e-10
 _VALUE_ROUNDING = 100 * UNIT_ROUNDOFF
+_SCAN_STEP = 0.5
+# In twice the log-likelihood: how far above an optimum another dip is worth a search, and by how much that must win.
+_PROMISING, _DISTINCT = 3.0, 0.01
+_MOST_RESTARTS = 4
 
 
 @dataclass(frozen=True)
@@ -137,6 +141,20 @@ class Reml:
         solved = self.solved(logs)
         return UNSOLVABLE if solved is None else Trial(solved.value, solved.noise, solved.derivatives)
 
+    def improved(self, optimum: Optimum) -> Optimum:
+        """A lower optimum, if the dips along each logarithm lead to one; or else the same."""
+        bounds, best = self.range(), self.solved(optimum.logs)
+        starts = [] if best is None else best.other_dips(optimum.logs, bounds)
+        for _ in range(_MOST_RESTARTS):
+            if best is None or not starts:
+                break
+            if self.solved(start := starts.pop(0)) is None:
+                continue
+            found = self.solved((other := minimise(self, bounds._replace(start=start))).logs)
+            if other.converged and found is not None and found.value < best.value - _DISTINCT - best.noise:
+                optimum, best, starts = other, found, found.other_dips(other.logs, bounds)
+        return optimum
+
 
 def _no_derivatives() -> tuple[np.ndarray, np.ndarray]:
     raise DataError("The penalties cannot be chosen, as the columns are too nearly collinear. Lower k, or rescale.")
@@ -189,16 +207,50 @@ class Solved:
         size = abs(self.value) + self.rate * (self.deviance + _RIDGE_SHARE * explained)
         return _VALUE_ROUNDING * (size + len(self.lower) / _RIDGE_SHARE)
 
+    @functools.cached_property
+    def inverse(self) -> np.ndarray:
+        return self.solve(np.eye(len(self.lower)))
+
+    def rises(self, penalty: int, factors: np.ndarray) -> np.ndarray:
+        """The change in the value, if this penalty alone is multiplied by each of the factors.
+
+        By Woodbury's identity, one eigendecomposition in the penalty's own columns serves them all.
+        """
+        own = np.flatnonzero(self.parts[penalty])
+        part, rest = self.parts[penalty, own], np.delete(self.parts[:, own], penalty, axis=0).sum(axis=0)
+        shares, vectors = np.linalg.eigh(self.inverse[np.ix_(own, own)] * np.sqrt(np.outer(part, part)))
+        coef, tilt = np.sqrt(part) * [self.coef[own], self.inverse[own] @ self.reml.quadratic.tilt] @ vectors
+        shares, factors = shares.clip(0, 1), factors[:, None]
+        growth = 1 - shares + factors * shares
+        deviance, tilted = [coef**2, coef * tilt] @ ((factors - 1) / growth).T
+        with np.errstate(all="ignore"):  # Rounding can leave no deviance, and NaN is then never a dip.
+            fit = deviance if self.reml.df is None else self.reml.df * np.log1p(deviance / self.deviance)
+        return fit - tilted + np.log(growth * (rest + part) / (rest + factors * part)).sum(axis=1)
+
+    def other_dips(self, logs: np.ndarray, bounds: Range) -> list[np.ndarray]:
+        """The points with one logarithm moved to another local minimum along it, the lowest first."""
+        dips = []
+        for j, log in enumerate(logs):
+            moves = np.append(-np.arange(0, log - bounds.lower[j], _SCAN_STEP)[:0:-1], 0.0)
+            centre, moves = len(moves) - 1, np.append(moves, np.arange(0, bounds.upper[j] - log, _SCAN_STEP)[1:])
+            rises = self.rises(j, np.exp(moves))
+            for side in (slice(centre, None), slice(centre, None, -1)):
+                falls = np.maximum.accumulate(rises[side]) - rises[side]
+                beyond = np.where(falls > _DISTINCT, rises[side], math.inf)
+                if beyond.min() < _PROMISING:
+                    dips.append((beyond.min(), logs + moves[side][beyond.argmin()] * (np.arange(len(logs)) == j)))
+        return [start for _, start in sorted(dips, key=lambda dip: dip[0])]
+
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        parts, coef, inverse = self.parts, self.coef, self.solve(np.eye(len(self.lower)))
+        parts, coef, inverse = self.parts, self.coef, self.inverse
         pulls, shares, tilted = parts * coef, parts / parts.sum(axis=0), parts * (inverse @ self.reml.quadratic.tilt)
         moves, sizes = -pulls @ inverse, pulls @ coef  # The derivatives of the coefficients, and of D.
         gradient = self.rate * sizes + parts @ np.diag(inverse) - shares.sum(axis=1) - tilted @ coef
         hessian = np.diag(gradient) + 2 * self.rate * pulls @ moves.T - parts @ inverse**2 @ parts.T + shares @ shares.T
         hessian -= tilted @ moves.T + moves @ tilted.T
-        return gradient, hessian if self.reml.df is None else hessian - np.outer(
-            sizes, sizes
-        ) * self.rate / self.deviance
+        if self.reml.df is not None:
+            hessian -= np.outer(sizes, sizes) * self.rate / self.deviance
+        return gradient, hessian
 
 
 class RandomEffects(NamedTuple):
@@ -254,7 +306,7 @@ def tune_linear(rows: Rows, tuner: Tuner, nobs: float) -> Tuned:
     df, moments = tuner.residual_df(nobs), tuner.rank.moments
     while True:
         criterion = tuner.criterion(tuner.factor(moments), df)
-        optimum = minimise(criterion, criterion.range())
+        optimum = criterion.improved(minimise(criterion, criterion.range()))
         factorisation = moments.factor(tuner.columns, tuner.penalties.at(optimum.logs), reveal=False)
         is_at_risk = moments.squared and max(factorisation.contraction, rss_error(factorisation)) > TUNED_DIGITS
         if not is_at_risk or (sharp := sharpened(rows, cast(Gram, moments))) is None:
@@ -282,9 +334,6 @@ def tuned_solution(tuner: Tuner, factorisation: Factorisation, converged: bool, 
 def search_notes(converged: bool) -> tuple[str, ...]:
     if converged:
         return ()
-    warn(
-        message
-        := "REML did not converge, so the penalties are not the optimum. Simplify the model, or raise max_iter.",
-        ConvergenceWarning,
-    )
+    message = "REML did not converge, so the penalties are not the optimum. Simplify the model, or raise max_iter."
+    warn(message, ConvergenceWarning)
     return (message,)

@@ -26,8 +26,8 @@ from ooreg.optimize.objective import Evaluation, Objective
 from ooreg.optimize.reml import TUNED_DIGITS, Reml, Tuned, Tuner, search_notes, tuner_for
 from ooreg.optimize.start import Problem
 from ooreg.optimize.steps import DirectStepper, Step
-from ooreg.optimize.theta import ThetaSearch
-from ooreg.passes.base import Rows
+from ooreg.optimize.theta import Slope, ThetaSearch
+from ooreg.passes.base import Rows, Together
 from ooreg.passes.columns import ColumnSums
 from ooreg.passes.leverage import LeveragePass
 from ooreg.passes.likelihood import Likelihood
@@ -38,6 +38,10 @@ _NEAR_GAIN, _LAST_GAIN, _LAST_SMALL_GAIN = 10.0, 1e-7, 1e-12
 _MOST_ROUGH_STEPS, _MANY_ROWS, _RECOVERY = 12, 50_000, 1.25
 _NEAR_THETA, _THETA_TOL = 0.2, 1e-6
 """Steps in log(theta)."""
+_SAFE_GAIN = 0.02
+"""Of the deviance."""
+_SETTLED_MOVE = 0.01
+"""In standard errors of the logarithms, squared."""
 _LEAST_SKEW = -0.9
 _LEAST_OBSERVED = 1e-3
 """The share of Fisher's information that the observed must have in every direction, to be used."""
@@ -103,43 +107,64 @@ def _search(
 ) -> _Search:
     rows, stepper = problem.null, setting.stepper(problem.objective)
     here, history, skew = problem.first(stepper), list[tuple[float, float]](), 0.0
-    pace, is_near, is_done = _Pace.first(len(tuner.penalties)), False, False
+    pace, is_near, is_done, may_jump = _Pace.first(len(tuner.penalties)), False, False, True
     while not is_done and len(history) < most_steps:
         history.append(stepper.objective.progress(here))
         scale = 1.0 if df is None else here.value / df
-        leverage = _leverage_pass(stepper.objective, here, scale, setting.frequency)
-        sums = rows.run(leverage) if is_near else None
+        sums, slope = _slopes(rows, _leverage_pass(stepper.objective, here, scale, setting.frequency), is_near, theta)
         if sums is None:
             optimum = _rough_optimum(_working(tuner, here, df), rows)
         else:
             if df is not None:
                 df, skew = max(1.0, sums.totals["informative"] - tuner.unpenalised), sums.totals["skew"]
-            optimum, pace = pace.moved(_laplace(tuner, stepper.objective, here, df, sums), optimum.logs)
+            criterion = _laplace(tuner, stepper.objective, here, df, sums)
+            optimum, pace = pace.moved(criterion, optimum.logs)
+            if may_jump and pace.is_settled:  # Only once, as the criterion is approximate so far away.
+                may_jump = False
+                if (other := criterion.improved(optimum)) is not optimum:
+                    optimum, pace = other, _Pace.first(len(tuner.penalties))
         stepper, here = _penalised(stepper, here, tuner.penalties.at(optimum.logs))
         step = stepper.step(here, None)
-        move = None if theta is None else _move_theta(theta, rows, leverage, sums)
+        move = None if theta is None or slope is None else theta.move(slope)
         least = scale * pace.share**2 * (_LAST_SMALL_GAIN if rows.is_small else _LAST_GAIN)
         is_done = is_near and step.gain <= least + step.noise and not pace.is_limited.any() and move is None
         is_short = step.gain < _NEAR_GAIN * scale and abs(move or 0) < _NEAR_THETA
         is_near = is_near or is_short or len(history) >= _MOST_ROUGH_STEPS
-        here = here if is_done else _after(stepper, here, step)
         if theta is not None and move is not None:
             rows.restart(theta.family)
-            stepper = replace(stepper, objective=replace(stepper.objective, family=theta.family))
-            here = stepper.evaluate(here.position, replace(step, pause=0))
+            stepper, here = _after_theta(stepper, here, step, theta.family)
+        elif not is_done:
+            here = _after(stepper, here, step)
     return _Search(stepper, here, optimum._replace(converged=is_done and optimum.converged), history, skew)
 
 
-def _move_theta(theta: ThetaSearch, rows: Rows, leverage: LeveragePass, sums: Likelihood | None) -> float | None:
-    """Its step, or None at its optimum. Given the leverages' `sums`, the slope includes that of log|H + P|."""
-    if theta.theta == math.inf:
-        return None
+def _slopes(
+    rows: Rows, leverage: LeveragePass, is_near: bool, theta: ThetaSearch | None
+) -> tuple[Likelihood | None, Slope | None]:
+    """From one pass at most: the leverages' sums, if the end is near; and the slope of a finite theta.
+
+    With those sums, the slope includes that of log|H + P|.
+    """
+    if theta is None or theta.theta == math.inf:
+        return rows.run(leverage) if is_near else None, None
     theta.prepare()
-    slope = theta.slope(means := rows.run(MeanPartPass(theta.family, leverage.predictor)))
-    if sums is not None:
-        through_coefficients = (sums.gradient @ leverage.root) @ (means.gradient @ leverage.root)
-        slope = slope._replace(value=slope.value - (sums.totals["theta"] + float(through_coefficients)) / 2)
-    return theta.move(slope)
+    mean_part = MeanPartPass(theta.family, leverage.predictor)
+    if not is_near:
+        return None, theta.slope(rows.run(mean_part))
+    sums, means = rows.run(Together((leverage, mean_part))).parts
+    slope, through_coefficients = theta.slope(means), (sums.gradient @ leverage.root) @ (means.gradient @ leverage.root)
+    return sums, slope._replace(value=slope.value - (sums.totals["theta"] + float(through_coefficients)) / 2)
+
+
+def _after_theta(
+    stepper: DirectStepper, here: Evaluation, step: Step, family: Family
+) -> tuple[DirectStepper, Evaluation]:
+    """The step, and then another theta. Deviances at two thetas do not compare, so only a long step is checked."""
+    is_safe = step.gain < _SAFE_GAIN * here.value and stepper.objective.safe_share(step.direction) == 1
+    position = here.position + step.direction if is_safe else _after(stepper, here, step).position
+    moved = replace(stepper, objective=replace(stepper.objective, family=family))
+    there = moved.evaluate(position, step := replace(step, pause=0))
+    return moved, there if math.isfinite(there.value) else moved.evaluate(here.position, step)
 
 
 def _rough_optimum(criterion: Reml, rows: Rows) -> Optimum:
@@ -157,6 +182,8 @@ class _Pace(NamedTuple):
     """Of the move, which is halved whenever one undoes most of the last."""
     last_move: np.ndarray
     is_limited: np.ndarray
+    is_settled: bool = False
+    """Whether the last move all but reached an optimum."""
 
     @classmethod
     def first(cls, count: int) -> _Pace:
@@ -171,7 +198,8 @@ class _Pace(NamedTuple):
         is_back = (weights * move) @ self.last_move < -(weights @ self.last_move**2) / 2
         share = self.share / 2 if is_back else min(1.0, self.share * _RECOVERY)
         is_limited = np.isclose(np.abs(move), self.reach)
-        pace = _Pace(np.where(is_limited, 2 * self.reach, 1.0), share, move, is_limited)
+        is_settled = bool(weights @ move**2 < _SETTLED_MOVE)
+        pace = _Pace(np.where(is_limited, 2 * self.reach, 1.0), share, move, is_limited, is_settled)
         return optimum._replace(logs=logs + share * move), pace
 
 

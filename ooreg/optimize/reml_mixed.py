@@ -138,6 +138,16 @@ def _required(point: _Point | None) -> _Point:
     return point
 
 
+def _improved(criterion: _Criterion, optimum: Optimum, bounds: Range) -> Optimum:
+    """The search goes on if, at these variances, the smooths have a lower optimum."""
+    if not (split := len(criterion.tuner.penalties)) or (point := criterion.point(optimum.logs)) is None:
+        return optimum
+    smooths = Optimum(optimum.logs[:split], optimum.hessian[:split, :split], optimum.converged)
+    if (other := point.solved.reml.improved(smooths)) is smooths:
+        return optimum
+    return minimise(criterion, bounds._replace(start=np.append(other.logs, optimum.logs[split:])))
+
+
 def level_weights(sums: EffectSums) -> list[np.ndarray]:
     """For each effect, the diagonal of its Z'WZ."""
     return [own[:, 0] for own in sums.groups[: len(sums.groups) - len(sums.squares)]] + list(sums.squares)
@@ -150,7 +160,7 @@ def tune_mixed(sums: EffectSums, tuner: Tuner, nobs: float, memory: int) -> Tune
     pairs = dict(zip(itertools.combinations(range(len(weights)), 2), (p.matrix() for p in sums.pairs), strict=True))
     elimination = Elimination.of(weights, pairs, sums.groups, memory)
     criterion = _Criterion(tuner, sums.gram.shifted(sums.totals.shift), elimination, weights, df)
-    logs, hessian, converged = minimise(criterion, bounds := criterion.range())
+    logs, hessian, converged = _improved(criterion, minimise(criterion, bounds := criterion.range()), bounds)
     end = _required(criterion.point(logs) if (logs[split:] > bounds.lower[split:]).all() else None)
     if (is_zero := end.edf < _BOUNDARY_EDF).any():
         logs[split:][is_zero] = math.log(_NO_VARIANCE)
