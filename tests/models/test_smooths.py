@@ -1,6 +1,7 @@
 """Smooths, against mgcv on real tables."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -91,6 +92,41 @@ def test_glms_agree_with_mgcv(r, table, formula, options, family):
         formula = formula.replace(f" s({name})", f" s({name}, bs='cr')")
     theirs = agrees(r, fit, TABLES[table], formula, f"family = {family}")
     close([fit.dispersion, fit.null_deviance], [theirs["scale"], theirs["null"]], 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("table", "formula", "family", "random"),
+    [
+        ("boston", "medv ~ s(dis, bs='cr', k=6)", "gaussian", ""),
+        ("boston", "medv ~ s(dis, bs='cr', k=6)", "gaussian", " + (1 | half)"),
+        ("air", "Ozone ~ s(Temp, bs='ps', k=6)", "quasipoisson", ""),
+    ],
+)
+def test_the_lower_of_two_optima_is_found(r, table, formula, family, random):
+    data = TABLES[table].dropna().assign(half=lambda d: d.index % 2)
+    theirs = r(
+        f"""at <- function(log) mgcv::gam({formula}, {family}, d, method = 'REML', sp = exp(log))
+        fits <- lapply(logs <- seq(-3, 12, 1.5), at); values <- sapply(fits, function(m) m$gcv.ubre)
+        best <- optimize(function(log) at(log)$gcv.ubre, logs[which.min(values)] + c(-1.5, 1.5), tol = 0.01)$minimum
+        sum(at(best)$edf)""",
+        d=data,
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*on the boundary")
+        fit = ooreg.lm(formula + random, data) if family == "gaussian" else ooreg.glm(formula, data, family=family)
+    close(fit.edf, theirs, 2e-3)
+
+
+def test_a_gamma_likelihood_is_that_of_rs_glm(r):
+    """So its AIC compares with that of a fit without smooths."""
+    data = AIR.dropna()
+    fit = ooreg.glm("Ozone ~ s(Wind)", data, family="gamma", link="log", weights="Day")
+    theirs = r(
+        """m <- mgcv::gam(Ozone ~ s(Wind, bs = 'cr'), Gamma('log'), d, Day, method = 'REML')
+        c(logLik(glm(Ozone ~ 0 + offset(log(fitted(m))), Gamma('log'), d, Day)))""",
+        d=data,
+    )
+    close(fit.loglik, theirs, 1e-6)
 
 
 def test_theta_agrees_with_mgcv(r):
