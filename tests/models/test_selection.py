@@ -123,6 +123,17 @@ def test_selection_keeps_the_accuracy_of_the_factor():
     same_fit(fit.submodel(". - p5"), ooreg.lm("y ~ p1 + p2 + p3 + p4", data), 1e-8)
 
 
+@pytest.mark.parametrize("span", ["span", "poly(span, 2, raw=True)"])
+def test_a_small_difference_of_large_columns_stays_aliased(span):
+    """The rounding of two timestamps is far more than that of the span between them."""
+    data = DATA.assign(start=1.7e9 + 1e5 * DATA.x, span=DATA.z).assign(end=lambda d: d.start + d.span)
+    fit = ooreg.lm(f"y ~ start + end + {span} + w", data)
+    table, chosen = fit.anova(), fit.step("forward", 0, lower="start + end")
+    assert (len(fit.aliased), table.Df.sum()) == (1, len(data) - 1)
+    close(table["Sum Sq"].sum(), len(data) * data.y.var(ddof=0), 1e-7)
+    assert chosen.trace["Resid. Df"].iloc[-1] == fit.df_resid
+
+
 @settings(max_examples=25)
 @given(st.integers(0, 999), st.integers(1, 12), st.booleans(), st.integers(0, 2))
 def test_best_subsets_are_those_of_brute_force(seed, width, intercept, forced):
