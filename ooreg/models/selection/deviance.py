@@ -17,12 +17,11 @@ from ooreg.errors import OptionError, warn
 from ooreg.families.family import Family
 from ooreg.inference.record import Record
 from ooreg.models.selection.refitting import Candidate, Refitter
-from ooreg.models.selection.stepwise import Scope, penalty_of, scopes_of
+from ooreg.models.selection.stepwise import LEAST_GAIN, Scope, allowed_moves, penalty_of, scopes_of
 from ooreg.models.selection.submodels import ModelTerms
 from ooreg.options import check_choice
 
 Refitting = AbstractContextManager[Refitter]
-_LEAST_GAIN = 1e-7
 
 
 def _tests(test: str | None, family: Family) -> tuple[bool, bool]:
@@ -122,25 +121,21 @@ def stepwise(
         (current,), trace, move = fits_of([inside], family), [], ""
         while True:
             trace.append((move, float(nobs - current.rank), current.deviance, score(current)))
-            drops = [n for n in terms.droppable(inside) if n not in least] if direction != "forward" else []
-            drops = drops if record.coding.intercept or len(inside) > 1 else []
-            adds = [n for n in most if n not in inside and terms.margins[n] & set(most) <= set(inside)]
-            numbers = drops + (adds if direction != "backward" else [])
-            models = [
-                [n for n in inside if n != number] if number in drops else [*inside, number] for number in numbers
-            ]
+            drops, adds = allowed_moves(terms, direction, least, inside, most)
+            models = [[other for other in inside if other != number] for number in drops]
+            models += [[*inside, number] for number in adds]
             fits = fits_of(models, current.family)
             df = np.array([fit.rank - current.rank for fit in fits])
             changes = np.where(df != 0, _scaled_changes(current, fits, nobs) + penalty * df, np.inf)
             # As in R, a term that adds nothing goes first, the last of them before the others.
             idle = np.flatnonzero(df[: len(drops)] == 0)
-            if not len(idle) and not changes.min(initial=0.0) < -_LEAST_GAIN:
+            if not len(idle) and not changes.min(initial=0.0) < -LEAST_GAIN:
                 break
             best = idle[-1] if len(idle) else int(np.argmin(changes))
             (chosen,) = fits_of([models[best]], family)
             if not len(idle) and not score(chosen) < score(current):
                 break
-            move = f"{'-' if best < len(drops) else '+'} {terms.labels[numbers[best]]}"
+            move = f"{'-' if best < len(drops) else '+'} {terms.labels[(drops + adds)[best]]}"
             current, inside = chosen, models[best]
         if inside == list(range(len(terms))):
             return replace(record, trace=tuple(trace))

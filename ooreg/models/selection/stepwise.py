@@ -17,6 +17,10 @@ from ooreg.models.selection.workspace import Workspace
 from ooreg.options import check_choice, check_number
 
 Scope = str | Sequence[str] | None
+LEAST_GAIN = 1e-7
+"""A move must lower the score by more than this, as in R."""
+_PERFECT = 1e-28
+"""An RSS below this share of the total is rounding."""
 
 
 def penalty_of(criterion: Any, nobs: int) -> float:
@@ -37,6 +41,19 @@ def scopes_of(terms: ModelTerms, direction: str, lower: Scope, upper: Scope, sta
     return [least, inside, most]
 
 
+def allowed_moves(
+    terms: ModelTerms, direction: str, least: list[int], inside: list[int], most: list[int]
+) -> tuple[list[int], list[int]]:
+    """The terms that may go, and those that may come in. An interaction needs its margins, and a model a column."""
+    present, drops, adds = set(inside), [], []
+    if direction != "forward" and (terms.record.coding.intercept or len(inside) > 1):
+        drops = [number for number in terms.droppable(inside) if number not in least]
+    if direction != "backward":
+        absent = set(most) - present
+        adds = [number for number in most if number in absent and not terms.margins[number] & absent]
+    return drops, adds
+
+
 def stepwise(record: Record, direction: str, criterion: Any, lower: Scope, upper: Scope, start: Scope) -> Record:
     terms, nobs, intercept = FitTerms(record), record.sample.nobs, record.coding.intercept
     check_unpenalised(record, "step")
@@ -47,7 +64,7 @@ def stepwise(record: Record, direction: str, criterion: Any, lower: Scope, upper
     workspace = Workspace(terms, terms.slots if intercept or terms.by_column else _all_levels(record))
     for number in inside:
         workspace.add(number)
-    if workspace.rank >= nobs or not workspace.rss > 1e-28 * record.null_deviance:
+    if workspace.rank >= nobs or not workspace.rss > _PERFECT * record.null_deviance:
         raise DataError("The starting model fits perfectly, so its score is minus infinity. Try direction='forward'.")
     trace = []
     move = ""
@@ -55,25 +72,20 @@ def stepwise(record: Record, direction: str, criterion: Any, lower: Scope, upper
         rss, rank = workspace.rss, workspace.rank
         score = step_score(rss, nobs, rank, penalty)
         trace.append((move, float(nobs - rank), rss, score))
-        drops = [n for n in terms.droppable(inside) if n not in least] if direction != "forward" else []
-        present = set(inside)
-        adds = [] if direction == "backward" else [n for n in most if n not in present]
-        adds = [n for n in adds if terms.margins[n] & set(most) <= present]
-        losses = workspace.losses(drops) if intercept or len(inside) > 1 else []
-        moves = [
-            (step_score(rss + loss, nobs, rank - df, penalty), n) for n, (df, loss) in zip(drops, losses, strict=False)
-        ]
+        drops, adds = allowed_moves(terms, direction, least, inside, most)
+        losses = dict(zip(drops, workspace.losses(drops), strict=True))
+        moves = [(step_score(rss + loss, nobs, rank - df, penalty), number) for number, (df, loss) in losses.items()]
         for number, (df, gain) in zip(adds, workspace.gains(adds), strict=True):
             if 0 < df < nobs - rank:
                 moves.append((step_score(rss - gain, nobs, rank + df, penalty), number))
         # As in R, a term that adds nothing goes first, the last of them before the others.
-        idle = [number for number, (df, _) in zip(drops, losses, strict=False) if not df]
+        idle = [number for number, (df, _) in losses.items() if not df]
         best, number = min(moves, key=lambda item: item[0], default=(math.inf, -1))
-        if not idle and not best < score - 1e-7:
+        if not idle and not best < score - LEAST_GAIN:
             return terms.fit(inside, intercept, tuple(trace))
         number = idle[-1] if idle else number
-        move = f"{'-' if number in present else '+'} {terms.labels[number]}"
-        if number in present:
+        move = f"{'-' if number in drops else '+'} {terms.labels[number]}"
+        if number in drops:
             workspace.drop(number)
             inside.remove(number)
         else:

@@ -14,6 +14,9 @@ from ooreg.models.selection.nesting import is_nested
 from ooreg.models.selection.submodels import FitTerms, check_unpenalised
 from ooreg.models.selection.workspace import Workspace
 
+_SAME_TOTAL, _SAME_RSS = 1e-8, 1e-9
+"""The shares by which rounding may part two fits' total sums of squares, and their residual ones."""
+
 
 def step_score(rss: float, nobs: int, rank: float, penalty: float) -> float:
     """R's `extractAIC`, which differs from `AIC` by a constant."""
@@ -59,17 +62,8 @@ def drop1_table(record: Record) -> Any:
     candidates = terms.droppable(range(len(terms)))
     rows = [(math.nan, math.nan, rss, step_score(rss, nobs, workspace.rank, 2), math.nan, math.nan)]
     for df, squares in workspace.losses(candidates):
-        test = _test(record, df, squares)
-        rows.append(
-            (
-                df,
-                squares,
-                rss + squares,
-                step_score(rss + squares, nobs, workspace.rank - df, 2),
-                test.statistic,
-                test.pvalue,
-            )
-        )
+        test, score = _test(record, df, squares), step_score(rss + squares, nobs, workspace.rank - df, 2)
+        rows.append((df, squares, rss + squares, score, test.statistic, test.pvalue))
     labels = ["<none>", *(terms.labels[number] for number in candidates)]
     return pd.DataFrame(rows, labels, ["Df", "Sum of Sq", "RSS", "AIC", "F value", "Pr(>F)"])
 
@@ -91,7 +85,7 @@ def nested_test(first: Record, second: Record) -> Test:
         )
     rows = [(spec.formula.response, set(spec.formula.offsets), spec.weights, _effects(spec)) for spec in specs]
     same_total = specs[0].formula.intercept != specs[1].formula.intercept or math.isclose(
-        small.null_deviance, large.null_deviance, rel_tol=1e-8
+        small.null_deviance, large.null_deviance, rel_tol=_SAME_TOTAL
     )
     if small.sample.nobs != large.sample.nobs or rows[0] != rows[1] or not same_total:
         raise OptionError(
@@ -99,7 +93,7 @@ def nested_test(first: Record, second: Record) -> Test:
             f"{large.sample.nobs:,}. The larger fit's submodel() gives the smaller on its rows."
         )
     nested = is_nested(small, large)
-    if nested is False or small.deviance < large.deviance * (1 - 1e-9):
+    if nested is False or small.deviance < large.deviance * (1 - _SAME_RSS):
         raise OptionError(
             "An F test needs nested fits: every term of the smaller must lie within a term of the larger."
         )
