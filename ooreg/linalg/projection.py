@@ -43,6 +43,8 @@ _PROBE_TOLERANCE, _LEAST_NULL = 1e-13, 1e-5
 """A probe's part along a null vector is a standard normal number. Anything below the second of these is error."""
 _LEAST_PROBES, _MOST_PROBE_WORK = 16, 2e8
 """The work is counted as probes times the entries of the tables."""
+_PROBE_BYTES = 32
+"""For each level: the probe, its null vector, and their copies."""
 
 
 class Limits(NamedTuple):
@@ -117,11 +119,13 @@ class Projector:
         if route is None or route.kind == _DIAGONAL:
             # Redundant levels stay free here: each that was pinned would add a small eigenvalue.
             inverse = reciprocal(self._system.diagonal) * self._system.stacked(structure.present)
-            route = Route(_DIAGONAL, functools.partial(np.multiply, inverse[:, None]), _WORTHWHILE_STEPS[_DIAGONAL], 1)
+            precondition = functools.partial(np.multiply, inverse[:, None])
+            route = Route(_DIAGONAL, precondition, _WORTHWHILE_STEPS[_DIAGONAL], _SMALL_FACTOR)
         else:
             route = replace(route, steps=_STALE_STEPS, following=route.kind)
-        self.route, self.shortfall = route, 0.0
-        """The shortfall is the worst ratio of a residual to its tolerance; infinite beyond the slack."""
+        self.route = route
+        self.shortfall = 0.0
+        """The worst ratio of a residual to its tolerance; infinite beyond the slack."""
 
     @property
     def converged(self) -> bool:
@@ -143,7 +147,8 @@ class Projector:
         if is_settled:
             return Rank(known, True, None)
         basis = np.zeros((len(probes), 0))
-        most = min(self._limits.memory // (32 * len(probes)), _MOST_PROBE_WORK // (system.entries + len(probes)))
+        room = self._limits.memory // (_PROBE_BYTES * len(probes))
+        most = min(room, _MOST_PROBE_WORK // (system.entries + len(probes)))
         while True:
             found = self._null_vectors(probes, basis)
             basis = np.hstack([basis, found])
@@ -273,10 +278,8 @@ def _conjugate_gradient(
         if not active.any() or step == most_steps:
             break
         if step >= (span := route.steps / _RATE_STEPS):
-            gained, wanted = (
-                np.log(leasts[-1 - int(span)][active] / least[active]),
-                np.log(least[active] / goal[active]),
-            )
+            gained = np.log(leasts[-1 - int(span)][active] / least[active])
+            wanted = np.log(least[active] / goal[active])
             if (gained / span * (route.steps - step) < wanted)[~is_near[active]].any():
                 return best, None
         product = times(direction)

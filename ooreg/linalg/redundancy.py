@@ -74,9 +74,8 @@ def _forest(
     )
     pinned, free = forest.data.astype(np.int64) - 1, np.ones(size, bool)
     # The last node of each tree stays at zero.
-    free[size - 1 - np.unique(csgraph.connected_components(forest, directed=False)[1][::-1], return_index=True)[1]] = (
-        False
-    )
+    trees = csgraph.connected_components(forest, directed=False)[1]
+    free[size - 1 - np.unique(trees[::-1], return_index=True)[1]] = False
     ends = np.tile(np.arange(len(pinned)), 2), np.append(first[pinned], split + second[pinned])
     incidence = splu(csc_array((np.ones(2 * len(pinned)), ends), (len(pinned), size))[:, free])
 

@@ -15,7 +15,6 @@ import numpy as np
 from ooreg.blocks.columns import Columns
 from ooreg.design.coding import Coding
 from ooreg.design.design import Design
-from ooreg.design.formula import Formula
 from ooreg.design.spec import Spec
 from ooreg.design.syntax import column
 from ooreg.engine.dataset import open_dataset
@@ -99,9 +98,8 @@ class _Stage:
         )
         slots = np.zeros(design.shape.slots, np.int64)
         for term in design.terms:
-            slots[design.first_slot(term) :][: term.size] = joint.design.first_slot(placed[term.term]) + np.arange(
-                term.size
-            )
+            places = np.arange(term.size)
+            slots[design.first_slot(term) + places] = joint.design.first_slot(placed[term.term]) + places
         return cls(Coding(design, {text: joint.present[text] for text in design.levels}), slots)
 
     @property
@@ -139,10 +137,8 @@ class _BothStages(Derived):
 
     @functools.cached_property
     def _parts(self) -> tuple[Columns, Columns, Columns]:
-        regressors, instruments = (
-            self.structural.columns.take(self.structural.coding.baselines_last()),
-            self.first.columns,
-        )
+        regressors = self.structural.columns.take(self.structural.coding.baselines_last())
+        instruments = self.first.columns
         is_exogenous = np.isin(regressors.slots, instruments.slots)
         if is_exogenous.all():
             raise DataError("The endogenous terms have no column in the complete rows.")
@@ -190,8 +186,7 @@ class _Model:
 
     def first_record(self, passes: int, position: int, regression: Regression, errors: Errors) -> Record:
         first, own = self.both.first, self.both.columns().take(np.array([position]))
-        formula, design = _with_response(first.coding.design, self.both.structural.coding, own.names()[0])
-        design = replace(design, spec=replace(design.spec, formula=formula, text=str(formula)))
+        design = _with_response(first.coding.design, self.both.structural.coding, own.names()[0])
         stage = replace(first, coding=replace(first.coding, design=design))
         record = self.record(stage, regression, errors, passes, position)
         if record.moments is None:
@@ -230,15 +225,15 @@ class _Model:
         )
 
 
-def _with_response(design: Design, structural: Coding, name: str) -> tuple[Formula, Design]:
+def _with_response(design: Design, structural: Coding, name: str) -> Design:
     """A first stage's response is its term, if that is one numeric column. Otherwise it goes by the column's name."""
-    for term in structural.terms:
-        if not term.placed.factors and term.names() == [name]:
-            variables = term.placed.term
-            text = variables[0] if len(variables) == 1 else f"I({' * '.join(variables)})"
-            return replace(design.spec.formula, response=text), design
-    columns = {**design.columns, name: Column(Kind.NUMBER)}
-    return replace(design.spec.formula, response=column(name).text), replace(design, columns=columns)
+    own = [term.placed.term for term in structural.terms if not term.placed.factors and term.names() == [name]]
+    if own:
+        response = own[0][0] if len(own[0]) == 1 else f"I({' * '.join(own[0])})"
+    else:
+        response, design = column(name).text, replace(design, columns={**design.columns, name: Column(Kind.NUMBER)})
+    formula = replace(design.spec.formula, response=response)
+    return replace(design, spec=replace(design.spec, formula=formula, text=str(formula)))
 
 
 def _tests(

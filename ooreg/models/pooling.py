@@ -119,7 +119,7 @@ def _difference(first: Record, other: Record) -> str | None:
         formula = spec.formula
         return {
             "their formulas": (formula.response, set(formula.terms), formula.intercept, set(formula.offsets)),
-            "their weights": (spec.weights is None, spec.frequency),
+            "their weights": (spec.weights, spec.frequency),
             "their contrasts": spec.contrasts,
             "their ridge": record.ridge,
             "the columns of X": matrix
@@ -138,8 +138,6 @@ def _difference(first: Record, other: Record) -> str | None:
     in_levels = shared & {name for text in first.design.levels for name in parse_expression(text).columns()}
     zoned = [name for name in in_levels if first.design.columns[name].zone and other.design.columns[name].zone]
     ours, theirs = traits(first), traits(other)
-    if first.design.spec.weights != other.design.spec.weights:
-        return "their weights"
     return next((name for name in ours if ours[name] != theirs[name]), None)
 
 
@@ -169,8 +167,8 @@ def pool(parts: Sequence[Part], design: Design, ridge: float, passes: int, *, wi
     for part in parts:
         for text, levels in design.levels.items():
             present[text][levels.find(part.coding.design.levels[text].values)] |= part.coding.present[text]
-    totals = [sum(getattr(part.sample, name) for part in parts) for name in ("nobs", "n_dropped", "log_weights")]
-    sample = Sample(totals[0], totals[1], totals[2], passes)
+    nobs, dropped = sum(part.sample.nobs for part in parts), sum(part.sample.n_dropped for part in parts)
+    sample = Sample(nobs, dropped, sum(part.sample.log_weights for part in parts), passes)
     coding = Coding(design, present, parts[0].coding.selected)
 
     def merged(*, by_qr: bool) -> Part:

@@ -34,13 +34,17 @@ from ooreg.passes.theta import CountsPass, GammaPartPass, MeanPartPass
 
 _FIRST_THETA = 1.0
 _TABLE_SIZE, _TABLE_MEMORY_SHARE = 1 << 16, 256
+"""The most counts in the table of responses, and the bytes of the budget that each must have."""
 _LONGEST_STEP, _MOST_STEPS = math.log(10), 60
 _AS_GOOD_AS_INFINITE = 1e5
 """Of a typical response. Beyond it, the variance is Poisson's to five digits, and the slope is mostly rounding."""
 _SLOPE_ROUNDING = 2e-15
 """Of the sum of the response."""
-_ROUGH_TOL, _SAMPLE_TOL, _SMALL_TOL, _TOL_SLACK = 0.03, 0.01, 1e-11, 10
+_ROUGH_TOL, _SAMPLE_TOL, _SMALL_TOL = 0.03, 0.01, 1e-11
+"""For the coefficients while theta still moves; for a sample's theta; and for that of small data."""
+_TOL_SLACK = 10
 _LONGEST_SECANT, _LEAST_CURVATURE = 0.1, 0.1
+"""A secant is believed over a step in log(theta) below the first, and down to this share of the known curvature."""
 _SHORT_GAIN = 0.02
 """Of the deviance."""
 
@@ -49,6 +53,7 @@ class _Carrying(Derived):
     """The same rows. The next pass over them carries another along."""
 
     _waiting: Pass[Any] | None = None
+    _state: Any = None
 
     def ask(self, step: Pass[Any]) -> None:
         self._waiting = step

@@ -49,12 +49,16 @@ class EffectSums:
             ours += theirs
         for index, pair in enumerate(light.pairs):
             heavy.pairs[index] += pair
-        for index, (mine, yours) in enumerate(zip(heavy.homes, light.homes, strict=True)):
-            clash = mine is None or yours is None or ((mine != yours) & (mine >= 0) & (yours >= 0)).any()
-            heavy.homes[index] = None if clash or mine is None or yours is None else np.maximum(mine, yours)
+        heavy.homes = [_merged_homes(ours, theirs) for ours, theirs in zip(heavy.homes, light.homes, strict=True)]
         heavy.gram = heavy.gram and light.gram and heavy.gram.merge(light.gram)
         heavy.totals = heavy.totals.merge(light.totals)
         return heavy
+
+
+def _merged_homes(ours: np.ndarray | None, theirs: np.ndarray | None) -> np.ndarray | None:
+    if ours is None or theirs is None or ((ours != theirs) & (ours >= 0) & (theirs >= 0)).any():
+        return None
+    return np.maximum(ours, theirs)
 
 
 @dataclass(frozen=True)
