@@ -15,7 +15,7 @@ from ooreg.inference.record import Record
 from ooreg.inference.smooths import SMOOTH_COLUMNS
 
 _SCALARS = (
-    *("formula", "family", "link", "nobs", "n_dropped", "classes", "n_perfect", "n_singletons"),
+    *("formula", "family", "link", "nobs", "n_dropped", "classes", "n_perfect", "n_perfect_rows", "n_singletons"),
     *("df_resid", "rank", "aliased", "deviance", "loglik", "aic", "bic"),
     *("sigma", "rss", "r2", "adj_r2", "within_r2", "fstat", "f_pvalue", "null_deviance", "dispersion"),
     *("theta", "theta_se", "solver", "passes", "condition", "converged"),

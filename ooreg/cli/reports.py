@@ -25,7 +25,7 @@ from ooreg.storage.atomic import replacing
 from ooreg.storage.output import ending_of, write_tables
 
 _TABLE_FORMATS = {".tex": "tex", ".html": "html", ".docx": "docx", ".typ": "typst"}
-_WHOLE = ("nobs", "n_dropped", "n_perfect", "n_singletons", "rank", "df_resid")
+_WHOLE = ("nobs", "n_dropped", "n_perfect", "n_perfect_rows", "n_singletons", "rank", "df_resid")
 
 
 def margins(arguments: Namespace, cleanup: ExitStack) -> None:

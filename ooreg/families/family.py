@@ -128,6 +128,11 @@ class Family:
         return self.is_binary or (self.link_name == "log" and self._allows_zero and self._power != 0)
 
     @property
+    def fits_zeros_in_the_limit(self) -> bool:
+        """Whether responses of 0 are fitted ever better as the predictor runs to one infinity or the other."""
+        return self.can_separate or (self.link_name in ("inverse", "1/mu^2") and self._allows_zero and self._power != 0)
+
+    @property
     def has_edge(self) -> bool:
         """Whether an optimum can lie where the predictor is 0, and the mean at an end of its range."""
         if self.is_binary:

@@ -333,8 +333,13 @@ class Fit(Optimum[Record], Publishable):
 
     @property
     def n_perfect(self) -> int:
-        """The rows that a GLM left out, as they lie in absorbed levels whose responses are all 0 or all 1."""
+        """The groups that a GLM left out: levels of its absorbed factors whose responses are all 0 or all 1."""
         return self._record.sample.n_perfect
+
+    @property
+    def n_perfect_rows(self) -> int:
+        """The rows of the groups that `n_perfect` counts."""
+        return self._record.sample.n_perfect_rows
 
     @property
     def n_singletons(self) -> int:

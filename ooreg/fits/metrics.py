@@ -18,7 +18,7 @@ from ooreg.options import SubsetKeywords, check_choice, check_options
 if TYPE_CHECKING:
     import pandas as pd
 
-_OF_EFFECTS = ("within_r2", "n_perfect", "n_singletons")
+_OF_EFFECTS = ("within_r2", "n_perfect", "n_perfect_rows", "n_singletons")
 _SCALARS = (
     *("nobs", "n_dropped", "df_resid", "rank", "edf", "deviance", "loglik", "aic", "bic"),
     *("sigma", "r2", "adj_r2", "fstat", "f_pvalue", "null_deviance", "dispersion", "theta", "theta_se"),

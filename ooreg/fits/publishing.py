@@ -145,7 +145,8 @@ class Publishable:
             "sigma": "Residual S.E.",
             "within_r2": "Within R²",
             "n_dropped": "Rows dropped",
-            "n_perfect": "Rows fitted perfectly",
+            "n_perfect": "Groups fitted perfectly",
+            "n_perfect_rows": "Rows fitted perfectly",
             "n_singletons": "Singletons",
             "theta_se": "S.E. of theta",
         }

@@ -29,7 +29,9 @@ class Sample:
     log_weights: float
     passes: int
     n_perfect: int = 0
+    """Levels of absorbed factors. The other counts are of rows."""
     n_singletons: int = 0
+    n_perfect_rows: int = 0
 
 
 @dataclass(frozen=True)

@@ -189,9 +189,10 @@ def _df(value: float) -> str:
 
 
 def _dropped(record: Record) -> list[str]:
+    groups = "1 group that is" if record.sample.n_perfect == 1 else f"{record.sample.n_perfect} groups that are"
     counts = {
         "due to missingness": record.sample.n_dropped,
-        "in groups that are fitted perfectly": record.sample.n_perfect,
+        f"in {groups} fitted perfectly": record.sample.n_perfect_rows,
         "as alone in a group": record.sample.n_singletons,
     }
     # R writes no thousands separators here.

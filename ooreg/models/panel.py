@@ -32,6 +32,7 @@ _LEAST_MEMORY = 1 << 22
 _TABLE_SHARE, _SOLVER_SHARE = 3, 2
 """The parts of the budget for one cross-tabulation, and for a preconditioner."""
 _MOST_STEPS = 20_000
+"""Of conjugate gradient."""
 
 
 def check_panel_request(spec: Spec, options: Options) -> None:
@@ -59,7 +60,8 @@ def open_panel(data: Dataset, options: Options, family: Family | None = None) ->
     layout = Layout(sizes, formula.absorbed, len(formula.slopes))
     step, pruned = _effects_pass(data.design, layout, options), Pruned()
     rows = data.rows(step.state_bytes, keep=keep)
-    family, drops_singletons = family if family and family.can_separate else None, options.singletons == "drop"
+    family = family if family and family.fits_zeros_in_the_limit else None
+    drops_singletons = options.singletons == "drop"
     if layout.intercepts and (family or drops_singletons):
         nothing = tuple(np.zeros(sizes[effect], bool) for effect in layout.intercepts)
         pruned = prune(rows, CensusPass(nothing, family, data.design.spec.frequency, drops_singletons))
@@ -72,7 +74,12 @@ def open_panel(data: Dataset, options: Options, family: Family | None = None) ->
 
 
 def pruned_sample(rows: SourceRows, pruned: Pruned) -> Sample:
-    return replace(sample_of(rows.tally), n_perfect=pruned.perfect, n_singletons=pruned.singletons)
+    return replace(
+        sample_of(rows.tally),
+        n_perfect=pruned.perfect_levels,
+        n_perfect_rows=pruned.perfect,
+        n_singletons=pruned.singletons,
+    )
 
 
 def _effects_pass(design: Design, layout: Layout, options: Options) -> EffectsPass:

@@ -22,25 +22,27 @@ class Pruned(NamedTuple):
     perfect: int = 0
     singletons: int = 0
     """Both count rows."""
+    perfect_levels: int = 0
 
 
 def prune(rows: Rows, step: CensusPass) -> Pruned:
-    """`step` is the first census. Its family, if it has one, can separate."""
+    """`step` is the first census. Its family, if it has one, fits zeros in the limit."""
     family, gone = step.family, tuple(flags.copy() for flags in step.gone)
-    total, singletons = 0, 0
+    total, singletons, perfect_levels = 0, 0, 0
     while True:
         census = [sums.values for sums in rows.run(CensusPass(gone, family, step.frequency, step.with_codes)).parts]
         left = round(census[0][ROWS].sum())
         total = total or left
         perfect = [_perfect(counts, family) for counts in census] if family else []
-        if any(flags.any() for flags in perfect):
+        if found := sum(int(flags.sum()) for flags in perfect):
+            perfect_levels += found
             gone = tuple(before | flags for before, flags in zip(gone, perfect, strict=True))
             continue
         peeled = _peel(census, gone) if step.with_codes else 0
         singletons, left = singletons + peeled, left - peeled
         if not (peeled and family):
             break
-    pruned = Pruned(gone, total - left - singletons, singletons)
+    pruned = Pruned(gone, total - left - singletons, singletons, perfect_levels)
     if not left:
         causes = [
             (pruned.perfect, "is in a group whose response never varies", "are in groups whose response never varies"),
@@ -52,8 +54,7 @@ def prune(rows: Rows, step: CensusPass) -> Pruned:
 
 
 def _perfect(counts: np.ndarray, family: Family) -> np.ndarray:
-    has_top = family.is_binary and family.link_name != "log"
-    return (counts[ROWS] > 0) & ((counts[ABOVE_ZERO] == 0) | (has_top & (counts[BELOW_ONE] == 0)))
+    return (counts[ROWS] > 0) & ((counts[ABOVE_ZERO] == 0) | (family.rises_to_one & (counts[BELOW_ONE] == 0)))
 
 
 def _peel(census: list[np.ndarray], gone: tuple[np.ndarray, ...]) -> int:

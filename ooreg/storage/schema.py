@@ -59,7 +59,7 @@ _MODELS = {
     "sample": Entry(
         "inference.record:Sample",
         "nobs n_dropped log_weights passes",
-        added="n_perfect n_singletons",
+        added="n_perfect n_singletons n_perfect_rows",
         pickled="results.record:Sample",
     ),
     "effects": Entry("inference.record:Effects", "values within_total", pickled="results.record:Effects"),
