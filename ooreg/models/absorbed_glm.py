@@ -28,17 +28,17 @@ from ooreg.optimize.solution import Estimate, Solution
 from ooreg.optimize.stopping import DEFAULT_STEPS, DEFAULT_TOL
 from ooreg.optimize.theta import ThetaSearch
 from ooreg.optimize.within import Absorbed, Within, absorb
-from ooreg.optimize.within_newton import Ending, WithinProblem, minimise, separating_columns
+from ooreg.optimize.within_newton import Ending, Move, Position, Reason, WithinProblem, minimise, separating_columns
 from ooreg.options import Options
 from ooreg.passes.base import Chosen
 from ooreg.passes.gram import GramPass
-from ooreg.passes.likelihood import Reweighted
+from ooreg.passes.likelihood import Likelihood, Reweighted
 from ooreg.passes.response import ResponsePass
 from ooreg.sources.base import Table
 
 _RECEDED = (
-    "Some rows are fitted perfectly by a mixture of effects. Those effects have no finite estimate, "
-    "but the slopes and their errors are those of the limit."
+    "Some effects have no finite estimate, as they take some rows' means to an end of their range. "
+    "The slopes and their errors are those of the limit."
 )
 
 
@@ -65,22 +65,19 @@ def fit_absorbed_glm(table: Table, spec: Spec, family: Family, options: Options)
         rank = factorise(Chosen(Within(panel.rows, absorbed), order), "auto", penalty, rank_only=True)
         problem = WithinProblem(replace(panel, rows=null), family, penalty, order[rank.kept])
         problem, ending = _minimise(problem, absorbed, route, null, options)
-        while search and search.moves_on(*problem.within(ending.last.absorbed, ending.position)):
+        while search and _theta_moves_on(search, problem, ending):
             null.restart(family := search.family)
             problem = replace(problem, family=family)
-            state = problem.evaluate(ending.last.absorbed, ending.position)
-            ending = minimise(problem, ending.position, state, ending.last, *_limits(options))
+            ending = minimise(problem, *_at_end(problem, ending, observed=True), ending.last, *_limits(options))
 
         # Standard errors need the projections under Fisher's weights at the estimate, to full accuracy.
-        position, last = ending.position, ending.last
-        state = problem.evaluate(last.absorbed, position, observed=False)
-        if not math.isfinite(state.totals["value"]):  # The last step, which was not checked, has crossed an edge.
-            state = problem.evaluate(last.absorbed, position := position.plus(last.step, -1), observed=False)
-        last = problem.solve(state, position.coef, last.absorbed, last.route, 0.0)
+        position, last = _projected_at_end(problem, ending)
         within, predictor = problem.within(replace(last.absorbed, converged=True), position)
         chosen = Chosen(within, order)
         factorisation, sums = _information(Reweighted(chosen, family, predictor), rank.kept, penalty, options.solver)
-        converged, notes = _report(ending, absorbed, factorisation, is_solved=last.absorbed.converged)
+        converged, notes = _report(ending, family, absorbed, factorisation, is_solved=last.absorbed.converged)
+        if ending.reason != Reason.AT_EDGE:
+            notes += edge_notes(within, family, predictor)
         solution = Solution(
             Estimate(rank.kept, position.coef[problem.order], predictor.shift, 0.0),
             method_of(factorisation, options.solver),
@@ -93,7 +90,7 @@ def fit_absorbed_glm(table: Table, spec: Spec, family: Family, options: Options)
             pearson=sums["pearson"],
             constant=totals["constant"],
             weight=totals["weight"],
-            notes=notes + edge_notes(within, family, predictor),
+            notes=notes,
             rank=rank,
         )
         solution = search.finished(solution) if search else solution
@@ -122,6 +119,39 @@ def _minimise(
     return problem, minimise(problem, position, state, first, *_limits(options))
 
 
+def _theta_moves_on(search: ThetaSearch, problem: WithinProblem, ending: Ending) -> bool:
+    return ending.reason != Reason.AT_EDGE and search.moves_on(*problem.within(ending.last.absorbed, ending.position))
+
+
+def _at_end(problem: WithinProblem, ending: Ending, *, observed: bool) -> tuple[Position, Likelihood]:
+    """The last step of a search that converged was not checked. If it has crossed an edge, it is taken back."""
+    position, last = ending.position, ending.last
+    state = problem.evaluate(last.absorbed, position, observed=observed)
+    if not math.isfinite(state.totals["value"]) and ending.reason == Reason.CONVERGED:
+        state = problem.evaluate(last.absorbed, position := position.plus(last.step, -1), observed=observed)
+    if not math.isfinite(state.totals["value"]):
+        raise DataError(_at_edge(problem.family))
+    return position, state
+
+
+def _projected_at_end(problem: WithinProblem, ending: Ending) -> tuple[Position, Move]:
+    position, state = _at_end(problem, ending, observed=False)
+    return position, problem.solve(state, position.coef, ending.last.absorbed, ending.last.route, 0.0)
+
+
+def _at_edge(family: Family) -> str:
+    return (
+        f"The fit did not converge: with the {family.link_name} link, some level's mean has reached the edge of the "
+        f"{family} family's range, so the coefficients are not the optimum, and their errors are not valid. "
+        f"Use the {_steady_link(family)} link, which has no edge."
+    )
+
+
+def _steady_link(family: Family) -> str:
+    """The link with which every level has a finite effect, once those that are fitted perfectly have gone."""
+    return "logit" if family.is_binary else "identity" if family.is_normal else "log"
+
+
 def _limits(options: Options) -> tuple[float, int]:
     return options.tol or DEFAULT_TOL, options.max_iter or DEFAULT_STEPS["newton"]
 
@@ -139,19 +169,26 @@ def _information(
 
 
 def _report(
-    ending: Ending, absorbed: Absorbed, factorisation: Factorisation, *, is_solved: bool
+    ending: Ending, family: Family, absorbed: Absorbed, factorisation: Factorisation, *, is_solved: bool
 ) -> tuple[bool, tuple[str, ...]]:
     """Whether the slopes are at their optimum, and the notes for the summary. This gives any warning."""
-    if ending.receded:
+    if ending.reason == Reason.RECEDED:
         if (moving := separating_columns(ending.last)).any():
             return False, (report_separation(absorbed.columns.take(moving)),)
         return True, (_RECEDED,)
-    if not (ending.converged and is_solved):
+    if ending.reason == Reason.AT_EDGE:
+        warn(message := _at_edge(family), ConvergenceWarning)
+        return False, (message,)
+    if ending.reason == Reason.GAVE_UP or not is_solved:
         message = (
             f"The fit did not converge in {count_of(len(ending.history) - 1, 'step')}, "
-            "so the coefficients are not the optimum. "
-            "Raise max_iter; or, if some level's mean is at the edge of its range, use another link."
+            "so the coefficients are not the optimum. Raise max_iter."
         )
+        if family.link_name != (steady := _steady_link(family)):
+            message += (
+                f" In levels with few rows, the {family.link_name} link can be slow, or have no optimum: "
+                f"try the {steady} link."
+            )
         warn(message, ConvergenceWarning)
         return False, (message,)
     if factorisation.contraction > SIX_DIGITS:

@@ -6,12 +6,17 @@ its end, since the working response is the residual.
 
 Unlike `newton`, this must expect separation. In a sparse panel, some mixture of levels can often fit a few rows
 perfectly. Those effects grow without bound, while the slopes converge.
+
+Two more things happen in small levels. Where the likelihood is not concave, the weights overstate a level's curvature,
+so its steps shrink slowly, and their sum is tried in one leap. And where a level's best mean lies at the edge of the
+family's range, every step is cut short for its sake, so the search ends there.
 """
 
 from __future__ import annotations
 
+import enum
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -22,6 +27,7 @@ from ooreg.families.family import Family
 from ooreg.linalg.factorisation import TINY
 from ooreg.linalg.penalty import Penalty
 from ooreg.linalg.projection import Projector, Route
+from ooreg.optimize.edge import NEAR_EDGE, distance_to_edge
 from ooreg.optimize.objective import SUFFICIENT_GAIN, VALUE_NOISE
 from ooreg.optimize.within import Absorbed, Panel, Within, gram_of, unexplained
 from ooreg.passes.extremes import Extremes, RecessionPass
@@ -30,9 +36,14 @@ from ooreg.passes.predictor import Predictor
 from ooreg.passes.working import WorkingPass
 
 _STEP_REDUCTION, _COLUMN_TOLERANCE, _RESIDUAL_TOLERANCE = 1e-4, 1e-11, 1e-13
+"""A projection ends at this reduction of its residual; or at this share of a column's norm, or of the response's."""
 _ROUNDED_GAIN = 1e-28
 """Of the predictor's weighted squares."""
-_MOST_HALVINGS, _TRIALS_PER_STEP, _SLOWEST_RATE = 50, 2, 0.9
+_MOST_HALVINGS, _TRIALS_PER_STEP = 50, 2
+_SLOWEST_RATE = 0.9
+"""The most that is assumed of the ratio of one step to the last, in judging how far there is to go."""
+_LEAST_LEAP, _MOST_LEAP, _STEADY_LEAP = 4.0, 1e3, 0.25
+"""A leap is a multiple of a step. It is tried where the last two ratios of steps give the same one, to this share."""
 _SHORT_MOVE, _LONG_MOVE = 1e-4, 4.0
 """Of a predictor without units: a move after which nothing is left, and one that a quadratic cannot be trusted with."""
 # These are shares of a typical row's weight. Rows below the first would be lost in the rounding of their levels' sums.
@@ -40,7 +51,13 @@ _LEAST_WEIGHT, _FLAT_GAIN, _FLAT_GAIN_PER_ROW = 1e-11, 1e-8, 1e-12
 _SLOWEST_SHRINKING = 20
 """Under separation, each step gains about a third as much as the last. Converging ones gain far less."""
 _LEAST_RECESSION, _MOST_HARM, _MOST_FLAT_STEPS = 1e-3, 1e-2, 5
+"""A flat step recedes if it helps some row by so much, and harms none by this share of that; or after so many."""
+_MOST_SETTLING_STEPS = 20
+"""For the slopes to reach their tolerance, once effects are known to recede."""
 _LEAST_SLOPE_MOVE = 1e-6
+"""Of the predictor, in a typical row."""
+_AT_EDGE = 1e-12
+"""Of the predictor that is farthest from the edge. Any nearer, and rounding could put a row on either side."""
 
 
 class Position(NamedTuple):
@@ -52,6 +69,9 @@ class Position(NamedTuple):
         effects = [own + share * move for own, move in zip(self.effects, step.effects, strict=True)]
         return Position(self.coef + share * step.coef, effects)
 
+    def times(self, share: float) -> Position:
+        return Position(share * self.coef, [share * own for own in self.effects])
+
 
 class Move(NamedTuple):
     """A Newton step, and what solving for it has left."""
@@ -60,15 +80,25 @@ class Move(NamedTuple):
     gain: float
     distance: float
     """Its relative size; zero where it is only rounding."""
+    slope_distance: float
     absorbed: Absorbed
     route: Route
+
+
+class Reason(enum.Enum):
+    """Why a search has ended."""
+
+    CONVERGED = enum.auto()
+    RECEDED = enum.auto()
+    """Some coefficients grow without bound, and the others have converged."""
+    AT_EDGE = enum.auto()
+    GAVE_UP = enum.auto()
 
 
 class Ending(NamedTuple):
     position: Position
     last: Move
-    converged: bool
-    receded: bool
+    reason: Reason
     history: list[tuple[float, float]]
 
 
@@ -118,10 +148,8 @@ class WithinProblem:
         sums.move_to(np.zeros(count + 1))
         projector = Projector(absorbed.structure, self.panel.products(sums), self.panel.limits, route)
         groups = [sums.groups.pop(0)[:, 1:] for _ in absorbed.projections]
-        changes, norms = (
-            [own.copy() for own in groups],
-            absorbed.norms[:-1] * math.sqrt(sums.totals.weight / absorbed.weight),
-        )
+        changes = [own.copy() for own in groups]
+        norms = absorbed.norms[:-1] * math.sqrt(sums.totals.weight / absorbed.weight)
         allowed = np.append(_COLUMN_TOLERANCE * norms, _RESIDUAL_TOLERANCE * math.sqrt(sums.totals.squares[-1]))
         projector.project(changes, allowed, reduction)
 
@@ -144,14 +172,34 @@ class WithinProblem:
             float(relative.max(initial=math.sqrt(gain / max(pearson, TINY)))) if gain > _ROUNDED_GAIN * size else 0.0
         )
         absorbed = replace(absorbed, projections=tuple(changes), converged=projector.converged)
-        return Move(Position(step, effects), gain, distance, absorbed, projector.route)
+        slope_distance = float(relative.max(initial=0.0))
+        return Move(Position(step, effects), gain, distance, slope_distance, absorbed, projector.route)
 
     def with_row_weight(self, state: Likelihood) -> WithinProblem:
-        weights = state.moments.groups[self.panel.layout.order[0]][:, 0]
-        if not self.panel.layout.intercepts:
-            return replace(self, row_weight=state.moments.totals.weight / self.panel.rows.count)
+        """From the median level of the largest factor with intercepts, as a few heavy rows would set the mean."""
+        layout, count = self.panel.layout, self.panel.rows.count
+        if not layout.intercepts:
+            return replace(self, row_weight=state.moments.totals.weight / count)
+        weights = state.moments.groups[min(layout.intercepts, key=layout.order.index)][:, 0]
         weights = weights[weights > 0]
-        return replace(self, row_weight=float(np.median(weights)) * len(weights) / self.panel.rows.count)
+        return replace(self, row_weight=float(np.median(weights)) * len(weights) / count)
+
+    def is_flat(self, move: Move, last: Move) -> bool:
+        """Whether the likelihood has all but stopped gaining, and only slowly, as it does under separation."""
+        # With a log link, a level of normal responses that are mostly negative is best fitted by a mean of 0.
+        can_recede = self.family.can_separate or (self.family.is_normal and self.family.link_name == "log")
+        flat_gain = (_FLAT_GAIN + _FLAT_GAIN_PER_ROW * self.panel.rows.count) * self.row_weight
+        return can_recede and last.gain / _SLOWEST_SHRINKING < move.gain < flat_gain
+
+    def is_at_edge(self, absorbed: Absorbed, position: Position, share: float) -> bool:
+        if self.family.has_unitless_predictor and not self.family.has_edge:
+            return False
+        return distance_to_edge(*self.within(absorbed, position)) < share
+
+    def rounding(self, value: float) -> float:
+        """What rounding may add to a value."""
+        total_weight = self.panel.rows.count * self.row_weight
+        return VALUE_NOISE * (value + total_weight if self.family.has_unitless_predictor else value)
 
     def extremes(self, move: Move) -> Extremes:
         shape, absorbed = self.panel.rows.shape, move.absorbed
@@ -160,8 +208,10 @@ class WithinProblem:
         )
         return self.panel.rows.run(RecessionPass(self.family, direction))
 
-    def trials(self, move: Move) -> Iterator[tuple[Position, float]]:
+    def trials(self, move: Move, leap: float | None) -> Iterator[tuple[Position, float]]:
         """Steps to try, each with the gain that it should bring."""
+        if leap is not None:
+            yield move.step.times(leap), leap * move.gain
         if self.family.has_unitless_predictor and move.gain > self.row_weight:
             # One small level that is far from its mean asks for a huge step. It should not hold back all the others.
             effects = list(move.step.effects)
@@ -173,44 +223,73 @@ class WithinProblem:
             if any(new is not old for new, old in zip(effects, move.step.effects, strict=True)):
                 yield Position(move.step.coef, effects), self.row_weight
         for share in 0.5 ** np.arange(_MOST_HALVINGS):
-            yield Position(share * move.step.coef, [share * own for own in move.step.effects]), share * move.gain
+            yield move.step.times(share), share * move.gain
 
 
 def minimise(
     problem: WithinProblem, position: Position, state: Likelihood, last: Move, tol: float, most_steps: int
 ) -> Ending:
     """From a position in range, whose `state` was made with the projections of `last`."""
-    history, flat_steps, trials, count = list[tuple[float, float]](), 0, 0, problem.panel.rows.count
+    history, flat_steps, trials = list[tuple[float, float]](), 0, 0
+    has_leapt = has_left_range = False
+    last_step: int | None = None  # It is set once something recedes.
     while True:
         value, move = state.totals["value"], problem.solve(state, position.coef, last.absorbed, last.route)
         history.append((value, math.sqrt(move.gain)))
-        rate = move.distance / last.distance if len(history) > 1 and last.distance else _SLOWEST_RATE
-        rate = min(_SLOWEST_RATE, max(_STEP_REDUCTION, rate))
-        is_near = move.distance * rate / (1 - rate) <= tol and move.absorbed.converged
-        flat_gain = (_FLAT_GAIN + _FLAT_GAIN_PER_ROW * count) * problem.row_weight
-        is_flat = problem.family.can_separate and last.gain / _SLOWEST_SHRINKING < move.gain < flat_gain
+        # After a leap, quick parts of the error hide the rate of the slow ones.
+        is_near = _is_near(move, None if len(history) == 1 or has_leapt else last, tol)
+        is_flat = problem.is_flat(move, last)
 
         # A level of little weight hardly shows in the distance, however far it has to go.
-        is_checked = problem.family.has_unitless_predictor and move.distance and (is_near or is_flat)
-        extremes = problem.extremes(move) if is_checked else Extremes()
-        if is_near and max(extremes.helps, extremes.harms) <= max(_SHORT_MOVE, tol):
-            return Ending(position.plus(move.step), move, True, False, history)
-        if is_flat and extremes.helps > _LEAST_RECESSION:
-            flat_steps += 1
-            if extremes.harms <= _MOST_HARM * extremes.helps or flat_steps == _MOST_FLAT_STEPS:
-                return Ending(position, move, True, True, history)
+        if last_step is None and (is_near or is_flat):
+            extremes = problem.extremes(move) if problem.family.has_unitless_predictor and move.distance else Extremes()
+            if is_near and max(extremes.helps, extremes.harms) <= max(_SHORT_MOVE, tol):
+                return Ending(position.plus(move.step), move, Reason.CONVERGED, history)
+            if is_flat and extremes.helps > _LEAST_RECESSION:
+                flat_steps += 1
+                if extremes.harms <= _MOST_HARM * extremes.helps or flat_steps == _MOST_FLAT_STEPS:
+                    last_step = len(history) + (0 if separating_columns(move).any() else _MOST_SETTLING_STEPS)
+        if last_step is not None and (move.slope_distance <= (1 - _SLOWEST_RATE) * tol or len(history) == last_step):
+            break
         if len(history) > most_steps or trials > _MOST_HALVINGS + _TRIALS_PER_STEP * most_steps:
-            return Ending(position, move, False, False, history)
+            break
 
         del state
-        rounding = VALUE_NOISE * (value + count * problem.row_weight * problem.family.has_unitless_predictor)
-        for step, gain in problem.trials(move):
+        leap, has_left_range = None if problem.family.is_canonical else _leap(history), False
+        for step, gain in problem.trials(move, leap):
             state, trials = problem.evaluate(move.absorbed, trial := position.plus(step)), trials + 1
-            if state.totals["value"] <= value - SUFFICIENT_GAIN * gain + rounding:
+            if state.totals["value"] <= value - SUFFICIENT_GAIN * gain + problem.rounding(value):
                 break
+            has_left_range |= state.totals["value"] == math.inf
         else:
-            return Ending(position, move, is_near, False, history)
-        position, last = trial, move
+            if is_near and last_step is None:
+                return Ending(position, move, Reason.CONVERGED, history)
+            break
+        if has_left_range and problem.is_at_edge(move.absorbed, trial, _AT_EDGE):
+            return Ending(position, move, Reason.AT_EDGE, history)
+        position, last, has_leapt = trial, move, has_leapt or leap is not None
+    if last_step is not None:
+        return Ending(position, move, Reason.RECEDED, history)
+    is_held_back = has_left_range and problem.is_at_edge(move.absorbed, position, NEAR_EDGE)
+    return Ending(position, move, Reason.AT_EDGE if is_held_back else Reason.GAVE_UP, history)
+
+
+def _is_near(move: Move, last: Move | None, tol: float) -> bool:
+    """Whether the steps after this one add up to no more than `tol`, if they go on shrinking as they have."""
+    rate = move.distance / last.distance if last is not None and last.distance else _SLOWEST_RATE
+    rate = min(_SLOWEST_RATE, max(_STEP_REDUCTION, rate))
+    return move.distance * rate / (1 - rate) <= tol and move.absorbed.converged
+
+
+def _leap(history: Sequence[tuple[float, float]]) -> float | None:
+    """The sum of all the steps to come, as a multiple of this one, where they shrink slowly and at a steady rate."""
+    if len(history) < 3:
+        return None
+    first, second, third = (length for _, length in history[-3:])
+    if not first > second > third:
+        return None
+    before, leap = first / (first - second), second / (second - third)
+    return min(leap, _MOST_LEAP) if leap > _LEAST_LEAP and abs(leap - before) < _STEADY_LEAP * leap else None
 
 
 def separating_columns(move: Move) -> np.ndarray:

@@ -37,7 +37,7 @@ class RecessionPass:
     def update(self, state: Extremes, block: Block) -> None:
         y, _ = self.family.observed(block.y, None, block.trials)
         move = self.direction.times(block)
-        gain = np.where(y == 0, -move, np.where((y == 1) & self.family.rises_to_one, move, -np.abs(move)))
+        gain = np.where(y <= 0, -move, np.where((y == 1) & self.family.rises_to_one, move, -np.abs(move)))
         state.helps, state.harms = max(state.helps, float(gain.max())), max(state.harms, float(-gain.min()))
 
 
