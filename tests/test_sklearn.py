@@ -9,6 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import ooreg
 import ooreg.sklearn as ours
 from tests.support import chunks, close, mixed
 
@@ -35,7 +36,7 @@ CHECKED = [getattr(ours, name)(**(QUICK if name.endswith("CV") else {})) for nam
 
 
 @parametrize_with_checks([*CHECKED, ours.LogisticRegression(l1_ratio=0.5)])
-@pytest.mark.filterwarnings("ignore::ooreg.SeparationWarning", "ignore::RuntimeWarning")
+@pytest.mark.filterwarnings("ignore::ooreg.SeparationWarning", "ignore::RuntimeWarning", "ignore:.*not estimable")
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
@@ -84,6 +85,13 @@ def test_a_pipeline_in_a_grid_search():
         search(linear_model.Ridge(tol=1e-12)).cv_results_["mean_test_score"],
         1e-7,
     )
+
+
+def test_a_prediction_that_is_not_estimable_gives_a_warning():
+    model = ours.LinearRegression().fit(X.assign(twice=2 * X.x), DATA.y)
+    close(model.predict(X.assign(twice=2 * X.x)), linear_model.LinearRegression().fit(X, DATA.y).predict(X))
+    with pytest.warns(ooreg.OoregWarning, match="not estimable in 5 rows"):
+        model.predict(X[:5].assign(twice=100.0))
 
 
 def test_too_wide_for_standard_errors_still_fits():

@@ -11,7 +11,6 @@ from sklearn.utils import get_tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from ooreg.engine.inputs import matrix_input
-from ooreg.errors import silenced
 from ooreg.fits.path import PenaltyPath
 from ooreg.models.path import fit_path
 from ooreg.models.path_settings import path_settings
@@ -76,8 +75,7 @@ class Estimator(BaseEstimator):
             X = validate_data(self, X, reset=False, **ACCEPTED)
         scale: dict[str, Any] = {"type": "link"} if hasattr(self.fit_, "link") or hasattr(self.fit_, "classes") else {}
         penalty = {"at": self._penalty} if isinstance(self.fit_, PenaltyPath) else {}
-        with silenced():  # As in scikit-learn, rows that are not estimable are predicted without a word.
-            result = self.fit_.predict(X, memory=self.memory, **scale, **penalty)
+        result = self.fit_.predict(X, memory=self.memory, **scale, **penalty)
         return result if is_dask(result) else result.to_numpy(copy=True)
 
     def _scored(self, X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]:
