@@ -20,7 +20,7 @@ from ooreg.inference.covariance import Covariance
 from ooreg.inference.estimable import absorbed_null_direction, null_direction
 from ooreg.inference.record import Effects, Record, Sample, Stages, Trace
 from ooreg.inference.reported import Aliases
-from ooreg.inference.ridge import ridge_covariance
+from ooreg.inference.ridge import ridge_covariance, without_constants
 from ooreg.inference.sandwich import cluster_meat, period_meat, robust_meat
 from ooreg.linalg.penalty import Penalty
 from ooreg.optimize.solution import Estimate, Solution
@@ -135,6 +135,8 @@ class Fitted:
     ) -> Record:
         solution, family, absorbed = self.solution, self.family or GAUSSIAN, self.absorbed
         estimate, total, explained, effects = solution.estimate, solution.null_deviance, solution.explained, None
+        if self.penalty.ridge and solution.factorisation and errors.covariance:
+            estimate = without_constants(estimate, solution.factorisation, errors.covariance)
         if self.order is not None:
             estimate, errors = _in_order(estimate, errors, self.order)
         if absorbed is not None:  # The solution is that of the columns within the effects.

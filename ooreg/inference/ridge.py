@@ -6,14 +6,18 @@ the estimate has no part in those directions, whatever the response, so they are
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from ooreg.errors import AccuracyWarning, warn
-from ooreg.linalg.factorisation import SIX_DIGITS, TEN_DIGITS, UNIT_ROUNDOFF, Factorisation
+from ooreg.inference.covariance import Covariance
+from ooreg.linalg.factorisation import ROUNDING, SIX_DIGITS, TEN_DIGITS, UNIT_ROUNDOFF, Factorisation
 from ooreg.linalg.moments import Moments
 from ooreg.linalg.penalty import NO_PENALTY
 from ooreg.optimize.least_squares import factorise
+from ooreg.optimize.solution import Estimate
 from ooreg.passes.base import Rows
 
 _LEAST_PART = 1e-12
@@ -46,6 +50,19 @@ def ridge_covariance(factorisation: Factorisation, rows: Rows | None) -> tuple[n
             AccuracyWarning,
         )
     return root, meat
+
+
+def without_constants(estimate: Estimate, factorisation: Factorisation, covariance: Covariance) -> Estimate:
+    """A constant column's slope and its error are both 0. Rounding in the slope would make it look significant."""
+    moments, slots = factorisation.moments.shifted(factorisation.shift), factorisation.columns.slots
+    means, squares = moments.sums()[slots] / moments.weight, moments.squares()[slots] / moments.weight
+    is_constant = (slots > 0) & (squares - means**2 <= ROUNDING * (squares + factorisation.centres**2))
+    if not factorisation.columns.intercept or not is_constant.any():
+        return estimate
+    noise = np.where(is_constant & (covariance.errors() == 0), estimate.coef, 0.0)
+    coef = estimate.coef - noise
+    coef[0] += noise @ (means + factorisation.centres)
+    return replace(estimate, coef=coef, central_value=estimate.central_value + float(noise @ means))
 
 
 def _error(factorisation: Factorisation, root: np.ndarray, meat: np.ndarray, norms: np.ndarray) -> float:

@@ -37,6 +37,16 @@ def test_collinear_columns(design, container, ridge, either_size):
     close(fit.df_resid, left, 1e-8)
 
 
+@pytest.mark.parametrize("container", [np.array, scipy.sparse.csr_array])
+@pytest.mark.parametrize("options", [{}, {"vcov": "HC1"}, {"family": "binomial"}], ids=str)
+def test_a_constant_column_has_no_slope_and_no_test(container, options, either_size):
+    x, model = DESIGNS["a sum"][:, 3:], ooreg.glm_fit if "family" in options else ooreg.lm_fit
+    fit, without = (model(container(own), Y > 0, ridge=1, **options) for own in (np.c_[x, np.full(200, 0.1)], x))
+    close(fit.tidy()[:2], without.tidy())
+    assert (fit.coef.x1, fit.se.x1) == (0, 0)
+    assert np.isnan([fit.tvalues.x1, fit.pvalues.x1]).all()
+
+
 def test_a_glm_and_a_sandwich_are_those_of_the_independent_columns():
     """Columns x and 3 x under a ridge act as the one column sqrt(10) x, whose coefficient they share."""
     x, yes, shares = PARTS[:, :1], Y > 0, np.array([1, 10**-0.5, 3 * 10**-0.5])
