@@ -1,13 +1,15 @@
 """The lasso, elastic-net and ridge path of a linear model or a GLM, with cross-validation.
 
 A narrow linear model takes one pass, for a Gram matrix of each fold. Any other takes one to count the columns' entries,
-one for their scales in each training set, and then those of `optimize.lasso`.
+one for their scales in each training set, and then those of `optimize.lasso`. A linear model's seeded folds are the
+same either way, and are drawn again if they prove to be in step with a cycle in the rows.
 """
 
 from __future__ import annotations
 
 import copy
 import functools
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,17 +25,17 @@ from ooreg.errors import BudgetError, DataError, FormulaError, NoPathError, Opti
 from ooreg.families.family import GAUSSIAN, Family
 from ooreg.inference.assembly import sample_of
 from ooreg.inference.path import Layout, PathRecord, path_record
-from ooreg.linalg.factorisation import ROUNDING
 from ooreg.linalg.gram import Gram
 from ooreg.models.path_settings import PathSettings
+from ooreg.optimize.lasso.balance import MOST_WATCHED, Balance
 from ooreg.optimize.lasso.on_grams import WORKING_MATRICES, OnGrams
 from ooreg.optimize.lasso.problem import Problem, Training
 from ooreg.optimize.lasso.routes import LEAST_THREADED_COLUMNS, SLACK, Planner
 from ooreg.optimize.lasso.screening import Path, follow_screened, follow_whole
 from ooreg.options import Options, format_bytes
-from ooreg.passes.base import Rows, Together
+from ooreg.passes.base import Pass, Rows, Together
 from ooreg.passes.columns import ColumnPass, ColumnSums
-from ooreg.passes.folds import WHOLE, FoldPass, Seeded, TrainingPass
+from ooreg.passes.folds import WHOLE, FoldPass, Seeded, SquaredWeightsPass, TrainingPass
 from ooreg.passes.response import ResponsePass
 from ooreg.passes.working_set import Census, CensusPass, Selected, Selection
 from ooreg.sources.base import Table
@@ -47,14 +49,12 @@ _LIKELY_FOLDS = 20
 _SOLVER_SHARE = 0.7
 """Of the budget. The rest is for the batches of a pass."""
 _SLOT_BYTES, _COLUMN_BYTES = 48, 64
-"""What every slot takes during the first pass, and every column with entries from then on."""
+"""What every slot takes, and what one with entries takes besides."""
 _TYPICAL_STATE_VECTORS = 16
 _TOL, _SMALL_TOL, _SMALL_ENTRIES = 1e-7, 1e-10, 100_000
 """Digits cost little on small data. Its tolerance rises to the usual one as the entries grow tenfold."""
 _STEPS = 100
 _NO_PATH = 1e-12
-_MOST_GAP, _MOST_GAP_PER_FOLD = 50, 5
-"""For the squared z score of a fold's mean. One outlier alone gives it about the number of folds."""
 
 
 class _Solved(NamedTuple):
@@ -97,9 +97,7 @@ def _is_narrow(rows: Rows) -> bool:
 
 
 def _in_one_pass(data: Dataset, rows: SourceRows, step: FoldPass, settings: PathSettings, options: Options) -> _Solved:
-    grams, coding, dense = rows.run(step).states, rows.coding, rows.shape.dense
-    if settings.folds not in (None, 1) and not coding.design.spec.weights:
-        _check_balance(grams, coding)
+    grams, coding, dense = _fold_grams(rows, step, settings), rows.coding, rows.shape.dense
     factors = factors_by_column(settings.factors, coding)
     columns = np.flatnonzero(np.isfinite(factors))
     columns = columns[np.argsort(coding.slots[columns + coding.intercept] > dense, kind="stable")]
@@ -109,8 +107,10 @@ def _in_one_pass(data: Dataset, rows: SourceRows, step: FoldPass, settings: Path
     places = np.concatenate([[0], slots, [-1]])
     parts = [ColumnSums(gram.shift[own], gram.sums()[places], gram.squares()[places]) for gram in grams]
     shift, trainings = np.zeros(dense + 1), []
-    for fold in _left_out(settings, np.array([gram.weight for gram in grams])):
-        sums = functools.reduce(ColumnSums.merge, copy.deepcopy([s for n, s in enumerate(parts) if n != fold]))
+    left_out = [number for number, gram in enumerate(grams) if gram.weight and settings.folds != 1]
+    _check_folds(settings, len(left_out))
+    for fold in (WHOLE, *left_out):
+        sums = _pooled([part for number, part in enumerate(parts) if number != fold])
         _check_finite(sums, columns, coding)
         if fold == WHOLE and coding.intercept:
             shift[own] = sums.means()
@@ -121,9 +121,39 @@ def _in_one_pass(data: Dataset, rows: SourceRows, step: FoldPass, settings: Path
     return _Solved(rows, Layout(columns, shift[own[:-1]], float(shift[-1])), trainings, path)
 
 
+def _fold_grams(rows: SourceRows, step: FoldPass, settings: PathSettings) -> list[Gram]:
+    if not settings.is_seeded:
+        return rows.run(step).states
+    if rows.weighted:
+        folded, squared = rows.run(Together((step, SquaredWeightsPass(ColumnPass(rows.shape))))).parts
+    else:
+        folded, squared = rows.run(step), None
+    parts, coding = [ColumnSums.of(gram) for gram in folded.states if gram.weight], rows.coding
+    whole, slots = _pooled(parts), coding.slots[coding.intercept :]
+    balance = Balance(whole, squared or whole, slots - 1, step.count)
+    for part in parts:
+        balance.add(part)
+    if (column := balance.column_in_step(rows.shape.row_values)) is None:
+        return folded.states
+    if not rows.rereadable:
+        name = coding.name(np.flatnonzero(coding.slots == column + 1)[0])
+        warn(
+            f"The folds are in step with {name!r}, as happens where the rows follow a cycle and the response has few "
+            "values, so the cross-validation misleads. Pass data that can be read again, or a column of random folds."
+        )
+        return folded.states
+    del folded
+    lengths = rows.run(CensusPass(rows.shape)).lengths
+    return Seeded(rows, step.count, settings.seed, lengths, by_runs=True).run(replace(step, seed=None)).states
+
+
+def _pooled(parts: list[ColumnSums]) -> ColumnSums:
+    return functools.reduce(ColumnSums.merge, copy.deepcopy(parts))
+
+
 def _in_several_passes(data: Dataset, folds: int, settings: PathSettings, options: Options, memory: int) -> _Solved:
     shape, spec, family = data.design.shape, data.design.spec, settings.family
-    _check_width(shape, memory)
+    _check_width(shape, 0, memory)
     rows = data.rows(min(memory // 16, 8 * _TYPICAL_STATE_VECTORS * shape.slots), keep=True)
     if not rows.rereadable:
         raise BudgetError(
@@ -139,17 +169,21 @@ def _in_several_passes(data: Dataset, folds: int, settings: PathSettings, option
     is_centred = family == GAUSSIAN and coding.intercept
     y_shift = response.totals["response"] / response.totals["weight"] if is_centred else 0.0
     columns, selection = _selection(census, coding, np.isfinite(factors), family, y_shift)
+    _check_width(shape, len(columns), memory)
     growth = float(np.clip(np.log10((selection.entries.sum() + rows.count) / _SMALL_ENTRIES), 0, 1))
     problem = _problem(settings, options, coding, factors[columns], _SMALL_TOL * (_TOL / _SMALL_TOL) ** growth)
-    source: Rows = rows
-    if settings.folds not in (None, 1):  # A linear model has the folds of its single pass, which knows no positions.
-        source = Seeded(rows, folds, settings.seed, census.lengths, by_runs=family != GAUSSIAN)
-    selected = Selected(source, selection)
+    lengths = census.lengths
     del census, factors
 
     room = int(_SOLVER_SHARE * memory)
     room = max(room // 2, room - _COLUMN_BYTES * len(columns))
-    trainings = _trainings(problem, selected, folds, settings, room, columns, coding)
+    for by_runs in (family != GAUSSIAN, True):  # A linear model first tries the folds that a single pass would have.
+        source = Seeded(rows, folds, settings.seed, lengths, by_runs=by_runs) if settings.is_seeded else rows
+        selected, is_watched = Selected(source, selection), settings.is_seeded and not by_runs
+        trainings, balance = _trainings(problem, selected, folds, room, columns, coding, is_watched=is_watched)
+        if balance is None or balance.column_in_step(shape.row_values) is None:
+            break
+    _check_folds(settings, len(trainings) - 1)
     room -= sum(own.inverse_scales.nbytes for own in trainings if isinstance(own.inverse_scales, np.ndarray))
     has_weights, has_offset = spec.weights or spec.trials, spec.formula.offsets and family != GAUSSIAN
     planner = Planner(selected, folds, 8 * (1 + bool(has_weights) + bool(has_offset)) + 4 * (folds > 1), room)
@@ -184,36 +218,43 @@ def _problem(settings: PathSettings, options: Options, coding: Coding, factors: 
 
 
 def _trainings(
-    problem: Problem, rows: Selected, folds: int, settings: PathSettings, room: int, columns: np.ndarray, coding: Coding
-) -> list[Training]:
-    """From as few passes as the budget allows. Where their scales would take a quarter of it, they go to files."""
+    problem: Problem, rows: Selected, folds: int, room: int, columns: np.ndarray, coding: Coding, *, is_watched: bool
+) -> tuple[list[Training], Balance | None]:
+    """Where their scales would take a quarter of the budget, they go to files."""
     step, selection, trainings = ColumnPass(rows.shape), rows.selection, list[Training]()
-    wanted, size = [WHOLE, *range(folds if folds > 1 else 0)], max(1, room // (4 * step.state_bytes))
-    weights = np.zeros(folds)
-    for first in range(0, len(wanted), size):
-        batch = wanted[first : first + size]
-        states = rows.run(Together(tuple(TrainingPass(step, fold) for fold in batch))).parts
-        for fold in batch:
-            sums = states.pop(0)
-            _check_finite(sums, columns, coding)
-            if fold != WHOLE:
-                weights[fold] = max(0.0, trainings[0].weight - sums.weight)
-            if fold == WHOLE or (weights[fold] and sums.weight):
-                training = problem.training(fold, sums, selection.shift, selection.y_shift)
-                is_large = 8 * len(columns) * len(wanted) > room // 4
-                scales = training.inverse_of(slice(None))
-                trainings.append(replace(training, inverse_scales=Mapped(scales)) if is_large else training)
-    _left_out(settings, weights)
-    return trainings
+    wanted, balance = [WHOLE, *range(folds if folds > 1 else 0)], None
+    steps: list[Pass[ColumnSums]] = [TrainingPass(step, fold) for fold in wanted]
+    if is_watched and rows.weighted:
+        steps.insert(1, SquaredWeightsPass(step))
+    states = _in_few_passes(rows, steps, max(1, room // (4 * step.state_bytes)))
+    for fold in wanted:
+        sums = next(states)
+        _check_finite(sums, columns, coding)
+        if fold == WHOLE and is_watched:
+            watched = np.argsort(-selection.entries, kind="stable")[:MOST_WATCHED].copy()
+            balance = Balance(sums, next(states) if rows.weighted else sums, watched, folds)
+        if fold == WHOLE or 0 < sums.weight < trainings[0].weight:
+            if balance is not None and fold != WHOLE:
+                balance.add(sums)
+            training = problem.training(fold, sums, selection.shift, selection.y_shift)
+            if 8 * len(columns) * len(wanted) > room // 4:
+                training = replace(training, inverse_scales=Mapped(training.inverse_of(slice(None))))
+            trainings.append(training)
+        del sums
+    return trainings, balance
 
 
-def _left_out(settings: PathSettings, weights: np.ndarray) -> list[int]:
-    """The fold that each training set lacks."""
-    if settings.folds == 1:
-        return [WHOLE]
-    if np.count_nonzero(weights) < 2:
+def _in_few_passes(rows: Rows, steps: list[Pass[ColumnSums]], size: int) -> Iterator[ColumnSums]:
+    """The state of each, from passes that take so many together."""
+    for first in range(0, len(steps), size):
+        states = rows.run(Together(tuple(steps[first : first + size]))).parts
+        while states:
+            yield states.pop(0)
+
+
+def _check_folds(settings: PathSettings, with_rows: int) -> None:
+    if settings.folds != 1 and with_rows < 2:
         raise DataError("Cross-validation needs at least two folds that have rows.")
-    return [WHOLE, *np.flatnonzero(weights).tolist()]
 
 
 def _grid(settings: PathSettings, rows: SourceRows, whole: Training, largest: float) -> np.ndarray:
@@ -240,8 +281,8 @@ def _check_request(spec: Spec, settings: PathSettings, table: Table) -> None:
     check_factors(settings.factors, table.matrix)
 
 
-def _check_width(shape: Shape, memory: int) -> None:
-    if (needed := _SLOT_BYTES * shape.slots) > memory + SLACK:
+def _check_width(shape: Shape, with_entries: int, memory: int) -> None:
+    if (needed := _SLOT_BYTES * shape.slots + _COLUMN_BYTES * with_entries) > memory + SLACK:
         raise BudgetError(
             f"A path of {shape.slots:,} columns needs at least {format_bytes(needed)}, more than "
             f"memory={format_bytes(memory)!r}. Raise memory=."
@@ -252,23 +293,6 @@ def _check_finite(sums: ColumnSums, columns: np.ndarray, coding: Coding) -> None
     if len(odd := np.flatnonzero(~np.isfinite(sums.squares[1:]))):
         name = "The response" if odd[0] == len(columns) else repr(coding.name(columns[odd[0]] + coding.intercept))
         raise DataError(f"{name} has values too large to square. Rescale it.")
-
-
-@np.errstate(all="ignore")
-def _check_balance(grams: list[Gram], coding: Coding) -> None:
-    """Warn where a column's mean in some seeded fold is much further from its overall mean than chance allows."""
-    grams = [gram for gram in grams if gram.weight]
-    moved = (gram.shifted(grams[0].shift) for gram in grams)
-    sums, squares = np.array([(own.sums(), own.squares()) for own in moved]).swapaxes(0, 1)[..., coding.slots]
-    counts = np.array([[gram.weight] for gram in grams])
-    mean, mean_square = sums.sum(axis=0) / counts.sum(), squares.sum(axis=0) / counts.sum()
-    variance = np.maximum(mean_square - mean**2, ROUNDING * mean_square)
-    gaps = np.nan_to_num((sums - counts * mean) ** 2 / counts / variance, posinf=0.0).max(axis=0)
-    if gaps.max(initial=0.0) > _MOST_GAP + _MOST_GAP_PER_FOLD * len(grams):
-        warn(
-            f"The folds are in step with {coding.name(gaps.argmax())!r}, as happens where the rows follow a cycle and "
-            "the response has few values, so the cross-validation misleads. Give folds= a column of random folds."
-        )
 
 
 def _cut_short(path: Path, planner: Planner, options: Options) -> None:

@@ -41,6 +41,10 @@ class PathSettings:
     scales_response: bool = True
     """glmnet divides a linear model's ridge term by the scale of y; scikit-learn does not."""
 
+    @property
+    def is_seeded(self) -> bool:
+        return self.folds not in (None, 1)
+
 
 def path_settings(
     given: Mapping[str, Any], l1_ratio: Any, folds: Any, seed: Any, lambdas: Any

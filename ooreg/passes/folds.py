@@ -79,8 +79,8 @@ class SeededPass(Wrapping[Any]):
     starts: np.ndarray
     """The position of each task's first row."""
     by_runs: bool = False
-    """Whether each run of `count` rows is hashed, in place of the response. A response with few values would leave
-    the folds in step with any cycle in the rows."""
+    """Whether each run of `count` rows is hashed, in place of the response. A response with few values can leave
+    the folds in step with a cycle in the rows."""
 
     def for_task(self, index: int) -> SeededPass:
         return replace(self, starts=self.starts[index:])
@@ -114,6 +114,16 @@ class TrainingPass(Wrapping[Any]):
 
     def update(self, state: Any, block: Block) -> None:
         self.inner.update(state, replace(block, weights=training_weights(block, self.fold)))
+
+
+@dataclass(frozen=True)
+class SquaredWeightsPass(Wrapping[Any]):
+    """Another pass over weighted rows, with each weight squared."""
+
+    def update(self, state: Any, block: Block) -> None:
+        assert block.weights is not None
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.inner.update(state, replace(block, weights=block.weights**2))
 
 
 def training_weights(block: Block, fold: int) -> np.ndarray | None:

@@ -24,10 +24,36 @@ def test_the_folds_of_a_glm_do_not_follow_a_cycle_in_the_rows():
     assert not np.allclose(errors(seed=1), seeded)
 
 
-def test_a_linear_path_warns_of_folds_that_follow_a_cycle():
-    with pytest.warns(ooreg.OoregWarning, match=r"in step with 'C\(t\)"):
-        ooreg.elastic_net("y ~ C(t)", CYCLE, n_lambdas=2)
-    ooreg.elastic_net("y ~ C(t)", CYCLE.sample(frac=1, random_state=0), n_lambdas=2)
+UNIT = np.arange(1500) % 300
+PANEL = CYCLE.assign(t=UNIT, y=1 * (DRAW.random(1500) < 0.1 + 0.8 * (UNIT % 7 < 3)))
+
+
+@pytest.mark.parametrize("data", [CYCLE, PANEL], ids=["few levels", "many rare levels"])
+@pytest.mark.parametrize("weights", [None, np.exp(DRAW.normal(size=1500) / 2) / 1000], ids=["plain", "weighted"])
+def test_nor_do_those_of_a_linear_path_on_either_route(data, weights, monkeypatch):
+    def errors(**options):
+        return ooreg.elastic_net("y ~ C(t)", data, weights=weights, lambdas=[0.02, 0.002], **options).table.cv_mse
+
+    narrow = errors()
+    close(narrow, errors(folds="k"), 0.06)
+    monkeypatch.setattr("ooreg.models.path._is_narrow", lambda rows: False)
+    close(errors(), narrow, 1e-6)
+
+
+def test_a_linear_path_that_cannot_draw_its_folds_again_warns():
+    def fit(data):
+        x, y = np.eye(10)[data.t], data.y.to_numpy()
+        return ooreg.elastic_net_fit(iter([(x, y)]), n_lambdas=2, memory="200kB")
+
+    with pytest.warns(ooreg.OoregWarning, match=r"in step with 'x\d'"):
+        fit(CYCLE)
+    fit(CYCLE.sample(frac=1, random_state=0))
+
+
+def test_uneven_weights_and_rare_columns_are_not_taken_for_a_cycle():
+    weights = np.exp(4 * np.random.default_rng(0).normal(size=1500))
+    shuffled = PANEL.sample(frac=1, random_state=0)
+    assert ooreg.elastic_net("y ~ C(t) + k", shuffled, weights=weights, lambdas=[0.1]).passes == 2
 
 
 def test_there_is_no_f_test_where_a_level_is_one_cluster():

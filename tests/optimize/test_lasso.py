@@ -177,6 +177,24 @@ def test_files_several_times_the_budget_take_few_passes_within_it(tmp_path):
     assert worst_violation(path, x, responses["binomial"], np.ones(45_000), np.zeros(45_000)) < 1e-6
 
 
+def test_very_many_columns_take_their_stated_bytes_or_are_refused(monkeypatch):
+    random, rows, width = np.random.default_rng(0), 10_000, 200_000
+    values = np.c_[random.random((rows, 20)), random.random(rows) < 0.5]
+    places = np.c_[np.arange(width).reshape(rows, 20), np.full(rows, width)]
+    x = scipy.sparse.csr_array((values.ravel(), places.ravel(), np.arange(rows + 1) * 21))
+    y = values[:, -1] + random.normal(size=rows)
+    fit = functools.partial(ooreg.elastic_net_fit, x, y, folds=2, lambdas=[0.3, 0.2], memory="10MB")
+    assert worst_violation(fit(), x, y, np.ones(rows), np.zeros(rows)) < 1e-6  # Compiling takes memory too.
+    tracemalloc.start()
+    fit()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 112 * width
+    monkeypatch.setattr("ooreg.models.path.SLACK", 0)
+    with pytest.raises(ooreg.OoregError, match="200,002 columns needs at least 2"):
+        fit()
+
+
 def test_a_path_that_outgrows_the_budget_keeps_what_it_has_checked(taken, monkeypatch):
     x, responses, vectors = text()
     force(monkeypatch, "matrices")

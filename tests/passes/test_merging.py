@@ -89,6 +89,7 @@ PASSES = [
     extremes.SpanPass(AT),
     folds.FoldPass(SHAPE, 3, 1),
     folds.SeededPass(folds.TrainingPass(columns.ColumnPass(SHAPE), 1), 3, 1, np.arange(ROWS + 1)),
+    folds.SquaredWeightsPass(columns.ColumnPass(SHAPE)),
     folds.TrainingPass(columns.ColumnPass(SHAPE), folds.WHOLE),
     points.HessianPass(FAMILY, SHAPE, AT.coef / 10, folds.WHOLE),
     points.PointsPass(FAMILY, sparse.csr_array(RANDOM.normal(0, 0.05, (19, SHAPE.slots))), np.full(19, folds.WHOLE)),

@@ -9,7 +9,7 @@ and otherwise 1. Solvers work on these standardised slopes, in vectors that star
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -29,8 +29,14 @@ _CONSTANT, _SHIFT_ROUNDING = 1e-12, 1e-28
 """A column is constant if its variance is this share of its mean square, or that of its shift's square."""
 _SMALL_PENALTY, _LEAST_SHARE = 1e-2, 1e-3
 """Below this part of the largest penalty the tolerance falls with the penalty, down to this share of itself."""
+_PART_COLUMNS = 1 << 15
 
 Tick = Callable[[int], None]
+
+
+def column_parts(width: int) -> Iterator[slice]:
+    """A formula on a million columns at once would take the whole of a small budget for its temporaries."""
+    return (slice(start, min(width, start + _PART_COLUMNS)) for start in range(0, width, _PART_COLUMNS))
 
 
 class Host(Protocol):
@@ -141,24 +147,23 @@ class Problem:
 
     def training(self, fold: int, sums: ColumnSums, shift: np.ndarray, y_shift: float) -> Training:
         """From the sums of its columns, of which the dense ones and y were already less these shifts."""
-        weight, dense, family = sums.weight, len(shift), self.family
+        family, width = self.family, len(sums.sums) - 2
+        inverse, shifts = np.zeros(width), sums.shift[:-1] + shift
         with np.errstate(over="ignore", invalid="ignore"):
-            means, squares = sums.sums[1:] / weight, sums.squares[1:] / weight
-            variances, shifts = squares - means**2, np.zeros(len(means))
-            shifts[:dense], shifts[-1] = sums.shift[:-1] + shift, sums.shift[-1] + y_shift
-            variances[variances <= _CONSTANT * squares + _SHIFT_ROUNDING * shifts**2] = 0.0
-            means += shifts
-            if not self.intercept and not self.standardise:  # A constant column may then stand in for the intercept.
-                variances[:-1] += means[:-1] ** 2
-            inverse = np.divide(1.0, np.sqrt(variances[:-1]), out=np.zeros(len(means) - 1), where=variances[:-1] > 0)
-        mean, spread = float(means[-1]), math.sqrt(variances[-1] + (0.0 if self.intercept else means[-1] ** 2))
+            for part in column_parts(width):
+                means, variances = _moments(sums, slice(part.start + 1, part.stop + 1), shifts[part])
+                if not self.intercept and not self.standardise:  # A constant column may stand in for the intercept.
+                    variances += means**2
+                np.divide(1.0, np.sqrt(variances), out=inverse[part], where=variances > 0)
+            (y_mean,), (y_variance,) = _moments(sums, slice(-1, None), sums.shift[-1:] + y_shift)
+        mean, spread = float(y_mean), math.sqrt(y_variance + (0.0 if self.intercept else y_mean**2))
         if family == GAUSSIAN:
             start, unit = float(sums.means()[-1]), spread or 1.0
         else:
             start, unit = self._null_start(fold, mean, spread)
         origin = Point(math.inf, np.empty(0, np.int32), np.empty(0), start if self.intercept else 0.0, np.zeros(0))
         y_scale = unit if family == GAUSSIAN and self.scales_response else 1.0
-        return Training(fold, weight, inverse, y_scale, unit, origin)
+        return Training(fold, sums.weight, inverse, y_scale, unit, origin)
 
     def _null_start(self, fold: int, mean: float, spread: float) -> tuple[float, float]:
         family = self.family
@@ -194,6 +199,14 @@ class Problem:
         places = np.zeros(len(self.factors), np.int32)
         places[columns] = np.arange(1, len(columns) + 1)
         return places
+
+
+def _moments(sums: ColumnSums, slots: slice, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The means and variances of these slots, of which the first have these shifts. A constant's variance is 0."""
+    means, squares = sums.sums[slots] / sums.weight, sums.squares[slots] / sums.weight
+    variances, shifts = squares - means**2, np.pad(shifts, (0, len(means) - len(shifts)))
+    variances[variances <= _CONSTANT * squares + _SHIFT_ROUNDING * shifts**2] = 0.0
+    return means + shifts, variances
 
 
 def violations(coef: np.ndarray, pull: np.ndarray, l1: np.ndarray, l2: np.ndarray) -> np.ndarray:

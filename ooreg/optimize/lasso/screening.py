@@ -19,7 +19,7 @@ import numpy as np
 from ooreg.errors import BudgetError
 from ooreg.optimize.lasso.by_passes import ByPasses
 from ooreg.optimize.lasso.on_rows import OnRows
-from ooreg.optimize.lasso.problem import Host, Point, Problem, Tick, Training
+from ooreg.optimize.lasso.problem import Host, Point, Problem, Tick, Training, column_parts
 from ooreg.optimize.lasso.routes import Planner, Route
 from ooreg.passes.points import ERRORS, PointsPass
 
@@ -75,7 +75,7 @@ def follow_screened(problem: Problem, trainings: list[Training], planner: Planne
             reached = np.count_nonzero(left >= _REACH * min(entries.max(), left[0]))
             left = left[: max(1, min(int(reached), planner.most_points(route, len(needed)) // len(trainings)))]
         found, kept = _solve(route, problem, trainings, points, left, host), _if_mapped(route)
-        del route
+        del route, entries
         passed, entries = _check(problem, trainings, found, columns, planner, kept)
         # Until a penalty passes, no column is let go; otherwise two working sets could take turns for ever.
         latest = [point for own, more in zip(points, found, strict=True) for point in (own[-1:] + more)[passed:][:2]]
@@ -131,34 +131,44 @@ def _check(
 ) -> tuple[int, np.ndarray]:
     """How many penalties pass, and for each column the penalty at which it is expected to enter after those."""
     width, count = len(problem.factors), len(found[0])
-    everything, entries = np.arange(width), np.zeros(width)
+    entries = np.zeros(width)
     if len(working) == width:
         return count, entries
-    is_outside = np.append(False, problem.places(working) == 0)
+    is_outside = problem.places(working) == 0
     queue = [(index, number) for index in range(count) for number in range(len(trainings))]
     size, passed = max(1, planner.state_room(kept) // (8 * (width + 1 + ERRORS))), count
     while batch := queue[:size]:
-        folds = np.array([trainings[number].fold for _, number in batch])
-        step = PointsPass(problem.family, _by_slot([found[number][index] for index, number in batch], width), folds)
-        sums, pulls = planner.rows.run(step).values[:-ERRORS], {}
-        for number in sorted({number for _, number in batch}):
-            training = trainings[number]
-            weights = problem.weights(training, everything)
-            for place, index in ((place, index) for place, (index, own) in enumerate(batch) if own == number):
-                penalty, pull = found[number][index].penalty, sums[:, place]
-                pull *= weights.inverse / training.weight
-                if (is_outside & (np.abs(pull) > weights.at(penalty)[0] + problem.tolerance(training, penalty))).any():
-                    passed = min(passed, index)
-                pull[:] = problem.entries(weights, pull)
-                pulls[index, number] = pull[1:]
+        points = [found[number][index] for index, number in batch]
+        indices, numbers = np.array(batch).T
+        step = PointsPass(problem.family, _by_slot(points, width), np.array([trainings[own].fold for own in numbers]))
+        sums = planner.rows.run(step).values[1:-ERRORS]
+        for number in np.unique(numbers):
+            penalties = {place: points[place].penalty for place in np.flatnonzero(numbers == number).tolist()}
+            for place in _to_entries(sums, problem, trainings[number], penalties, is_outside):
+                passed = min(passed, int(indices[place]))
         # Beyond the first failure, a column that is pulled in may be so only there.
-        for (index, number), own in pulls.items():
-            if index >= min(passed, count - 1):
-                ceiling = math.inf if index <= passed else found[number][index].penalty
-                np.maximum(entries, own.clip(max=ceiling), out=entries)
+        for place in np.flatnonzero(indices >= min(passed, count - 1)):
+            ceiling = math.inf if indices[place] <= passed else points[place].penalty
+            np.maximum(entries, sums[:, place].clip(max=ceiling), out=entries)
         queue = [item for item in queue[size:] if item[0] <= passed]
-        del sums, pulls, pull, own
+        del sums
     return passed, entries
+
+
+def _to_entries(
+    sums: np.ndarray, problem: Problem, training: Training, penalties: dict[int, float], is_outside: np.ndarray
+) -> set[int]:
+    """Turn X'score into `Problem.entries`, for some of its columns. Gives those at which an outsider is pulled in."""
+    failed = set()
+    for part in column_parts(len(sums)):
+        weights = problem.weights(training, np.arange(part.start, part.stop))
+        for place, penalty in penalties.items():
+            pull = np.append(0.0, sums[part, place]) * weights.inverse / training.weight
+            is_pulled = np.abs(pull) > weights.at(penalty)[0] + problem.tolerance(training, penalty)
+            if (is_outside[part] & is_pulled[1:]).any():
+                failed.add(place)
+            sums[part, place] = problem.entries(weights, pull)[1:]
+    return failed
 
 
 def _by_slot(points: list[Point], width: int) -> object:
