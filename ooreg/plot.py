@@ -123,7 +123,7 @@ def curve(
     else:
         band = fit.predict(grid, "confidence", level=level)
         ax.fill_between(
-            along, band["lwr"], band["upr"], color=_LINE, alpha=0.25, linewidth=0, label=f"{level:.0%} band"
+            along, band["lwr"], band["upr"], color=_LINE, alpha=0.25, linewidth=0, label=f"{100 * level:g}% band"
         )
         mean = band["fit"]
     held = len({name for variable in design.variables.values() for name in read_columns(variable.node)}) > 1
@@ -170,7 +170,7 @@ def smooth(fit: Fit, term: str | None = None, *, level: float = 0.95, ax: Any = 
         if np.ptp(reach) > 0:
             ax.clabel(ax.contour(*points, reach.T, 5, colors="black", linestyles="dashed", linewidths=0.6), fontsize=7)
     title = f"{_text(part.name)}, {table['edf'][term]:.1f} degrees of freedom"
-    ax.set(xlabel=names[0], ylabel=names[1] if len(names) > 1 else f"Effect, with {level:.0%} band", title=title)
+    ax.set(xlabel=names[0], ylabel=names[1] if len(names) > 1 else f"Effect, with {100 * level:g}% band", title=title)
     return ax
 
 
@@ -244,7 +244,7 @@ def _draw_qq(fit: Fit, sample: Residuals, ax: Any) -> Any:
 
 def coefficients(
     fit: Fit | Fits | MultinomialFit,
-    names: Sequence[str] | None = None,
+    names: str | Sequence[str] | None = None,
     *,
     level: float = 0.95,
     most: int = 30,
@@ -257,6 +257,7 @@ def coefficients(
     table = (fit if isinstance(fit, Fits | MultinomialFit) else _single(fit)).tidy(level).dropna(subset="estimate")
     terms, title = table.index.get_level_values(-1), "Coefficients"
     if names is not None:
+        names = [names] if isinstance(names, str) else names
         if unknown := [name for name in names if name not in terms]:
             raise OptionError(f"The fit has no coefficient {listing(unknown)}.")
         table = table.iloc[[row for name in names for row in np.flatnonzero(terms == name)]]
@@ -270,7 +271,7 @@ def coefficients(
             table = table[table.index.isin(table[measure].abs().nlargest(most).index)]
     labels = [key if isinstance(key, str) else ", ".join(map(str, (key[-1], *key[:-1]))) for key in table.index]
     ax = _draw_intervals(list(map(_text, labels)), table["estimate"], table["conf_low"], table["conf_high"], ax)
-    interval = f", with {level:.0%} interval" * bool(table["std_error"].notna().any())
+    interval = f", with {100 * level:g}% interval" * bool(table["std_error"].notna().any())
     ax.set(xlabel=f"Estimate{interval}", title=title)
     return ax
 

@@ -59,6 +59,9 @@ def test_coefficients_are_limited_and_their_names_are_plain_text(ax):
     plot.coefficients(fit, ax=ax)
     assert ax.get_title() == "The 30 most significant of 50 coefficients"
     close(ax.collections[0].get_segments()[-1][:, 0], fit.confint().iloc[-1])
+    one = plot.coefficients(fit, "Intercept", level=0.995)
+    assert one.get_xlabel() == "Estimate, with 99.5% interval"
+    close(one.collections[0].get_segments()[0][:, 0], fit.confint(0.995).iloc[0])
 
 
 def test_convergence(ax):

@@ -37,8 +37,11 @@ _IN_LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
 }
-_BEFORE_NAMES = ("\n", " ", "=", "}{", "::", "[", "[T.")
-"""What maketables puts before a name. A user's own `$x_1$` or `tab:x_1` has none of these, and is left alone."""
+_BEFORE_NAMES = ("\n", "& ", "}{", "\u00d7 ", ": ")
+"""What maketables puts before a name. The symbols serve every table, so a user's `$y = a + x_1$` must match none."""
+_BEFORE_LEVELS = (*_BEFORE_NAMES, "=", "= ", "::", "[", "[T.")
+_CUTS = re.compile(r"::?|\[(?:T\.)?|\]")
+_LEVEL = re.compile(r"(?:::|\[(?:T\.)?)([^:\[\]]+)")
 _PLUS = "\uff0b"
 """Stands for + in the name of an absorbed factor, as maketables splits those at +."""
 _STATISTICS = {"N": "nobs", "ll": "loglik", "r2_within": "within_r2", "fvalue": "fstat", "rmse": "sigma"}
@@ -51,7 +54,7 @@ def _marked(name: str) -> str:
     return _ACTIVE.sub(lambda match: _MARK + match[0], printable(name))
 
 
-def _enter_spellings(names: Iterable[str]) -> None:
+def _enter_spellings(names: Iterable[str], befores: tuple[str, ...]) -> None:
     symbols = getattr(sys.modules.get("maketables.symbols"), "SYMBOLS", None)
     if symbols is None:
         return
@@ -59,7 +62,7 @@ def _enter_spellings(names: Iterable[str]) -> None:
         for name in map(_marked, names):
             if not _IN_LATEX.keys().isdisjoint(name):
                 spelled = "".join(_IN_LATEX.get(character, character) for character in name.replace(_MARK, ""))
-                _spellings.update({before + name: {"tex": before + spelled} for before in _BEFORE_NAMES})
+                _spellings.update({before + name: {"tex": before + spelled} for before in befores})
         for character in "\\{}$^&":
             plain = dict.fromkeys(("html", "docx", "plain", "typst"), character)
             own = {"tex": _IN_LATEX[character]} | ({"typst": r"\$"} if character == "$" else {})
@@ -74,7 +77,7 @@ def _enter_spellings(names: Iterable[str]) -> None:
 
 def as_headings(texts: list[str]) -> list[str]:
     """The data's own text, as it may be put above a table's columns."""
-    _enter_spellings(texts)
+    _enter_spellings(texts, _BEFORE_NAMES)
     return list(map(_marked, texts))
 
 
@@ -90,21 +93,25 @@ def _effect_names(record: Record) -> list[str]:
     return [*absorbed, *smooths, *map(written_effect, formula.random)]
 
 
-def _pieces(record: Record) -> list[str]:
-    """The texts that maketables cuts out of a fit's names, and shows."""
+def _pieces(record: Record) -> tuple[list[str], list[str]]:
+    """The texts that maketables cuts out of a fit's names, and shows: as variables, and as levels."""
     design = record.design
     labels = [parse_expression(expression.text).label for expression in design.spec.expressions()]
-    levels = (own.levels.labels for own in design.variables.values() if own.levels is not None)
-    return [
+    names = [*labels, *record.coding.reported_names]
+    variables = [
         *design.columns,
-        *((design.matrix and design.matrix.names) or ()),
         *labels,
-        *(part for label in labels for part in label.split("[", 1)),
-        *(part for name in record.coding.reported_names for part in re.split(r"::?|\[(?:T\.)?|\]", name) if part),
-        *(label for own in levels for label in own),
+        *(part for name in names for part in (name.partition("[")[0], *_CUTS.split(name))),
+        *((design.matrix and design.matrix.names) or ()),
         *_effect_names(record),
         "+".join(parse_expression(text).label for text in design.spec.clusters),
     ]
+    levels = [
+        *(label for own in design.variables.values() if own.levels is not None for label in own.levels.labels),
+        *(label.partition("[")[2] for label in labels),
+        *(level for name in names for level in _LEVEL.findall(name)),
+    ]
+    return variables, levels
 
 
 class Publishable:
@@ -117,7 +124,9 @@ class Publishable:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        _enter_spellings(_pieces(self._record))
+        variables, levels = _pieces(self._record)
+        _enter_spellings(variables, _BEFORE_NAMES)
+        _enter_spellings(levels, _BEFORE_LEVELS)
         table = self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
         table[["ci90l", "ci90u"]] = self.tidy(0.9)[["conf_low", "conf_high"]].to_numpy()
         smooth = sum(len(term.slots) for term in self._record.coding.terms if is_smooth_term(term.placed.term))

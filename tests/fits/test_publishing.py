@@ -67,3 +67,13 @@ def test_names_stay_text():
     assert not re.findall(r"(?<!\\)[_%#$^~<>]|\\input", body)
     assert {len(re.findall(r"(?<!\\)&", line)) for line in body.splitlines() if line.endswith(r"\\")} == {1}
     assert r"k\_k=\textbackslash{}input\{secret\} &" in body and r"log(x\_1\_b)" in body
+
+
+def test_mathematics_and_other_tables_are_left_alone():
+    caption = "$y = a + x_1$, $z=x_1$, $v[x_1]$"
+    other = maketables.MTable(pd.DataFrame({"a": [caption]}), caption=caption)
+    before = str(other.make("tex"))
+    fits = [ooreg.lm(formula, DATA) for formula in ("x_1_b ~ w * x_1", "x_1 ~ w + i(a, x_1_b)")]
+    latex = str(maketables.ETable(fits, caption=caption).make("tex"))
+    assert caption in latex and not re.findall(r"(?<!\\)_", latex.replace(caption, ""))
+    assert str(other.make("tex")) == before
