@@ -11,12 +11,14 @@ import numbers
 from typing import Any, Self
 
 import numpy as np
+from scipy.sparse import csr_array, issparse
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.model_selection import check_cv
 
 from ooreg.errors import NoPathError, OptionError
 from ooreg.fits.path import PenaltyPath
+from ooreg.models.path import MOST_FOLDS
 from ooreg.options import check_integer, check_number
 from ooreg.sklearn.base import Estimator, plain_path
 from ooreg.sources.dask.table import is_dask
@@ -128,7 +130,7 @@ class ElasticNetCV(_Penalised):
             return path, path._record.fold_errors.T.copy()
         assert not isinstance(splits, int)
         errors, matrix = [], np.column_stack([*X.values()]) if isinstance(X, dict) else X
-        matrix = matrix.tocsr() if hasattr(matrix, "tocsr") else matrix
+        matrix = csr_array(matrix) if issparse(matrix) else matrix  # A csr_matrix would make ** a matrix power.
         for train, test in splits:
             kept, left = (None, None) if weights is None else (weights[train], weights[test])
             own = plain_path(self, matrix[train], y[train], ratio, None, path._record.table[:, 0], weights=kept)
@@ -150,6 +152,8 @@ class ElasticNetCV(_Penalised):
 
 def _as_folds(splits: Splits, rows: int, weights: Any) -> np.ndarray | None:
     """Each row's fold, if every row is tested once, and trains in all the other splits."""
+    if not 1 < len(splits) <= MOST_FOLDS:
+        return None
     folds = np.full(rows, -1)
     for number, (train, test) in enumerate(splits):
         if (folds[test] >= 0).any() or (weights is not None and not weights[test].any()):
@@ -157,7 +161,7 @@ def _as_folds(splits: Splits, rows: int, weights: Any) -> np.ndarray | None:
         folds[test] = number
         if not np.array_equal(np.sort(train), np.flatnonzero(folds != number)):
             return None
-    return folds if (folds >= 0).all() and len(splits) > 1 else None
+    return folds if (folds >= 0).all() else None
 
 
 class LassoCV(ElasticNetCV):
