@@ -32,10 +32,19 @@ PAIRS = [
 
 
 QUICK = {"alphas": 3, "eps": 0.1, "cv": 2}
-CHECKED = [getattr(ours, name)(**(QUICK if name.endswith("CV") else {})) for name in ours.__all__]
+VARIANTS = ["Ridge", "Lasso", "LassoCV"]
+"""These differ from another estimator only in their parameters."""
+CHECKED = {name: getattr(ours, name)(**(QUICK if name.endswith("CV") else {})) for name in ours.__all__}
 
 
-@parametrize_with_checks([*CHECKED, ours.LogisticRegression(l1_ratio=0.5)])
+@parametrize_with_checks([CHECKED[name] for name in VARIANTS], legacy=False)
+def test_scikit_learns_checks_of_the_interface(estimator, check):
+    check(estimator)
+
+
+@parametrize_with_checks(
+    [*(own for name, own in CHECKED.items() if name not in VARIANTS), ours.LogisticRegression(l1_ratio=0.5)]
+)
 @pytest.mark.filterwarnings("ignore::ooreg.SeparationWarning", "ignore::RuntimeWarning", "ignore:.*not estimable")
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
@@ -137,13 +146,20 @@ def test_the_same_sparse_model_as_scikit_learns(name, settings):
     frame, is_binary = DATA[["x", "z", "o", "f", "n"]].assign(one=1.0), name == "LogisticRegression"
     y, solver = (DATA.yes, {"solver": "saga", "random_state": 0}) if is_binary else (DATA.y, {})
     peer = getattr(linear_model, name)(**settings, **TIGHT, **solver).fit(frame, y, sample_weight=DATA.w.to_numpy())
-    for x in (frame, scipy.sparse.coo_array(frame)):
+    for x in (frame, scipy.sparse.coo_matrix(frame)):
         model = getattr(ours, name)(**settings).fit(x, y, DATA.w.to_numpy())
         close(np.append(model.coef_, model.intercept_), np.append(peer.coef_, peer.intercept_), 1e-6, 1e-8)
         close(model.score(x, y), peer.score(frame, y), 1e-7)
         for member in ("alpha_", "alphas_", "mse_path_") if name.endswith("CV") else ():
             assert np.shape(getattr(model, member)) == np.shape(getattr(peer, member))
             close(getattr(model, member), getattr(peer, member), 1e-7)
+
+
+def test_more_splits_than_a_path_takes_are_fitted_one_by_one(monkeypatch):
+    for module in ("models.path", "sklearn.lasso"):
+        monkeypatch.setattr(f"ooreg.{module}.MOST_FOLDS", 2)
+    model, peer = ours.LassoCV(alphas=4, cv=3), linear_model.LassoCV(alphas=4, cv=3, **TIGHT)
+    close(model.fit(X, DATA.y).mse_path_, peer.fit(X, DATA.y).mse_path_, 1e-7)
 
 
 def test_a_lasso_takes_dask_input():

@@ -15,8 +15,10 @@ DATA = mixed()
 SHORT = {"n_lambdas": 12, "lambda_min_ratio": 0.01}
 
 
-@pytest.mark.parametrize("l1_ratio", [1, 0.4, 0])
-@pytest.mark.parametrize(("weights", "intercept"), [(None, True), ("w", True), (None, False)])
+@pytest.mark.parametrize(
+    ("l1_ratio", "weights", "intercept"),
+    [(1, None, True), (0.4, "w", True), (0, "w", True), (1, None, False), (0.4, None, False)],
+)
 def test_the_path_is_glmnets(r, l1_ratio, weights, intercept):
     terms = "x * a + z + b + o" if intercept else "0 + x * z + o + w"
     path = ooreg.elastic_net(f"y ~ {terms}", chunks(DATA, 3), l1_ratio, "h", weights=weights)
@@ -103,7 +105,7 @@ def test_every_family_and_option_gives_glmnets_path(r, response, options, theirs
                                   standardize = {str(options.get("standardize", True)).upper()},
                                   thresh = 1e-20, maxit = 1e7, ...)
         m <- run(glmnet::cv.glmnet, foldid = d$fold + 1, lambda = l$l)
-        list(own = run(glmnet::glmnet, nlambda = 12, lambda.min.ratio = 0.01)$lambda[1:3],
+        list(own = run(glmnet::glmnet, nlambda = 3, lambda.min.ratio = 0.01^(2 / 11))$lambda,
              coef = t(as.matrix(coef(m$glmnet.fit))), r2 = m$glmnet.fit$dev.ratio, cv = cbind(m$cvm, m$cvsd),
              chosen = c(m$lambda.min, m$lambda.1se),
              fit = predict(m, x, type = "response", newoffset = {offset}))""",

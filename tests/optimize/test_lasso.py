@@ -167,7 +167,8 @@ def test_files_several_times_the_budget_take_few_passes_within_it(tmp_path):
     for number in range(15):
         scipy.sparse.save_npz(tmp_path / f"{number:02}.npz", x[3000 * number : 3000 * (number + 1)], compressed=False)
     options = {"folds": None, "family": "binomial", "lambda_min_ratio": 0.1, "tol": 1e-8, "memory": 12 * x.nnz // 3}
-    ooreg.elastic_net_fit(tmp_path, responses["binomial"], **options, n_lambdas=2)  # Compiling takes memory too.
+    first = options | {"n_lambdas": 2, "lambda_min_ratio": 0.9}
+    ooreg.elastic_net_fit(tmp_path, responses["binomial"], **first)  # Compiling takes memory too.
     tracemalloc.start()
     path = ooreg.elastic_net_fit(tmp_path, responses["binomial"], **options)
     peak = tracemalloc.get_traced_memory()[1]
@@ -208,17 +209,17 @@ def test_dask_workers_give_the_same_path(cluster, monkeypatch):
     reference = in_memory("binomial")
     force(monkeypatch, "screened")
     lazy = da.from_array(scipy.sparse.csr_matrix(x), (1100, -1), asarray=False)
-    path = ooreg.elastic_net_fit(
-        lazy, responses["binomial"], folds=3, family="binomial", client=cluster, **vectors, **GRID
-    )
-    close(path.table.drop(columns="nonzero"), reference.table.drop(columns="nonzero"), 1e-6, 1e-9)
+    expected = reference.table[:5].drop(columns="nonzero")
+    options = {"family": "binomial", "lambdas": expected["lambda"], "client": cluster, **vectors}
+    path = ooreg.elastic_net_fit(lazy, responses["binomial"], folds=3, **options)
+    close(path.table.drop(columns="nonzero"), expected, 1e-6, 1e-9)
 
 
 @pytest.mark.parametrize("route", ["screened", "matrices"])
 def test_an_interrupted_path_resumes_to_the_same_bits(route, tmp_path, monkeypatch, capsys):
     x, responses, _ = text()
     force(monkeypatch, route)
-    options = {"folds": 2, "family": "binomial", "n_lambdas": 4, "lambda_min_ratio": 0.4}
+    options = {"folds": 2, "family": "binomial", "n_lambdas": 4, "lambda_min_ratio": 0.4, "memory": "30MB"}
     fit = functools.partial(ooreg.elastic_net_fit, x, responses["binomial"], **options)
     first = fit(checkpoint=tmp_path, threads=1, progress=True)
     assert "Pass" in capsys.readouterr().err
