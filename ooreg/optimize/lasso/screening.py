@@ -142,7 +142,7 @@ def _check(
         indices, numbers = np.array(batch).T
         step = PointsPass(problem.family, _by_slot(points, width), np.array([trainings[own].fold for own in numbers]))
         sums = planner.rows.run(step).values[1:-ERRORS]
-        for number in np.unique(numbers):
+        for number in np.unique(numbers).tolist():
             penalties = {place: points[place].penalty for place in np.flatnonzero(numbers == number).tolist()}
             for place in _to_entries(sums, problem, trainings[number], penalties, is_outside):
                 passed = min(passed, int(indices[place]))
