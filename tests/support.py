@@ -1,5 +1,6 @@
 """Data, oracles and comparisons that the tests share."""
 
+import hashlib
 import json
 import subprocess
 from pathlib import Path
@@ -121,7 +122,10 @@ def with_ones(x):
 
 
 class R:
-    """One R process, which evaluates code and answers in JSON. Frames are passed as keyword arguments."""
+    """One R process, which evaluates code and answers in JSON. Frames are passed as keyword arguments.
+
+    The same code on the same frames is evaluated only once.
+    """
 
     _LOOP = """
         input <- file("stdin", "r")
@@ -133,7 +137,7 @@ class R:
         }"""
 
     def __init__(self, folder):
-        self._folder = folder
+        self._folder, self._answers = folder, {}
         (folder / "loop.R").write_text(self._LOOP)
         self.process = subprocess.Popen(
             ["Rscript", folder / "loop.R"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
@@ -145,9 +149,12 @@ class R:
             flags = {column: frame[column].map({True: "TRUE", False: "FALSE"}) for column in frame.select_dtypes(bool)}
             frame.assign(**flags).to_csv(self._folder / f"{name}.csv", index=False, float_format="%.17g", na_rep="NA")
             lines.append(f"{name} <- read.csv('{self._folder / name}.csv', stringsAsFactors = TRUE)")
-        (self._folder / "code.R").write_text("\n".join([*lines, code]))
-        print(self._folder / "code.R", file=self.process.stdin, flush=True)
-        text = self.process.stdout.readline()
+        key = code, *((name, hashlib.sha256((self._folder / f"{name}.csv").read_bytes()).digest()) for name in frames)
+        if key not in self._answers:
+            (self._folder / "code.R").write_text("\n".join([*lines, code]))
+            print(self._folder / "code.R", file=self.process.stdin, flush=True)
+            self._answers[key] = self.process.stdout.readline()
+        text = self._answers[key]
         for special, value in (('"NA"', "NaN"), ('"NaN"', "NaN"), ('"Inf"', "Infinity"), ('"-Inf"', "-Infinity")):
             text = text.replace(special, value)
         answer = json.loads(text)

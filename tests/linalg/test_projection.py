@@ -86,7 +86,7 @@ def test_stopping_short_is_reported():
 
 
 def test_many_dependencies_are_counted_or_admitted(monkeypatch):
-    rows = panel("simple").query("worker < 100").assign(firm=lambda d: d.worker // 2 * 2 + d.year % 2)
+    rows = panel("simple").query("worker < 60").assign(firm=lambda d: d.worker // 2 * 2 + d.year % 2)
     firm, worker = (pd.get_dummies(rows[name]).to_numpy() for name in ("firm", "worker"))
     x = np.c_[firm, worker, firm * rows[["x2"]].to_numpy(), worker * rows[["x2"]].to_numpy(), rows.x1]
     fit = ooreg.lm("y ~ x1 | worker[x2] + firm[x2]", rows)

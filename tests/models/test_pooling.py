@@ -15,13 +15,15 @@ FORMULAS = [
     "y ~ scale(x) + poly(z, 3) + center(w) + a",
     "y ~ bs(z, knots=[2, 3], Boundary.knots=[1, 5]):a + C(i, baseline=11) + scale(x, center=1, scale=2):t",
 ]
+OPTIONS = [{}, {"weights": "w", "ridge": 2}, {"weights": "f", "weight_type": "frequency"}, {"solver": "cholesky"}]
 
 
-@pytest.mark.parametrize("formula", FORMULAS)
-@pytest.mark.parametrize(
-    "options", [{}, {"weights": "w", "ridge": 2}, {"weights": "f", "weight_type": "frequency"}, {"solver": "cholesky"}]
-)
-def test_update_gives_the_pooled_fit(formula, options, either_size):
+@pytest.mark.parametrize("formula_number", range(len(FORMULAS)))
+@pytest.mark.parametrize("options_number", range(len(OPTIONS)))
+def test_update_gives_the_pooled_fit(formula_number, options_number, request):
+    formula, options = FORMULAS[formula_number], OPTIONS[options_number]
+    if (formula_number + options_number) % 2:  # Each formula, and each of the options, meets both sizes.
+        request.getfixturevalue("large")
     fit = ooreg.lm(formula, PARTS[0], **options).update(PARTS[1]).update(iter([PARTS[2][:1]])).update(PARTS[2][1:])
     same_fit(fit, expected := ooreg.lm(formula, DATA, **options))
     close(fit.predict(DATA, "confidence"), expected.predict(DATA, "confidence"), 1e-8, 1e-10)
@@ -34,8 +36,9 @@ def test_update_gives_the_pooled_fit(formula, options, either_size):
 def test_merge_gives_the_pooled_fit_and_leaves_its_parts(formula, solvers, tmp_path):
     fits = [ooreg.lm(formula, part, solver=solver, weights="w") for part, solver in zip(PARTS, solvers, strict=True)]
     fits[1].save(tmp_path / "part")
+    expected = ooreg.lm(formula, DATA, weights="w")
     for _ in range(2):
-        same_fit(ooreg.merge([fits[0], tmp_path / "part", fits[2]]), ooreg.lm(formula, DATA, weights="w"))
+        same_fit(ooreg.merge([fits[0], tmp_path / "part", fits[2]]), expected)
 
 
 def test_a_column_that_was_aliased_comes_back(either_size):

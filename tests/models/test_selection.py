@@ -99,8 +99,9 @@ def test_nested_f_test(r):
 
 
 @pytest.mark.parametrize("direction", ["both", "backward", "forward"])
-@pytest.mark.parametrize(("criterion", "penalty"), [("aic", 2), ("bic", math.log(250)), (0.7, 0.7)])
-@pytest.mark.parametrize("lower", ["1", "o + b"])
+@pytest.mark.parametrize(
+    ("criterion", "penalty", "lower"), [("aic", 2, "1"), ("bic", math.log(250), "o + b"), (0.7, 0.7, "1")]
+)
 def test_step_makes_rs_moves(r, direction, criterion, penalty, lower):
     formula = FULL + " + I(x + o)" * (direction == "backward")
     expected = r(

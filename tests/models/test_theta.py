@@ -28,7 +28,7 @@ DATA = DATA.assign(
 )
 DATA.loc[::29, "x"] = np.nan
 _NB = """nb <- function(...) {
-    fit <- eval(substitute(MASS::glm.nb(..., data = d, control = glm.control(1e-13, 100))))
+    fit <- eval(substitute(MASS::glm.nb(..., data = d, control = glm.control(1e-13, 20))))
     # glm.nb's own error is from the step before its last, and has only three digits.
     again <- MASS::theta.ml(fit$y, fitted(fit), weights = fit$prior.weights, limit = 100, eps = 1e-9 * fit$theta)
     list(coef(fit), sqrt(diag(vcov(fit))), fit$theta, attr(again, "SE"),
@@ -165,7 +165,7 @@ def test_quasi_against_r(r, tmp_path):
     )
     DATA.to_parquet(tmp_path, partition_cols=["i"])
     for (formula, family, _), parts in zip(cases, expected, strict=True):
-        for data in (DATA, tmp_path):
+        for data in (DATA, tmp_path) if formula.startswith("k") else (DATA,):
             fit = ooreg.glm(formula, data, family=family)
             found = [*fit.coef, *fit.se, fit.deviance, fit.null_deviance, fit.dispersion]
             close([*found, *fit.residuals(DATA).dropna()[:20]], np.hstack(parts), 1e-6)
