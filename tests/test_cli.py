@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -11,7 +12,7 @@ import ooreg
 from ooreg.cli import main
 from ooreg.cli.arguments import build_parser
 from ooreg.options import FitKeywords, PathKeywords
-from tests.support import LINE, LINE_COEF, LINE_SE, chunks, close, mixed, same_fit
+from tests.support import LINE, LINE_COEF, LINE_SE, chunks, close, least_squares, mixed, printed, same_fit, with_ones
 
 DATA = mixed()
 
@@ -156,28 +157,28 @@ def test_a_mistake_gives_a_short_message_and_status_2(run, words, message):
     assert message in error
 
 
-def test_standard_input_and_warnings():
-    command = [sys.executable, "-m", "ooreg", "fit", "y ~ sqrt(x - 1)", "-", "--json"]
-    done = subprocess.run(command, input=LINE.to_csv(), capture_output=True, text=True, check=True)
-    close(list(json.loads(done.stdout)["coef"].values())[::-1], np.polyfit(np.sqrt(LINE.x[1:] - 1), LINE.y[1:], 1))
-    assert done.stderr.startswith("ooreg: warning: sqrt(x - 1) is undefined")
-
-
-def test_a_fault_in_standard_input_names_no_temporary_file():
-    command = [sys.executable, "-m", "ooreg", "fit", "y ~ x", "-"]
-    done = subprocess.run(command, input="x,y\n1,2\n2,oops\n3,5\n", capture_output=True, text=True)
-    assert done.returncode == 2
-    assert done.stderr.startswith("ooreg: error: Line 3 of the piped input has 'oops'")
-
-
-def test_heavy_libraries_load_only_when_needed(tmp_path):
-    DATA.to_csv(tmp_path / "data.csv")
+def test_a_fit_of_standard_input_warns_on_stderr_and_loads_no_heavy_library():
     script = (
-        "import sys, ooreg, ooreg.cli; assert 'numpy' not in sys.modules; "
-        f"sys.argv[1:] = ['fit', 'y ~ x + a', {str(tmp_path / 'data.csv')!r}]; ooreg.cli.main(); "
-        "assert not {'numba', 'dask', 'matplotlib', 'fsspec', 'tqdm', 'pandas'} & set(sys.modules)"
+        "import runpy, sys, ooreg.cli; assert 'numpy' not in sys.modules\n"
+        "try: runpy.run_module('ooreg', run_name='__main__')\n"
+        "finally: assert not {'numba', 'dask', 'matplotlib', 'fsspec', 'tqdm', 'pandas'} & set(sys.modules)"
     )
-    assert "a[T.q]" in subprocess.check_output([sys.executable, "-c", script], text=True)
+    command = [sys.executable, "-c", script, "fit", "y ~ sqrt(x - 1) + a", "-"]
+    done = subprocess.run(command, input=DATA.to_csv(), capture_output=True, text=True, check=True)
+    assert done.stderr.startswith("ooreg: warning: sqrt(x - 1) is undefined")
+    rows = DATA[DATA.x >= 1]
+    expected, _ = least_squares(with_ones(np.c_[np.sqrt(rows.x - 1), rows.a == "q", rows.a == "r"]), rows.y)
+    shown = next(line.split()[1] for line in done.stdout.splitlines() if line.startswith("a[T.q]"))
+    printed(expected[2], shown)
+
+
+def test_a_fault_in_a_pipe_names_no_temporary_file(run):
+    reading, writing = os.pipe()
+    with open(reading), open(writing, "w") as pipe:
+        pipe.write("x,y\n1,2\n2,oops\n3,5\n")
+        pipe.close()
+        error = run("fit", "y ~ x", f"/dev/fd/{reading}", status=2)
+    assert error.startswith("ooreg: error: Line 3 of the piped input has 'oops'")
 
 
 def test_a_matrix_takes_no_expression_as_its_response_and_keeps_its_other_files(run):

@@ -47,17 +47,14 @@ def test_the_public_names():
         assert dir(module) == sorted(module.__all__)
 
 
-@pytest.mark.parametrize(
-    ("package", "code", "extra"),
-    [
-        ("matplotlib", "import ooreg.plot", "plot"),
-        ("sklearn", "import ooreg.sklearn", "sklearn"),
-        ("sparse_dot_mkl", "ooreg.lm_fit([[1], [2]], [1, 3], mkl=True)", "mkl"),
-    ],
-)
-def test_a_missing_extra_gives_its_install_line(package, code, extra):
-    script = f"import sys, ooreg; sys.modules[{package!r}] = None; {code}"
-    assert (
-        f"pip install 'ooreg[{extra}]'"
-        in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
-    )
+def test_a_missing_extra_gives_its_install_line():
+    script = """import sys, ooreg
+sys.modules.update(matplotlib=None, sklearn=None, sparse_dot_mkl=None)
+for call in (lambda: ooreg.plot, lambda: ooreg.sklearn, lambda: ooreg.lm_fit([[1], [2]], [1, 3], mkl=True)):
+    try:
+        call()
+    except ImportError as error:
+        print(error)"""
+    lines = subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()
+    for line, extra in zip(lines, ("plot", "sklearn", "mkl"), strict=True):
+        assert f"pip install 'ooreg[{extra}]'" in line

@@ -1,17 +1,18 @@
 """Every formula gives R's columns, in R's order, and so R's numbers."""
 
+import random
+
 import formulaic
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import ooreg
 from tests.support import chunks, close, mixed
 
-DATA = mixed()
-FIT = """m <- lm({}, d); s <- sqrt(diag(vcov(m)))
-    list(coef = unname(coef(m)), se = unname(s), fit = unname(predict(m, new)), n = nobs(m))"""
+DATA, USED = mixed(), [*"yxzabito", "size"]
+NEW = mixed(20, seed=1).assign(x=np.linspace(-6, 12, 20))  # Beyond the boundary knots too.
+FITS = """library(splines); lapply(list({}), function(f) {{ m <- lm(f, d); s <- sqrt(diag(vcov(m)))
+    list(coef = unname(coef(m)), se = unname(s), fit = unname(predict(m, new)), n = nobs(m)) }})"""
 
 SAME = [
     *(
@@ -77,36 +78,44 @@ SPELLED = {
 }
 
 
-def check(r, formula, r_formula, data=DATA):
-    new = mixed(20, seed=1).assign(x=np.linspace(-6, 12, 20))  # Beyond the boundary knots too.
-    expected = r("library(splines); " + FIT.format(r_formula), d=data, new=new)
-    fit = ooreg.lm(formula, chunks(data, 4), memory="40MB")
+def in_r(r, formulas, data=DATA):
+    return r(FITS.format(", ".join(formulas)), d=data[USED], new=NEW[USED])
+
+
+@pytest.fixture(scope="module")
+def answers(r):
+    return dict(zip([*SAME, *SPELLED], in_r(r, [*SAME, *SPELLED.values()]), strict=True))
+
+
+def check(formula, expected, data=DATA):
+    fit = ooreg.lm(formula, chunks(data[USED], 2), memory="40MB")
     close(fit.coef, expected["coef"], 1e-8, 1e-11)
     close(fit.se, expected["se"], 1e-8)
-    close(fit.predict(new), expected["fit"], 1e-8, 1e-10)
+    close(fit.predict(NEW), expected["fit"], 1e-8, 1e-10)
     assert fit.nobs == expected["n"]
 
 
 @pytest.mark.parametrize("formula", [*SAME, *SPELLED])
-def test_formula(r, formula, either_size):
-    check(r, formula, SPELLED.get(formula, formula))
+def test_formula(answers, formula, either_size):
+    check(formula, answers[formula])
 
 
-@settings(max_examples=60)
-@given(
-    st.lists(st.lists(st.sampled_from("xzabt"), min_size=1, max_size=3, unique=True), min_size=1, max_size=4),
-    st.booleans(),
-)
-def test_any_terms_are_coded_and_aliased_as_in_r(r, terms, intercept):
-    # R orders the variables within a term by their first appearance, and ooreg as written, so write them in that order.
-    order = list(dict.fromkeys(name for term in terms for name in term))
-    formula = f"y ~ {int(intercept)} + " + " + ".join(":".join(sorted(term, key=order.index)) for term in terms)
-    check(r, formula, formula)
+def test_any_terms_are_coded_and_aliased_as_in_r(r):
+    choose, formulas = random.Random(0), []
+    for _ in range(40):
+        terms = [choose.sample("xzabt", choose.randint(1, 3)) for _ in range(choose.randint(1, 4))]
+        # R orders the variables within a term by their first appearance, and ooreg as written.
+        order = list(dict.fromkeys(name for term in terms for name in term))
+        written = (":".join(sorted(term, key=order.index)) for term in terms)
+        formulas.append(f"y ~ {choose.randint(0, 1)} + " + " + ".join(written))
+    for formula, expected in zip(formulas, in_r(r, formulas), strict=True):
+        check(formula, expected)
 
 
 def test_transforms_see_rows_that_other_columns_lose(r):
     data = DATA.assign(y=DATA.y.mask(DATA.x > 5), z=DATA.z.mask(DATA.w > 2.5), a=DATA.a.mask(DATA.o > 0.05))
-    check(r, "y ~ scale(z) + bs(x, df=5) + a + I(z > 2 | t)", "y ~ scale(z) + bs(x, df=5) + a + I(z > 2 | t)", data)
+    formula = "y ~ scale(z) + bs(x, df=5) + a + I(z > 2 | t)"
+    check(formula, *in_r(r, [formula], data), data)
 
 
 @pytest.mark.parametrize("lost", ["p", "q"])

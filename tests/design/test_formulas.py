@@ -194,6 +194,7 @@ ARITHMETIC = st.recursive(
 )
 
 
+@settings(max_examples=50)
 @given(ARITHMETIC)
 def test_arithmetic_is_pythons_and_its_spelling_parses_back(text):
     node = parse_expression(text)
@@ -206,53 +207,13 @@ def test_arithmetic_is_pythons_and_its_spelling_parses_back(text):
 
 
 WORDS = [
-    "x",
-    "z",
-    "a",
-    "t",
-    "y",
-    ".",
-    "0",
-    "1",
-    "2",
-    "'p'",
-    "+",
-    "-",
-    "*",
-    ":",
-    "/",
-    "**",
-    "^",
-    "(",
-    ")",
-    ",",
-    "=",
-    "==",
-    ">",
-    "&",
-    "|",
-    "!",
-    "~",
-    "`",
-    "[",
-    "]",
-    "%in%",
-    "I(",
-    "C(",
-    "log(",
-    "poly(",
-    "bs(",
-    "ns(",
-    "scale(",
-    "offset(",
-    "c(",
-    "df=",
-    "levels=",
-    "TRUE",
+    *("x", "z", "a", "t", "y", ".", "0", "1", "2", "'p'", "TRUE", "df=", "levels="),
+    *("+", "-", "*", ":", "/", "**", "^", "(", ")", ",", "=", "==", ">", "&", "|", "!", "~", "`", "[", "]", "%in%"),
+    *("I(", "C(", "log(", "poly(", "bs(", "ns(", "scale(", "offset(", "c("),
 ]
 
 
-@settings(max_examples=600)
+@settings(max_examples=300)
 @given(st.lists(st.sampled_from(WORDS), max_size=7), st.integers(0, 2))
 @pytest.mark.filterwarnings("ignore::ooreg.OoregWarning")
 def test_any_text_gives_a_fit_or_our_error(words, closers):

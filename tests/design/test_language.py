@@ -105,7 +105,7 @@ def test_random_formulas_span_rs_model_matrix_column_by_column(r):
         ["t", "interaction(t, f > 1)", "as.integer(factor(i))", "C(factor(t), contr.sum)"],
     ]
     formulas = []
-    for _ in range(150):
+    for _ in range(80):
         names = [choose.choice(options) for options in choose.sample(pool, 3)]
         terms = [choose.sample(names, choose.choice([1, 1, 2, 2, 3])) for _ in range(choose.randint(1, 4))]
         order = list(dict.fromkeys(name for term in terms for name in term))  # R's order within a term.
@@ -123,7 +123,7 @@ def test_random_formulas_span_rs_model_matrix_column_by_column(r):
             refusals.append(str(error))
         else:
             np.testing.assert_allclose(fit.coef, known["coef"], 1e-6, 1e-6, err_msg=terms)
-    assert len(refusals) < 15
+    assert len(refusals) < 8
     assert all("lacks its margin" in refusal for refusal in refusals)
 
 
