@@ -147,7 +147,7 @@ def _check(
             for place in _to_entries(sums, problem, trainings[number], penalties, is_outside):
                 passed = min(passed, int(indices[place]))
         # Beyond the first failure, a column that is pulled in may be so only there.
-        for place in np.flatnonzero(indices >= min(passed, count - 1)):
+        for place in np.flatnonzero(indices >= min(passed, count - 1)).tolist():
             ceiling = math.inf if indices[place] <= passed else points[place].penalty
             np.maximum(entries, sums[:, place].clip(max=ceiling), out=entries)
         queue = [item for item in queue[size:] if item[0] <= passed]
