@@ -17,7 +17,12 @@ DATA = mixed()
 def ax():
     figure, ax = plt.subplots()
     yield ax
-    figure.canvas.draw()
+    figure.draw_without_rendering()
+
+
+@pytest.fixture(autouse=True)
+def closed():
+    yield
     plt.close("all")
 
 
@@ -38,14 +43,14 @@ def test_the_curve_is_the_prediction_over_the_data(ax, formula, options):
 
 
 def test_residual_plots_take_one_read_and_a_bounded_sample():
-    data = mixed(60_000)
+    data = mixed(12_000)
     fit = ooreg.lm("y ~ x", data)
     residuals, quantiles, *_ = plot.diagnostics(fit, iter(chunks(data, 7))).axes
     points = residuals.collections[0].get_offsets()
     assert len(points) == 4000
     assert np.isin(points[:, 1].round(9), fit.residuals(data).round(9)).mean() > 0.999
     normal, observed = quantiles.collections[0].get_offsets().T
-    close(observed, np.sort(fit.residuals(data))[np.round(stats.norm.cdf(normal) * 60_000 - 0.5).astype(int)], 1e-7)
+    close(observed, np.sort(fit.residuals(data))[np.round(stats.norm.cdf(normal) * len(data) - 0.5).astype(int)], 1e-7)
 
 
 def test_a_matrix_fit(ax):
@@ -72,7 +77,10 @@ def test_convergence(ax):
 
 
 def test_subsets_and_paths(ax):
-    table, path = ooreg.lm("y ~ x + z + a + o", DATA).best_subsets(), ooreg.elastic_net("y ~ x + z + C(h)", DATA)
+    table, path = (
+        ooreg.lm("y ~ x + z + a + o", DATA).best_subsets(),
+        ooreg.elastic_net("y ~ x + z + C(h)", DATA, n_lambdas=8),
+    )
     close(plot.subsets(table, ax=ax).lines[2].get_ydata(), table.bic - table.bic.min())
     close(plot.cross_validation(path).lines[0].get_ydata(), path.table.cv_mse)
     assert len(plot.path(path).lines) == 13 + 2
@@ -92,7 +100,7 @@ def test_the_command_line_writes_diagnostics(tmp_path):
 def test_the_plots_of_a_glms_path_and_of_a_wide_one(tmp_path):
     path = ooreg.elastic_net("yes ~ x + z", DATA, folds=3, family="binomial", n_lambdas=5)
     close(plot.cross_validation(path).lines[0].get_ydata(), path.table.cv_deviance)
-    x = np.random.default_rng(0).normal(size=(20, 1200))
+    x = np.random.default_rng(0).normal(size=(20, 520))
     ridge = ooreg.elastic_net_fit(x, x[:, 7], 0, None, n_lambdas=3)
     lines = plot.path(ridge).lines
     assert (len(lines), lines[-10].get_label()) == (500, " x7")

@@ -10,6 +10,7 @@ import math
 import re
 import sys
 import threading
+import weakref
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -48,6 +49,8 @@ _STATISTICS = {"N": "nobs", "ll": "loglik", "r2_within": "within_r2", "fvalue": 
 """maketables' keys, where they are not the names in `glance`."""
 _spellings: dict[str, dict[str, str]] = {}
 _lock = threading.Lock()
+_tables: weakref.WeakKeyDictionary[Publishable, pd.DataFrame] = weakref.WeakKeyDictionary()
+"""maketables reads a fit's coefficients again for every cell that it fills."""
 
 
 def _marked(name: str) -> str:
@@ -117,13 +120,20 @@ def _pieces(record: Record) -> tuple[list[str], list[str]]:
 class Publishable:
     """For a fit that has a `Record`, `tidy` and `glance`."""
 
-    __slots__ = ()
+    __slots__ = ("__weakref__",)
     _record: Record
     tidy: Callable[..., pd.DataFrame]
     glance: Callable[[], pd.Series]
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
+        if "maketables" not in sys.modules:  # The spellings cannot be entered yet.
+            return self._coef_table()
+        if self not in _tables:
+            _tables[self] = self._coef_table()
+        return _tables[self].copy()
+
+    def _coef_table(self) -> pd.DataFrame:
         variables, levels = _pieces(self._record)
         _enter_spellings(variables, _BEFORE_NAMES)
         _enter_spellings(levels, _BEFORE_LEVELS)

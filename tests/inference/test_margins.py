@@ -21,7 +21,7 @@ from tests.support import chunks, close, mixed
 
 DATA = mixed(400)
 
-# Richardson's differences of R's own model matrix; the gradient in the coefficients is by the complex step.
+# Richardson's differences of R's own model matrix; the gradient in the coefficients is by the complex step in eta.
 IN_R = """
 library(splines)
 effects <- function(m, v, rows = d, V = vcov(m), w = rep(1, nrow(rows))) {
@@ -31,9 +31,8 @@ effects <- function(m, v, rows = d, V = vcov(m), w = rep(1, nrow(rows))) {
         rows[[v]] <- value
         frame <- model.frame(t <- delete.response(terms(m)), rows, xlev = m$xlevels)
         X <- model.matrix(t, frame, m$contrasts); o <- if (is.null(o <- model.offset(frame))) 0 else o
-        mean_at <- function(b) sum(w * inverse(drop(X %*% b) + o)) / sum(w)
-        b <- coef(m)
-        c(mean_at(b), sapply(seq_along(b), function(j) Im(mean_at(b + 1e-30i * (seq_along(b) == j))) / 1e-30))
+        eta <- drop(X %*% coef(m)) + o
+        unname(c(sum(w * inverse(eta)), colSums(w * Im(inverse(eta + 1e-30i)) / 1e-30 * X))) / sum(w)
     }
     x <- d[[v]]
     found <- if (is.double(x)) {
@@ -41,12 +40,15 @@ effects <- function(m, v, rows = d, V = vcov(m), w = rep(1, nrow(rows))) {
         list((8 * (at(x + h) - at(x - h)) - at(x + 2 * h) + at(x - 2 * h)) / (12 * h))
     } else {
         levels <- sort(unique(x))
-        lapply(seq_along(levels)[-1], function(l) at(levels[l]) - at(levels[1]))
+        baseline <- at(levels[1])
+        lapply(seq_along(levels)[-1], function(l) at(levels[l]) - baseline)
     }
     t(sapply(found, function(f) c(f[1], sqrt(drop(f[-1] %*% V %*% f[-1])))))
 }
 all_of <- function(m, names, ...) do.call(rbind, lapply(names, effects, m = m, ...))
-tight <- function(...) { m <- glm(...); for (step in 1:15) m <- glm(..., start = coef(m)); m }
+tight <- function(...) glm(..., method = function(..., start) {
+    m <- glm.fit(...); for (step in 1:15) m <- glm.fit(..., start = m$coefficients); m
+})
 """
 MODELS = {
     "linear": ("y ~ poly(x, 3) * a + log(z):t + ns(w, 3) + factor(i) + scale(z)", None, None),
