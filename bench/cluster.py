@@ -34,7 +34,7 @@ def suite(run: Run) -> list[Table]:
     ]
     times[1]["target"] = f"{ratio:.2f}x, of 1.5: {verdict(ratio <= 1.5, run)}"
 
-    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
         for options in ({}, {"client": client}):  # Loads the kernels.
             ooreg.glm("z ~ . - y", tall(run)["path"], family="binomial", **options)
         traffic = [_traffic(client, run, rows, solver) for solver in ("auto", "cg") for rows in (1_000_000, 10_000_000)]

@@ -73,7 +73,9 @@ def ooreg_files(
     if workers:
         from distributed import Client
 
-        options["client"] = Client(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+        options["client"] = Client(
+            n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        )
 
     def work() -> Any:
         fit = model(formula, path, **options)

@@ -14,6 +14,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
+_LONGEST_GATHERING = 60
+
 
 class Request(NamedTuple):
     method: str
@@ -28,15 +30,23 @@ class Served:
     delay: float = 0.0
     requests: list[Request] = field(default_factory=list)
     most_at_once: int = 0
-    _waiting: set[int] = field(default_factory=set)
+    gathering: int = 0
+    """No request is answered until so many have been waiting at once."""
+    _waiting: int = 0
+    _change: threading.Condition = field(default_factory=threading.Condition)
 
     def hold(self, method: str, path: str, asked: str | None) -> tuple[int, int] | None:
         first, _, last = (asked or "").removeprefix("bytes=").partition("-")
         self.requests.append(request := Request(method, path, (int(first), int(last) + 1) if first and last else None))
-        self._waiting.add(threading.get_ident())
-        self.most_at_once = max(self.most_at_once, len(self._waiting))
+        with self._change:
+            self._waiting += 1
+            self.most_at_once = max(self.most_at_once, self._waiting)
+            self._change.notify_all()
+            if not self._change.wait_for(lambda: self.most_at_once >= self.gathering, _LONGEST_GATHERING):
+                self.gathering = 0
         time.sleep(self.delay)
-        self._waiting.remove(threading.get_ident())
+        with self._change:
+            self._waiting -= 1
         return request.span
 
     def forget(self) -> None:

@@ -5,7 +5,10 @@ import signal
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support import R
+from tests.support import R, local_cluster
+
+# Set before any worker process starts, so that no cloud client anywhere looks for credentials on the network.
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -31,12 +34,7 @@ def flights():
 
 @pytest.fixture(scope="session")
 def cluster():
-    from distributed import Client, LocalCluster
-
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as local,
-        Client(local, set_as_default=False) as client,
-    ):
+    with local_cluster(2) as client:
         yield client
 
 

@@ -1,5 +1,6 @@
 """Data, oracles and comparisons that the tests share."""
 
+import contextlib
 import hashlib
 import json
 import subprocess
@@ -119,6 +120,19 @@ def least_squares(x, y, weights=None):
 def with_ones(x):
     x = x.toarray() if hasattr(x, "toarray") else np.asarray(x, float)
     return np.column_stack([np.ones(len(x)), x])
+
+
+@contextlib.contextmanager
+def local_cluster(workers, **settings):
+    """A client of worker processes. Every port is a free one on loopback; left alone, the scheduler would try 8787."""
+    from distributed import Client, LocalCluster
+
+    ports = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with (
+        LocalCluster(n_workers=workers, threads_per_worker=1, **ports, **settings) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        yield client
 
 
 class R:

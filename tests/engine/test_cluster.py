@@ -6,20 +6,24 @@ import sys
 import threading
 import time
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from distributed import Client, LocalCluster, WorkerPlugin
+from distributed import WorkerPlugin
 
 import ooreg
 from ooreg.cli import main
-from tests.support import chunks, close, mixed, same_fit
+from ooreg.engine.threads import result_of
+from tests.support import chunks, close, local_cluster, mixed, same_fit
 
 pytestmark = pytest.mark.slow
 
+PATIENCE = 200
+"""Seconds. No test waits so long unless it fails."""
 DATA = mixed(240_000)
 MODELS = {
     "lm": lambda data, **options: ooreg.lm("y ~ ns(x, df=3) + a * z", data, weights="w", **options),
@@ -41,22 +45,23 @@ def folder(tmp_path_factory):
     return folder
 
 
-def eventually(condition):
-    for _ in range(600):
-        if condition():
-            return True
-        time.sleep(0.05)
-    return False
+def wait_for(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
 
 
-def is_idle(client):
-    return eventually(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+def tasks_on(client):
+    """The cluster is shared, so those of an earlier test may still be there."""
+    return client.run_on_scheduler(lambda dask_scheduler: set(map(str, dask_scheduler.tasks)))
 
 
 @pytest.mark.parametrize("model", MODELS)
 def test_a_cluster_gives_the_local_fit_and_is_left_empty(cluster, folder, model):
+    before = tasks_on(cluster)
     same_fit(MODELS[model](folder, client=cluster), MODELS[model](folder), 1e-12)
-    assert is_idle(cluster)
+    wait_for(lambda: tasks_on(cluster) <= before)
 
 
 @pytest.mark.parametrize(
@@ -120,22 +125,29 @@ def test_a_worker_without_ooreg_is_named(cluster, folder):
         cluster.run(exec, "import sys; sys.modules['ooreg'] = sys.modules.pop('hidden')")
 
 
-def test_ctrl_c_cancels_the_work(cluster, tmp_path, interruptible):
+def test_ctrl_c_cancels_the_work(cluster, tmp_path, interruptible, monkeypatch):
+    """No task can end before the gate opens, so those that leave the scheduler were cancelled."""
+    started, gate, waiting, before = tmp_path / "started", tmp_path / "gate", threading.Event(), tasks_on(cluster)
+
     def load(number):
-        (tmp_path / str(number)).touch()
-        time.sleep(0.2)
+        started.touch()
+        while not gate.exists():
+            time.sleep(0.02)
         return mixed(50, number)[["y", "x"]]
 
     def interrupt():
-        eventually(lambda: any(tmp_path.iterdir()))
+        wait_for(lambda: waiting.is_set() and started.exists())
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
-    threading.Thread(target=interrupt).start()
-    with pytest.raises(KeyboardInterrupt) as caught:
-        ooreg.lm("y ~ x", dd.from_map(load, range(400), meta={"y": float, "x": float}), client=cluster)
-    assert caught.traceback  # Still held, as a notebook would hold it.
-    assert is_idle(cluster)
-    assert len(list(tmp_path.iterdir())) < 200
+    monkeypatch.setattr("ooreg.engine.cluster.result_of", lambda future: waiting.set() or result_of(future))
+    threading.Thread(target=interrupt, daemon=True).start()
+    try:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            ooreg.lm("y ~ x", dd.from_map(load, range(70), meta={"y": float, "x": float}), client=cluster)
+        assert caught.traceback  # Still held, as a notebook would hold it.
+        wait_for(lambda: tasks_on(cluster) <= before)
+    finally:
+        gate.touch()
 
 
 def test_the_command_line_and_a_checkpoint(cluster, folder, tmp_path):
@@ -152,7 +164,7 @@ def test_the_command_line_and_a_checkpoint(cluster, folder, tmp_path):
         same_fit(ooreg.load(tmp_path / "model"), ooreg.lm("y ~ x + a", DATA))
 
 
-def test_a_worker_that_is_killed_and_one_that_joins_late_change_nothing(folder, tmp_path):
+def test_a_worker_that_is_killed_and_the_one_that_replaces_it_change_nothing(folder, tmp_path):
     marker = str(tmp_path / "killed")
 
     class DieOnce(WorkerPlugin):
@@ -164,18 +176,13 @@ def test_a_worker_that_is_killed_and_one_that_joins_late_change_nothing(folder, 
                 open(marker, "w").close()
                 os.kill(os.getpid(), signal.SIGKILL)
 
+    # By default, the cluster gives up on a worker that takes over 15 s to start again.
     with (
-        LocalCluster(
-            n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
-        ) as local,
-        Client(local, set_as_default=False) as client,
+        dask.config.set({"distributed.deploy.lost-worker-timeout": f"{PATIENCE}s"}),
+        local_cluster(1, silence_logs=50) as client,
     ):
         client.register_plugin(DieOnce())
-        late = threading.Thread(target=lambda: eventually(lambda: os.path.exists(marker)) and local.scale(2))
-        late.start()
         fit = MODELS["glm"](folder, client=client)
-        late.join()
-        client.wait_for_workers(2)
     assert os.path.exists(marker)
     assert fit.nobs == len(DATA)
     close(fit.vcov, MODELS["glm"](folder).vcov, 1e-12)
@@ -187,24 +194,25 @@ def test_a_first_worker_without_ooreg_is_named(folder):
         def setup(self, worker):
             sys.modules["ooreg"] = None
 
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50, "threads_per_worker": 1}
-    with LocalCluster(n_workers=0, **settings) as local, Client(local, set_as_default=False) as client:
+    def join():
+        wait_for(lambda: client.cluster.scheduler.tasks)
+        client.cluster.scale(1)
+
+    with local_cluster(0, silence_logs=50) as client:
         client.register_plugin(Hide())
-        threading.Timer(0.5, local.scale, [1]).start()
+        threading.Thread(target=join, daemon=True).start()
         with pytest.raises(ooreg.OoregError, match="cannot be imported on the worker"):
             ooreg.lm("y ~ x", folder, client=client)
 
 
 def test_a_lost_scheduler(folder):
-    def lose():
-        eventually(lambda: local.scheduler.tasks)
+    def lose(local):
+        wait_for(lambda: local.scheduler.tasks)
         local.shutdown_scheduler = False  # Or closing the cluster would wait to reach it.
         local.sync(local.scheduler.close)
 
-    with (
-        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None, silence_logs=50) as local,
-        Client(local, set_as_default=False, timeout=2) as client,
-    ):
-        threading.Thread(target=lose).start()
+    with local_cluster(0, silence_logs=50) as client:
+        client._timeout = 0.5  # How long it tries to reconnect. As an argument, this would also limit the first try.
+        threading.Thread(target=lose, args=[client.cluster], daemon=True).start()
         with pytest.raises(ooreg.OoregError, match="scheduler was lost"):
             ooreg.lm("y ~ x", folder, client=client)

@@ -27,16 +27,16 @@ SHAPES = {"one": (1, 12, 6000), "few": (10, 1, 5000), "many": (64, 2, 1000)}
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     top = tmp_path_factory.mktemp("site")
-    with web_server(top) as served:
-        served.top, served.paths = top, {name: write(top / name, *shape) for name, shape in SHAPES.items()}
-        yield served
+    return top, {name: write(top / name, *shape) for name, shape in SHAPES.items()}
 
 
 @pytest.fixture
-def served(site):
-    site.forget()
-    site.delay = 0
-    return site
+def served(site, monkeypatch):
+    """A server for each test, so that none counts a late request of another."""
+    monkeypatch.setattr(copies, "disk_room", lambda _: 1 << 30)  # Whatever the machine's temporary folder is like.
+    with web_server(site[0]) as served:
+        served.top, served.paths = site
+        yield served
 
 
 def urls(served, name):
@@ -71,8 +71,10 @@ def test_only_the_columns_are_fetched_in_few_requests(served, name, names, stret
 def test_one_reader_has_several_requests_under_way(served, name):
     table = open_table(urls(served, name), set(), Options())
     served.forget()
-    served.delay = 0.05
+    served.gathering = 8
     plan = table.plan(dict.fromkeys(["y", "x9"], Use.ANY), Sizing(1 << 16, 1000, 1 << 30))
+    assert served.most_at_once >= 8 or not served.requests  # For the footers that a plan needs.
+    served.forget()
     assert sum(batch.rows for part in plan.partitions for batch in part.batches()) > 0
     assert served.most_at_once >= 8
 

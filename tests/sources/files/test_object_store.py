@@ -2,7 +2,6 @@
 
 import pytest
 import s3fs
-from moto.server import ThreadedMotoServer
 
 import ooreg
 from tests.support import chunks, mixed, same_fit
@@ -14,27 +13,14 @@ FORMULA = "y ~ x + a + C(i)"
 
 
 @pytest.fixture(scope="module")
-def store():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-        server.start()
-        endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-        options = {
-            "key": "dummy",
-            "secret": "dummy",
-            "endpoint_url": endpoint,
-            "client_kwargs": {"region_name": "eu-west-1"},
-        }
-        files = s3fs.S3FileSystem(**options)
-        files.mkdir("bucket")
-        for level, part in DATA.groupby("i"):
-            files.pipe(f"bucket/parquet/i={level}/part.parquet", part.drop(columns="i").to_parquet())
-        files.pipe("bucket/parquet/_SUCCESS", b"done")
-        for number, part in enumerate(chunks(DATA, 2)):
-            files.pipe(f"bucket/csv/{number}.csv", part.to_csv().encode())
-        yield options
-        server.stop()
+def store(s3):
+    files = s3fs.S3FileSystem(**s3.storage_options)
+    for level, part in DATA.groupby("i"):
+        files.pipe(f"bucket/parquet/i={level}/part.parquet", part.drop(columns="i").to_parquet())
+    files.pipe("bucket/parquet/_SUCCESS", b"done")
+    for number, part in enumerate(chunks(DATA, 2)):
+        files.pipe(f"bucket/csv/{number}.csv", part.to_csv().encode())
+    return s3.storage_options
 
 
 @pytest.mark.parametrize("url", ["s3://bucket/parquet", "s3://bucket/parquet/*/*.parquet", "s3://bucket/csv/"])
@@ -50,7 +36,6 @@ def test_a_key_with_brackets_is_no_glob(store):
 
 
 def test_workers_read_a_bucket(store, cluster):
-    cluster.run(lambda: __import__("os").environ.update(AWS_EC2_METADATA_DISABLED="true"))
     same_fit(ooreg.lm(FORMULA, "s3://bucket/parquet", storage_options=store, client=cluster), ooreg.lm(FORMULA, DATA))
 
 

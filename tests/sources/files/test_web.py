@@ -1,8 +1,10 @@
 """Web servers on loopback, each with a fault of its own."""
 
 import http.server
+import math
 import pickle
 import threading
+from collections import Counter
 
 import pytest
 
@@ -23,9 +25,12 @@ class Handler(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         server, content = self.server, FILES.get(self.path.partition("?")[0])
         asked = self.headers["Range"]
-        server.requests.append((self.command, asked))
-        if status := server.failures.pop(len(server.requests), server.status if content else 404):
-            return self.send_error(status)
+        # Requests come side by side and in any order, so each counts its own tries.
+        with server.lock:
+            server.tries[self.command, self.path, asked] += 1
+            tries = server.tries[self.command, self.path, asked]
+        if tries <= server.failures or not content:
+            return self.send_error(server.status)
         status, headers = 200, {}
         if asked and server.habit not in ("ignores ranges", "tells no size"):
             first, last = map(int, asked.removeprefix("bytes=").split("-"))
@@ -40,9 +45,7 @@ class Handler(http.server.BaseHTTPRequestHandler):
             self.send_header(name, value)
         self.end_headers()
         if self.command == "GET":
-            # Requests come side by side and in any order, so each range counts its own tries.
-            tries = server.tries[self.path, asked] = server.tries.get((self.path, asked), 0) + 1
-            is_cut = server.habit == "always hangs up" or (server.habit == "hangs up" and tries % 2)
+            is_cut = server.habit == "always hangs up" or (server.habit == "hangs up" and tries == 1)
             self.wfile.write(content[: len(content) // 2] if is_cut else content)
 
     do_HEAD = do_GET
@@ -55,7 +58,9 @@ class Handler(http.server.BaseHTTPRequestHandler):
 def server(monkeypatch):
     monkeypatch.setattr("ooreg.sources.files.stores._FIRST_WAIT", 0)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.habit, server.status, server.failures, server.requests, server.tries = "", None, {}, [], {}
+        server.socket.listen(256)
+        server.habit, server.failures, server.status = "", 0, 404
+        server.tries, server.lock = Counter(), threading.Lock()
         server.url, server.handle_error = f"http://127.0.0.1:{server.server_port}", lambda *_: None
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
@@ -79,24 +84,21 @@ def test_a_file_without_ranges_is_fetched_once_in_a_process(server):
     sent = pickle.dumps(list_files([f"{server.url}/a.csv"], {})[0])
     files = [pickle.loads(sent) for _ in range(3)]
     assert [file.head(20) for file in files] == [FILES["/a.csv"][:20]] * 3
-    assert [asked for command, asked in server.requests if command == "GET"] == ["bytes=0-19", None]
+    assert [asked for command, _, asked in server.tries.elements() if command == "GET"] == ["bytes=0-19", None]
 
 
 @pytest.mark.parametrize("status", [503, 429])
 def test_passing_failures_are_tried_again_at_any_step(server, status):
-    expected = ooreg.lm("y ~ x", DATA)
-    same_fit(ooreg.lm("y ~ x", f"{server.url}/a.parquet"), expected)
-    for first in range(1, len(server.requests) + 1):
-        server.requests, server.failures = [], dict.fromkeys(range(first, first + 3), status)
-        same_fit(ooreg.lm("y ~ x", f"{server.url}/a.parquet"), expected)
-        assert not server.failures
+    server.failures, server.status = 3, status
+    same_fit(ooreg.lm("y ~ x", f"{server.url}/a.parquet"), ooreg.lm("y ~ x", DATA))
+    assert {tries for (command, _, asked), tries in server.tries.items() if asked or command == "HEAD"} == {4}
 
 
 @pytest.mark.parametrize(
     ("status", "message"), [(503, r"a\.csv \(tried 4 times\): 503"), (403, r"a\.csv: 403"), (404, r"No file .*a\.csv")]
 )
 def test_a_lasting_failure_is_told_as_it_is(server, status, message):
-    server.status = status
+    server.failures, server.status = math.inf, status
     with pytest.raises(ooreg.OoregError, match=message):
         ooreg.lm("y ~ x", f"{server.url}/a.csv")
 

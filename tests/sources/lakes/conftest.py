@@ -1,13 +1,5 @@
 import pytest
 
-from bench.stores import s3_server
-
-
-@pytest.fixture(scope="package")
-def s3():
-    with s3_server("lakes") as served:
-        yield served
-
 
 @pytest.fixture
 def opened(monkeypatch):

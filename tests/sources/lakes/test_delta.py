@@ -234,16 +234,16 @@ def test_a_table_in_a_bucket_by_url_and_as_an_object(s3, tmp_path, cluster):
     with_vector(tmp_path, "u", [3, 4])
     DeltaTable(tmp_path).create_checkpoint()
     write(tmp_path, DATA[:50], mode="append")
-    s3fs.S3FileSystem(**s3.storage_options).put(f"{tmp_path}/", "lakes/delta", recursive=True)
+    s3fs.S3FileSystem(**s3.storage_options).put(f"{tmp_path}/", "bucket/delta", recursive=True)
     expected = ooreg.lm(FORMULA, pd.concat([DATA.drop([3, 4]), DATA[:50]]))
     s3.forget()
-    same_fit(ooreg.lm(FORMULA, "s3://lakes/delta", storage_options=s3.storage_options), expected)
-    assert not any(request.path.endswith("0.json") for request in s3.requests)
+    same_fit(ooreg.lm(FORMULA, "s3://bucket/delta", storage_options=s3.storage_options), expected)
+    assert not any(request.path.endswith(f"{0:020}.json") for request in s3.requests)
     settings = {"access_key_id": "dummy", "secret_access_key": "dummy", "region": "eu-west-1", "allow_http": "true"}
     settings = {f"aws_{name}": value for name, value in settings.items()}
     settings["aws_endpoint_url"] = s3.storage_options["endpoint_url"]
     # In another process, since deltalake holds the GIL over some requests, and so would stop this one's server.
-    fit, sent = cluster.submit(by_object, "s3://lakes/delta", settings).result(timeout=60)
+    fit, sent = cluster.submit(by_object, "s3://bucket/delta", settings).result()
     same_fit(fit, expected)
     assert sent == len(DATA) + 48
 

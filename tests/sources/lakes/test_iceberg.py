@@ -222,14 +222,13 @@ def test_a_table_in_a_bucket_by_url_and_as_an_object(s3, tmp_path, cluster):
         "s3.endpoint": s3.storage_options["endpoint_url"]
     }
     settings["py-io-impl"] = "pyiceberg.io.fsspec.FsspecFileIO"
-    table = created(tmp_path, arrow(DATA), "s3://lakes/iceberg", **settings)
+    table = created(tmp_path, arrow(DATA), "s3://bucket/iceberg", **settings)
     table.append(arrow(DATA[:50]))
     table.overwrite(arrow(DATA))
     expected = ooreg.lm(FORMULA, DATA)
     for url in (table.location(), f"{table.location()}/data", table.metadata_location):
         same_fit(ooreg.lm(FORMULA, url, storage_options=s3.storage_options), expected)
     same_fit(ooreg.lm(FORMULA, table), expected)
-    cluster.run(lambda: __import__("os").environ.update(AWS_EC2_METADATA_DISABLED="true"))
     same_fit(ooreg.lm(FORMULA, table, client=cluster), expected)
 
 

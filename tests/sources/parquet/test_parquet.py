@@ -1,5 +1,6 @@
 import datetime
 import decimal
+import os
 
 import duckdb
 import numpy as np
@@ -161,7 +162,8 @@ def test_only_the_needed_columns_are_read(tmp_path):
 def test_a_file_that_changes_between_passes_is_an_error(tmp_path, monkeypatch):
     from ooreg.engine.dataset import Dataset
 
-    write(tmp_path, mixed(50))
+    # A file that is written twice within a tick of the clock would keep its time.
+    os.utime(write(tmp_path, mixed(50)) / "part-0.parquet", (1, 1))
     rows = Dataset.rows
     monkeypatch.setattr(
         Dataset, "rows", lambda *args, **options: (write(tmp_path, mixed(50, 1)), rows(*args, **options))[1]
