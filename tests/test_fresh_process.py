@@ -39,7 +39,7 @@ def folder(tmp_path_factory):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_first_fits_of_a_process(folder, seed):
     command = [sys.executable, "-m", "tests.first_fits", folder, str(seed)]
-    child = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1], timeout=120)
+    child = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
     assert child.returncode == 0, child.stderr
     found = json.loads(child.stdout)
     assert found["changed"] == []

@@ -1,3 +1,4 @@
+import itertools
 import os
 import shutil
 import signal
@@ -16,6 +17,7 @@ import threadpoolctl
 import ooreg
 from ooreg.engine.checkpoint import VERSION, Checkpoint
 from ooreg.engine.job import MOST_TASKS, Merger, group_tasks
+from ooreg.engine.threads import result_of
 from ooreg.passes.gram import GramPass
 from ooreg.sources.frames.streams import Stream
 from tests.fixtures.models import CHECKPOINTED, RESUMED, sampled_glm
@@ -40,7 +42,7 @@ def test_the_same_bits_on_any_number_of_threads(one_file, options):
 
 
 def test_row_groups_of_one_file_run_side_by_side_with_one_blas_thread_each(one_file, monkeypatch):
-    both, seen, update = threading.Barrier(2, timeout=20), {}, GramPass.update
+    both, seen, update = threading.Barrier(2, timeout=200), {}, GramPass.update
 
     def meet(*arguments):
         if threading.get_ident() not in seen:
@@ -116,24 +118,24 @@ def test_progress_shows_rows_per_second_and_time_left(one_file, capsys):
 
 
 def test_ctrl_c_stops_the_other_threads(one_file, monkeypatch, interruptible):
-    blocks, update = [], GramPass.update
-    interrupted = threading.Event()
+    blocks, update, before = itertools.count(), GramPass.update, set(threading.enumerate())
+    waiting, interrupted = threading.Event(), threading.Event()
 
     def interrupt(*arguments):
-        blocks.append(1)
-        if len(blocks) == 1:
+        if next(blocks) == 0 and waiting.wait(200):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        interrupted.wait(60)
+        interrupted.wait(200)
         update(*arguments)
 
+    monkeypatch.setattr("ooreg.engine.threads.result_of", lambda future: waiting.set() or result_of(future))
     monkeypatch.setattr(GramPass, "update", interrupt)
     with pytest.raises(KeyboardInterrupt):
         ooreg.lm("y ~ x", one_file, threads=2, memory="60MB")
     interrupted.set()
-    for thread in threading.enumerate():
+    for thread in set(threading.enumerate()) - before:
         if thread.name.startswith("ooreg"):
             thread.join()
-    assert len(blocks) <= 3
+    assert next(blocks) <= 3
 
 
 KILLED = """

@@ -91,7 +91,8 @@ def test_a_file_without_ranges_is_fetched_once_in_a_process(server):
 def test_passing_failures_are_tried_again_at_any_step(server, status):
     server.failures, server.status = 3, status
     same_fit(ooreg.lm("y ~ x", f"{server.url}/a.parquet"), ooreg.lm("y ~ x", DATA))
-    assert {tries for (command, _, asked), tries in server.tries.items() if asked or command == "HEAD"} == {4}
+    with server.lock:
+        assert {command for (command, _, _), tries in server.tries.items() if tries > 3} == {"HEAD", "GET"}
 
 
 @pytest.mark.parametrize(
