@@ -17,11 +17,11 @@ from ooreg.design.subset import reusable
 from ooreg.design.syntax import column, parse_expression
 from ooreg.errors import DataError, OptionError, count_of, listing
 from ooreg.options import Options, check_choice
-from ooreg.sources.base import Table
+from ooreg.sources.base import Table, is_a
 from ooreg.sources.dask.table import is_dask
 from ooreg.sources.frames.arrays import as_responses, response_columns
 from ooreg.sources.frames.given import COPIES, MASK, rows_in_memory, subset_array, with_arrays
-from ooreg.sources.frames.table import Frame, is_a, is_frame
+from ooreg.sources.frames.table import Frame, is_frame
 from ooreg.sources.opening import open_matrix, open_table
 
 _ARRAY_OPTIONS = ("weights", "offset", "trials", "cluster")

@@ -13,7 +13,7 @@ from ooreg.errors import warn
 from ooreg.options import Options, format_bytes
 from ooreg.sources.base import Partition, Plan, ReplanError, Sizing, Table, Use
 from ooreg.sources.dask.deferred import detached
-from ooreg.sources.frames.streams import Stream, spooled
+from ooreg.sources.frames.streams import Stream, resized, spooled
 
 _READER_SLACK = 1 << 26
 """What a reader may take beyond the budget without a warning."""
@@ -31,7 +31,7 @@ class Reader:
         plan = self.table.plan({name: self.uses[name] for name in names or self.uses}, sizing)
         if self.runner.is_remote and any(isinstance(part, Stream) for part in plan.partitions):
             self._spooled = self._spooled or spooled(self.table.plan(self.uses, sizing).partitions[0])
-            return Plan(self._spooled)
+            return Plan(resized(self._spooled, sizing))
         if plan.reader_bytes > sizing.memory + _READER_SLACK and not self._has_warned:
             self._has_warned = True
             warn(

@@ -83,6 +83,8 @@ class Batch:
     """Whether `matrix` is a view of the caller's own array, which costs nothing to keep."""
     finite: frozenset[str] = frozenset()
     """Columns that the reader knows to have no missing or infinite value."""
+    constant: frozenset[str] = frozenset()
+    """Columns that the reader knows to have one value in every row, such as a partition's keys."""
 
     def copy(self) -> Batch:
         """The same rows in memory of their own, safe from an iterator that reuses its buffers."""
@@ -92,13 +94,14 @@ class Batch:
         )
 
     def in_slices(self, most_rows: int) -> Iterator[Batch]:
-        """For a batch without a matrix."""
         if 0 < self.rows <= most_rows:
             yield self
             return
         for first in range(0, self.rows, most_rows):
             count = min(most_rows, self.rows - first)
-            yield replace(self, columns={n: array.slice(first, count) for n, array in self.columns.items()}, rows=count)
+            columns = {name: array.slice(first, count) for name, array in self.columns.items()}
+            matrix = None if self.matrix is None else self.matrix[first : first + count]
+            yield replace(self, columns=columns, rows=count, matrix=matrix)
 
     @property
     def nbytes(self) -> int:

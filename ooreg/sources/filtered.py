@@ -72,7 +72,7 @@ class _FilteredPart:
 
     def batches(self) -> Iterator[Batch]:
         for batch in self.whole.batches():
-            rows = self.condition.rows_of(batch)
+            rows = self._wanted(batch)
             kept = replace(batch, columns={name: batch.columns[name] for name in self.names})
             if rows is None:
                 yield kept
@@ -80,6 +80,11 @@ class _FilteredPart:
                 starts = range(0, len(rows), max(1, batch.rows))
                 yield from (taken(kept, rows[start : start + starts.step]) for start in starts)
             del batch, kept
+
+    def _wanted(self, batch: Batch) -> np.ndarray | None:
+        if batch.rows and batch.constant.issuperset(self.condition.uses):  # The first row speaks for all.
+            return self.condition.rows_of(next(batch.in_slices(1)))
+        return self.condition.rows_of(batch)
 
 
 def taken(batch: Batch, rows: np.ndarray) -> Batch:

@@ -18,6 +18,7 @@ from ooreg.sources.values import number_array
 _NULL_KEYS = {None, "NA", "<NA>", "nan", "NaN", "None", "null", "NaT"}
 """What writers put for a missing value. Among text, they are taken as they stand."""
 _NUMBER = r"-?(0\d|(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d{1,3})?|inf)"
+"""Two digits may start with a zero, as months and days do. Longer numbers with one are codes."""
 _TIME = r"\d{4}-\d\d-\d\d[T ][\d:.]+"
 _OFFSET = r"(Z|[-+]\d\d(:?\d\d)?)"
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from ooreg.errors import DataError, NotFoundError, OptionError
 from ooreg.options import Options
-from ooreg.sources.base import Table
+from ooreg.sources.base import Table, is_a
 from ooreg.sources.dask.matrix import DaskMatrixTable
 from ooreg.sources.dask.pairing import computed
 from ooreg.sources.dask.table import DaskFrameTable, is_dask
@@ -24,7 +24,7 @@ from ooreg.sources.frames.arrays import block_frames, matrix_frame
 from ooreg.sources.frames.duckdb_relation import DuckDbTable, is_relation
 from ooreg.sources.frames.polars_lazy import PolarsLazyTable
 from ooreg.sources.frames.streams import StreamTable, with_enums
-from ooreg.sources.frames.table import Frame, FrameTable, is_a, is_frame
+from ooreg.sources.frames.table import Frame, FrameTable, is_frame
 
 _TEXT_OPTIONS = ("sep", "decimal", "thousands", "encoding", "skip_rows", "na_values")
 
@@ -180,6 +180,6 @@ def as_paths(data: Any) -> list[str]:
 
 
 def _refuse_text_options(options: Options) -> None:
-    given = [name for name in _TEXT_OPTIONS if getattr(options, name) is not None] + ["types"] * bool(options.types)
-    if given:
-        raise OptionError(f"{given[0]}= applies to CSV files only.")
+    given = [name for name in _TEXT_OPTIONS if getattr(options, name) is not None]
+    if given or options.types:
+        raise OptionError(f"{given[0] if given else 'types'}= applies to CSV files only.")

@@ -19,8 +19,11 @@ import pytest
 import scipy.sparse
 
 import ooreg
+from ooreg.options import Options
+from ooreg.sources.base import Sizing, Use
 from ooreg.sources.frames.matrices import is_sparse
 from ooreg.sources.frames.table import is_frame
+from ooreg.sources.opening import open_matrix
 from tests.support import LINE, chunks, close, is_line, least_squares, mixed, same_fit, with_ones
 
 
@@ -92,25 +95,35 @@ TABLES = {
 }
 
 
+ALIASES = ("parquet glob", "parquet list", "file url")
+"""Other names for the files of "parquet folder"."""
+
+
 @pytest.mark.parametrize("kind", TABLES)
-def test_b(kind, tmp_path):
+def test_a_line(kind, tmp_path):
     is_line(ooreg.lm("y ~ x", TABLES[kind](LINE, tmp_path)))
 
 
-@pytest.mark.parametrize("kind", TABLES)
-def test_factors_transforms_weights_and_gaps(kind, tmp_path, either_size):
-    frame = mixed(120)[["y", "x", "z", "a", "i", "t", "w"]]
+@pytest.fixture(scope="module")
+def with_gaps():
+    frame = mixed(48)[["y", "x", "z", "a", "i", "t", "w"]]
     frame = frame.assign(x=frame.x.mask(frame.z > 4.8), a=frame.a.mask(frame.z < 1.2))
-    formula = "y ~ a * x + C(i) + t + scale(z)"
     whole = frame.dropna().assign(z=(frame.z - frame.z.mean()) / frame.z.std())
     a, i = (pd.get_dummies(whole[name], drop_first=True).to_numpy(float) for name in "ai")
     coef, se = least_squares(
         with_ones(np.c_[a, whole.x, i, whole.t, whole.z, a * whole[["x"]].to_numpy()]), whole.y, whole.w
     )
-    fit = ooreg.lm(formula, TABLES[kind](frame, tmp_path), weights="w", memory="50kB")
+    assert frame.x.hasnans and frame.a.hasnans
+    return frame, len(whole), coef, se
+
+
+@pytest.mark.parametrize("kind", [kind for kind in TABLES if kind not in ALIASES])
+def test_factors_transforms_weights_and_gaps(kind, tmp_path, either_size, with_gaps):
+    frame, complete, coef, se = with_gaps
+    fit = ooreg.lm("y ~ a * x + C(i) + t + scale(z)", TABLES[kind](frame, tmp_path), weights="w", memory="50kB")
     close(fit.coef, coef)
     close(fit.se, se)
-    assert (fit.nobs, fit.n_dropped) == (len(whole), len(frame) - len(whole))
+    assert (fit.nobs, fit.n_dropped) == (complete, len(frame) - complete)
     assert list(fit.coef.index[[1, 4, 7, 9]]) == ["a[T.q]", "C(i)[T.9]", "t[T.True]", "a[T.q]:x"]
 
 
@@ -201,6 +214,18 @@ def test_a_one_shot_iterator_is_spooled_only_for_a_second_pass(monkeypatch):
     assert not spools
     same_fit(ooreg.lm("y ~ x + a", iter(chunks(data, 9)), memory="100kB"), ooreg.lm("y ~ x + a", data))
     assert spools
+
+
+@pytest.mark.parametrize("again", [False, True])
+@pytest.mark.parametrize("make", [np.asarray, scipy.sparse.csr_array])
+def test_rows_that_were_put_aside_come_in_batches_as_short_as_a_later_plan_asks(make, again):
+    x, uses = np.arange(2000.0).reshape(1000, 2), {"y": Use.ANY}
+    table = open_matrix(iter([(make(x[:500]), x[:500, 0]), (make(x[500:]), x[500:, 0])]), {}, Options())
+    plan = table.settle(uses, Sizing(500, 1, 1000), again=again).plan(uses, Sizing(70, 1, 1000))
+    batches = [batch for part in plan.partitions for batch in part.batches()]
+    assert max(batch.rows for batch in batches) == 70
+    close(np.vstack([with_ones(batch.matrix)[:, 1:] for batch in batches]), x)
+    close(np.concatenate([batch.columns["y"] for batch in batches]), x[:, 0])
 
 
 def test_a_function_that_changes_its_rows_is_caught(large):

@@ -40,6 +40,8 @@ PLACEHOLDERS = frozenset(("?", "??", "-", "--", "---", "\u2013", "\u2014", "*"))
 _PLAIN_NUMBERS = re.compile(r"(-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][-+]?[0-9]+)?\0)*+")
 _PADDED = re.compile(r"0\d+")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_FEW_PADDED = 4
+"""If under one value in so many has a leading zero, and their widths differ, they may be numbers after all."""
 _AMBIGUOUS = "could have a decimal mark or a thousands separator. Pass decimal='.' or decimal=','"
 
 
@@ -93,7 +95,9 @@ def choose_rule(
     decimal, thousands, undecided = _number_format(name, list(counts), others, sep, options, origin)
     is_guess = options.decimal is None and options.thousands is None and (decimal, thousands) != (".", "")
     type_ = "code" if use is Use.LABEL and name not in options.types else "number"
-    return Rule(type_, blank, decimal, thousands, sep * is_guess, undecided, exact=use in (Use.NUMBER, Use.CAST))
+    return Rule(
+        type_, blank, decimal, thousands, sep if is_guess else "", undecided, exact=use in (Use.NUMBER, Use.CAST)
+    )
 
 
 def numeric_cells(rows: Sequence[Sequence[str]], options: Options) -> list[str]:
@@ -132,7 +136,7 @@ def _infer_type(name: str, counts: Mapping[str, int], use: Use, origin: str) -> 
         return "number" if len(numbers) == len(counts) and not padded and share(_LOCAL_DATE) == 0 else "text"
     if padded and all(value.isdigit() for value in counts):
         facts = f"Column {name!r} of {origin} holds values with leading zeros, such as {padded[0]!r}"
-        if len(set(map(len, counts))) > 1 and len(counts) > 4 * len(padded):
+        if len(set(map(len, counts))) > 1 and len(counts) > _FEW_PADDED * len(padded):
             raise DataError(f"{facts}. Are they codes or numbers? {remedy}; or pass types={{{name!r}: 'number'}}.")
         warn(f"{facts}, so it is read as a factor. Write C({name}) to confirm, or pass types={{{name!r}: 'number'}}.")
         return "text"
@@ -151,7 +155,8 @@ def _number_format(
     decimal = options.decimal or {",": ".", ".": ","}.get(options.thousands or "")
     if decimal is None and any((votes := _decimal_votes(values)).values()):
         # Outside semicolon files `1.125` is usually what it seems: a stray `2,5` must not multiply it by 1,000.
-        votes["."] += dotted * (sep != ";" and not any("." in value and "," in value for value in values))
+        if sep != ";" and not any("." in value and "," in value for value in values):
+            votes["."] += dotted
         decimal = max(votes, key=votes.__getitem__)
     if decimal is None and (sep == ";" or not dotted):
         votes = _decimal_votes(others)
@@ -256,13 +261,13 @@ def _to_times(values: pa.Array, rule: Rule) -> pa.Array:
     text = pc.replace_substring_regex(text, r" ([-+Z])", r"\1")
     zone = "UTC" if rule.type == "zoned time" else None
     # Dates may gain times later in a file; nanoseconds do not reach the year 9999.
-    types = [*[pa.date32()] * (rule.type == "date"), pa.timestamp("us", zone), pa.timestamp("ns", zone)]
-    for type_ in types:
+    times = [pa.timestamp("us", zone), pa.timestamp("ns", zone)]
+    for type_ in [pa.date32(), *times] if rule.type == "date" else times:
         with contextlib.suppress(pa.ArrowInvalid):
             return text.cast(type_)
     for value, written in zip(text, values, strict=True):
         try:
-            value.cast(types[-2])
+            value.cast(times[0])
         except pa.ArrowInvalid:
             raise CellError(written.as_py(), f"is not an ISO 8601 {rule.type} like the others") from None
     raise AssertionError("one of the values cannot be cast")

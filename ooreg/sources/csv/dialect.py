@@ -138,7 +138,7 @@ def records(text: str, sep: str, *, keep_empty_from: int | None = None) -> Itera
 def total_label(file: File, dialect: Dialect) -> str | None:
     """The label of a last row that looks like a spreadsheet's totals. A large packed file's end is out of reach."""
     with open_bytes(file) as handle:
-        skipped = max(0, file.size - _TAIL_BYTES) * dialect.splittable
+        skipped = max(0, file.size - _TAIL_BYTES) if dialect.splittable else 0
         if skipped:
             handle.seek(skipped)
         tail = bytes(handle.read(HEAD_BYTES))

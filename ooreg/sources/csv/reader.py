@@ -190,9 +190,8 @@ class _Parser:
             )
             advice = f"If it means a missing value, pass na_values=[{value[:200]!r}]; if the column is a factor, pass "
             advice += f"types={{{name!r}: 'text'}}"
-            advice += "; for another number format, pass decimal= or thousands=" * bool(
-                re.fullmatch(r"-?[\d.,]+", value)
-            )
+            if re.fullmatch(r"-?[\d.,]+", value):
+                advice += "; for another number format, pass decimal= or thousands="
             raise RecordError(
                 offset if record is None else _offset_of(record, text, offset),
                 f"has {value[:200]!r} in column {name!r}, which {error.problem}. {advice}.",

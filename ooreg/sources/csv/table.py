@@ -58,7 +58,7 @@ class CsvTable(FileTable):
         self._guess_cuts = True
         self._is_large = IS_SUPPORTED and sum(file.size for file in files) >= _LEAST_COMPILED_BYTES
         super().__init__(files, stored)
-        for name in types.keys() - set(stored):
+        if (name := next((name for name in types if name not in stored), None)) is not None:
             raise OptionError(f"types= names {name!r}, which {files[0].label} lacks.{nearest(str(name), self.names)}")
         if self._dialect.guessed_encoding:
             warn(

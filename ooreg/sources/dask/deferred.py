@@ -12,11 +12,12 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ooreg.sources.base import Batch, Partition
-from ooreg.sources.frames.table import is_a
+from ooreg.sources.base import Batch, Partition, is_a
 
 # With fewer partitions than this, scheduling costs nothing, and Dask may find work to spread within each.
 _MANY_PARTITIONS = 64
+_SHARED_PART = 8
+"""After a shuffle, two partitions share a task for each of the others. One for this many is taken as a sign of it."""
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ def _needs(part: Deferred, graph: Mapping[Any, Any]) -> set[Any]:
 def are_entangled(parts: Sequence[Deferred]) -> bool:
     """Whether partitions share much of their work, as after a shuffle, so that they are best computed at once."""
     graph = graph_of(value for part in parts[-2:] for value in part.values)
-    return len(parts) > 1 and len(_needs(parts[-1], graph) & _needs(parts[-2], graph)) > len(parts) // 8
+    return len(parts) > 1 and len(_needs(parts[-1], graph) & _needs(parts[-2], graph)) > len(parts) // _SHARED_PART
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from ooreg.sources.base import Column, Partition, Plan, Sizing, Table, Use, column_of
+from ooreg.sources.base import Column, Partition, Plan, Sizing, Table, Use, column_of, is_a
 from ooreg.sources.dask.deferred import Deferred
-from ooreg.sources.frames.table import Frame, first_type, is_a, to_arrow
+from ooreg.sources.frames.table import PROBE_ROWS, Frame, first_type, to_arrow
 
 
 def is_dask_frame(value: Any) -> bool:
@@ -52,9 +52,8 @@ class DaskFrameTable(DaskTable):
             if column.dtype != object:
                 yield column_of(name, to_arrow(column, name, self._meta.origin).type, self._meta.origin)
             for part in self._selected([name]).partitions:
-                yield Frame.of(
-                    (part.dropna() if name in self._meta.keys else part).head(4096), self._meta.origin
-                ).describe(name)
+                present = part.dropna() if name in self._meta.keys else part
+                yield Frame.of(present.head(PROBE_ROWS), self._meta.origin).describe(name)
 
         return {name: first_type(types(name)) for name in uses}
 

@@ -31,11 +31,12 @@ class _Order:
     lock: Any = field(default_factory=threading.Lock)
 
     def place(self) -> None:
-        with self.lock, contextlib.suppress(Exception):  # The reader meets the same fault, and reports it in its turn.
+        with self.lock:
             if not self.is_placed and not self.claim.is_released:
-                for spans in self.spans():
-                    self.copies.expect(self.file, spans, self.claim)
-        self.is_placed = True
+                with contextlib.suppress(Exception):  # The reader meets the same fault, and reports it in its turn.
+                    for spans in self.spans():
+                        self.copies.expect(self.file, spans, self.claim)
+            self.is_placed = True
 
 
 def _place(ordered: Callable[[], _Order | None]) -> None:

@@ -30,6 +30,7 @@ MOST_REQUESTS = 64
 _LEAST_PIECE, _MOST_PIECE = 1 << 18, 1 << 22
 _TRANSIT_SHARE = 8
 """Answers on their way take at most this part of `memory=`."""
+_PIECES_IN_TRANSIT = 32
 _ANSWER_COPIES = 2
 """A client holds an answer as it came, and again joined."""
 # Unwanted bytes between two spans are fetched if they are hardly more than a request's headers, or a tenth of the span.
@@ -96,10 +97,8 @@ def disk_room(memory: int) -> int:
         return 0
     with contextlib.suppress(OSError, ValueError), open("/proc/mounts") as mounts:
         kinds = {place: kind for _, place, kind, *_ in map(str.split, mounts)}
-        if (
-            kinds[max((place for place in kinds if f"{folder}/".startswith(f"{place.rstrip('/')}/")), key=len)]
-            == "tmpfs"
-        ):
+        above = (place for place in kinds if f"{folder}/".startswith(f"{place.rstrip('/')}/"))
+        if kinds[max(above, key=len)] == "tmpfs":
             return min(room, memory // _TRANSIT_SHARE)
     return room
 
@@ -135,7 +134,7 @@ class Copies:
         if (memory, again or self._again) != (self._memory, self._again):
             self._memory, self._again, self.room = memory, again or self._again, disk_room(memory)
             self._most_kept = self.room if self._again else min(self.room, memory)
-            self._piece_bytes = max(_LEAST_PIECE, min(_MOST_PIECE, transit_bytes(memory) // 32))
+            self._piece_bytes = max(_LEAST_PIECE, min(_MOST_PIECE, transit_bytes(memory) // _PIECES_IN_TRANSIT))
 
     def read(self, file: Remote, start: int, stop: int) -> bytes:
         pieces, claim = self._cover(file, start, stop, None), Claim()

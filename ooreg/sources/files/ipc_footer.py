@@ -10,9 +10,9 @@ import pyarrow as pa
 from ooreg.errors import DataError
 from ooreg.sources.files.listing import File
 
-_MAGIC = b"ARROW1"
+FILE_MAGIC = b"ARROW1"
 _CONTINUATION = b"\xff" * 4
-_TRAILER_BYTES = 4 + len(_MAGIC)
+_TRAILER_BYTES = 4 + len(FILE_MAGIC)
 _MOST_GAP = 64 + 8
 """Padding, and the mark that ends the stream."""
 _BLOCK = struct.Struct("<qi4xq")
@@ -25,10 +25,10 @@ def check_footer(handle: Any, file: File) -> None:
     """The stream format has no footer, and passes."""
     handle.seek(0)
     head = bytes(handle.read(_MOST_GAP))
-    if not head.startswith(_MAGIC):
+    if not head.startswith(FILE_MAGIC):
         return
     schema = pa.ipc.open_file(handle).schema
-    start = len(head) - len(head[len(_MAGIC) :].lstrip(b"\0"))
+    start = len(head) - len(head[len(FILE_MAGIC) :].lstrip(b"\0"))
     end = None
     if head.startswith(_CONTINUATION, start):  # Some writers leave out the framing of the first message.
         size = 8 + int.from_bytes(head[start + 4 : start + 8], "little")

@@ -187,9 +187,7 @@ def files_in(places: Sequence[Place]) -> list[File]:
         if not found:
             raise NotFoundError(f"There are no data files in {path!r}.")
         files += found
-    if len(places) > 1 and (
-        twice := [path for path, count in Counter(file.path for file in files).items() if count > 1]
-    ):
+    if twice := [path for path, count in Counter(file.path for file in files).items() if count > 1]:
         warn(f"The paths name {listing(twice, 3)} more than once, so those rows count as often. Name each file once.")
     if not any(file.size for file in files):
         raise DataError(f"{files[0].label} is empty.")
@@ -266,7 +264,6 @@ def _without_query(path: str, store: Store | None) -> str:
 
 def warn_of_order(paths: Sequence[str], files: Sequence[File]) -> None:
     """For rows that pair by position. pandas and Polars sort a folder's names as text, but Dask by their numbers."""
-
     given = {os.path.basename(path) for path in paths}
     names = [os.path.basename(file.path) for file in files if not file.path.endswith(".npy")]
     for earlier, later in itertools.pairwise(name for name in names if name not in given):

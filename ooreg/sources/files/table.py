@@ -104,8 +104,9 @@ class FileTable(Table):
 
     def _key_values(self, name: str, use: Use) -> pa.Array:
         """One value for each file."""
-        for file in (file for file in self._listed if name not in file.keys):
-            raise absent_column(name, file.label)
+        for file in self._listed:
+            if name not in file.keys:
+                raise absent_column(name, file.label)
         return key_values([file.keys[name] for file in self._listed], use, self._notes.of(name))
 
     def fingerprint(self, uses: Mapping[str, Use]) -> str:
@@ -122,9 +123,12 @@ class _WithKeys:
         return self.stored.rows
 
     def batches(self) -> Iterator[Batch]:
+        longest, filled = -1, dict[str, pa.Array]()
         for batch in self.stored.batches():
-            constants = {name: repeated(value, batch.rows) for name, value in self.keys.items()}
-            yield replace(batch, columns={**batch.columns, **constants})
+            if batch.rows > longest:  # Filling a column takes as long as decoding one, so the batches share it.
+                longest, filled = batch.rows, {name: repeated(value, batch.rows) for name, value in self.keys.items()}
+            keys = {name: array.slice(0, batch.rows) for name, array in filled.items()}
+            yield replace(batch, columns={**batch.columns, **keys}, constant=frozenset(keys))
             del batch
 
 

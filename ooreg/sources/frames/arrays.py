@@ -9,9 +9,9 @@ import numpy as np
 
 from ooreg.blocks.block import csr_parts
 from ooreg.errors import DataError, listing
-from ooreg.sources.base import Kind, column_of
+from ooreg.sources.base import Kind, column_of, is_a
 from ooreg.sources.frames.matrices import ColumnMatrix, Matrix, SparseMatrix, array_matrix, is_sparse
-from ooreg.sources.frames.table import Frame, all_missing, check_alignment, first_type, is_a, is_frame, to_arrow
+from ooreg.sources.frames.table import Frame, all_missing, check_alignment, first_type, is_frame, to_arrow
 from ooreg.sources.values import as_numbers
 
 _BLOCK_PARTS = ("y", "weights")

@@ -13,13 +13,12 @@ from ooreg.errors import DataError
 from ooreg.sources.base import Batch, Column, Partition, Sizing, Use
 from ooreg.sources.files.ahead import fetched
 from ooreg.sources.files.copies import Span, tail_of
-from ooreg.sources.files.ipc_footer import check_footer
+from ooreg.sources.files.ipc_footer import FILE_MAGIC, check_footer
 from ooreg.sources.files.listing import File
 from ooreg.sources.files.table import FileTable
 from ooreg.sources.frames.table import Frame, first_type
 from ooreg.sources.notes import Notes
 
-FILE_MAGIC = b"ARROW1"
 _HEAD_BYTES = 1 << 14
 _WHOLE_SHARE = 0.5
 

@@ -159,13 +159,14 @@ class _File:
 
     def finished(self, batch: Batch, keys: Mapping[str, pa.Scalar]) -> Batch:
         constants = {name: repeated(value, batch.rows) for name, value in keys.items()}
-        return replace(batch, columns=self.restored(batch.columns) | constants)
+        return replace(batch, columns=self.restored(batch.columns) | constants, constant=frozenset(constants))
 
     def check_present(self, names: list[str]) -> None:
         """A dataset would fill a column that a file lacks with nulls, and those rows would be dropped."""
         present = {*self.fragment.physical_schema.names, *ds.get_partition_keys(self.fragment.partition_expression)}
+        present.update(hive_keys(self.label))  # Arrow leaves out a key whose value is missing.
         for name in names:
-            if name not in present and f"{name}=" not in self.label:
+            if name not in present:
                 raise absent_column(name, self.label)
 
     def wrapping(self, names: list[str]) -> list[str]:

@@ -134,6 +134,27 @@ def spooled(partition: Partition) -> list[Partition]:
     return [_Kept(spool.put(batch.copy()), batch.rows) for batch in partition.batches()]
 
 
+def resized(partitions: Sequence[Partition], sizing: Sizing) -> list[Partition]:
+    """Rows are put aside before the design is known, and one of many columns needs shorter batches."""
+    parts = (_Resized(partition, sizing.batch_rows) for partition in partitions)
+    return [Stream(part.batches, part.rows) if isinstance(part.whole, Stream) else part for part in parts]
+
+
+@dataclass(frozen=True)
+class _Resized:
+    whole: Partition
+    batch_rows: int
+
+    @property
+    def rows(self) -> int | None:
+        return self.whole.rows
+
+    def batches(self) -> Iterator[Batch]:
+        for batch in self.whole.batches():
+            yield from batch.in_slices(self.batch_rows)
+            del batch
+
+
 class _Settled(Table):
     """A one-shot iterator once its columns are chosen."""
 
@@ -149,7 +170,7 @@ class _Settled(Table):
         return self._stream.describe(uses)
 
     def plan(self, uses: Mapping[str, Use], sizing: Sizing) -> Plan:
-        return Plan(self._partitions)
+        return Plan(resized(self._partitions, sizing))
 
     def fingerprint(self, uses: Mapping[str, Use]) -> str:
         if not self.rereadable:

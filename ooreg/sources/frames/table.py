@@ -33,6 +33,9 @@ from ooreg.sources.frames.matrices import Matrix, is_sparse
 from ooreg.sources.notes import Notes, is_guessed_key
 from ooreg.sources.values import MOST_DIGITS, as_texts, number_array
 
+PROBE_ROWS = 4096
+"""How many are converted at a time to find a column's type."""
+
 
 def is_frame(value: Any) -> bool:
     return (
@@ -136,8 +139,8 @@ class Frame:
     def describe(self, name: str, use: Use = Use.ANY) -> Column | None:
         """A column's type, or None where it holds no value to tell by."""
         column = self.column(name, use) if self.rows else ()
-        for start in range(0, len(column), 4096):
-            array = to_arrow(column[start : start + 4096], name, self.origin)
+        for start in range(0, len(column), PROBE_ROWS):
+            array = to_arrow(column[start : start + PROBE_ROWS], name, self.origin)
             if not all_missing(array):
                 return (self._notes.column_of if self._notes else column_of)(name, array.type, self.origin)
         return None
@@ -193,7 +196,8 @@ class FrameTable(Table):
         parts = []
         for frame in self.frames:
             count = max(1, frame.rows // step)
-            count -= count % 2 if count > 1 else 0
+            if count > 1:
+                count -= count % 2  # An odd one would be left to run alone on two cores.
             for index in range(count):
                 start, stop = frame.rows * index // count, frame.rows * (index + 1) // count
                 parts.append(frame.part(uses, start, stop, sizing.batch_rows))

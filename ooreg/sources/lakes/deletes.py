@@ -93,6 +93,5 @@ class PositionFile:
     def __call__(self) -> np.ndarray:
         with self.file.open() as handle:
             own = [("file_path", "=", self.data_file)]
-            return pq.read_table(handle, columns=["pos"], filters=own, use_threads=False, pre_buffer=False)[
-                0
-            ].to_numpy()
+            found = pq.read_table(handle, columns=["pos"], filters=own, use_threads=False, pre_buffer=False)
+        return found["pos"].to_numpy()

@@ -194,9 +194,8 @@ def _bounds(schema: Any, entries: Mapping[str, Any], field: Field, files: Sequen
     type_ = schema.find_type(field.id)
 
     def value(stored: Any) -> Any:
-        with contextlib.suppress(
-            struct.error, ValueError
-        ):  # It was written in a narrower type, or cut within a letter.
+        # It may have been written in a narrower type, or cut within a letter.
+        with contextlib.suppress(struct.error, ValueError):
             return from_bytes(type_, stored[field.id]) if stored and field.id in stored else None
 
     if not (pa.types.is_primitive(field.type) or pa.types.is_decimal(field.type) or field.type == pa.string()):

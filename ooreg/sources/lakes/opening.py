@@ -67,5 +67,6 @@ def _check_named(lake: Lake, snapshot: Snapshot) -> None:
     named = {true_path(lake.store, file.path): file for file in lake.named}
     if not live <= named.keys():
         raise lake.refusal(lake.named[0], "Pass the table's folder, and choose rows with subset=.")
-    for file in (file for path, file in named.items() if path not in live and not file.in_folder):
-        raise lake.refusal(file, "This one is not live. Pass the table's folder.")
+    for path, file in named.items():
+        if path not in live and not file.in_folder:
+            raise lake.refusal(file, "This one is not live. Pass the table's folder.")

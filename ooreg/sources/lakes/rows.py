@@ -127,7 +127,7 @@ class LiveRows:
         columns = {name: repeated(value, batch.rows) for name, value in constants.items()}
         columns |= {f.name: self._as(f, batch.columns[stored[f.name]]) for f in self.fields if f.name in stored}
         finite = (name for name, own in stored.items() if own in batch.finite and columns[name] is batch.columns[own])
-        return Batch(columns, batch.rows, batch.origin, finite=frozenset(finite))
+        return Batch(columns, batch.rows, batch.origin, finite=frozenset(finite), constant=frozenset(constants))
 
     def _as(self, field: Field, array: pa.Array) -> pa.Array:
         """In the table's type, which may have been widened since. An order of levels in one file is not the table's."""

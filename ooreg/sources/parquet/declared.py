@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import contextlib
 import functools
-import re
+import io
 from collections.abc import Iterator
 from typing import Any, Protocol
 
@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 
 from ooreg.sources.base import Column
 from ooreg.sources.notes import Notes, ordered
+from ooreg.sources.parquet.headers import DICTIONARY, FULL_SIZE, VALUE_COUNT, page_content, page_header
 from ooreg.sources.values import durations, missing_in
 
 _PHYSICAL_TYPES = {
@@ -24,8 +25,6 @@ _PHYSICAL_TYPES = {
     "FLOAT": pa.float32(),
     "DOUBLE": pa.float64(),
 }
-# In Thrift's compact form: the mark of a dictionary page, its size, its packed size, and its number of values.
-_PAGE_HEADER = re.compile(rb"\x15\x04\x15%b\x15%b\x4c\x15%b" % ((rb"([\x80-\xff]{0,4}[\x00-\x7f])",) * 3))
 _MOST_DICTIONARY_BYTES = 1 << 26
 _FLOATS = (pa.float32().id, pa.float64().id)
 _TIMESTAMP = pa.timestamp("ns").id
@@ -128,23 +127,21 @@ class Declared:
 def _dictionary_page(footer: pq.FileMetaData, file: Readable, leaf: int, type_: pa.DataType) -> pa.Array | None:
     """The categories that fastparquet wrote, in their order. Arrow gives out only the dictionaries of text."""
     chunk = footer.row_group(0).column(leaf)
-    codec = {"UNCOMPRESSED": None, "LZ4": "lz4_raw"}.get(chunk.compression, chunk.compression.lower())
     start = chunk.dictionary_page_offset if chunk.has_dictionary_page else 0
     if not 0 < start < chunk.data_page_offset < start + _MOST_DICTIONARY_BYTES:
         return None
     with file.open() as handle:
         handle.seek(start)
-        page = bytes(handle.read(chunk.data_page_offset - start))
-    if (header := _PAGE_HEADER.match(page)) is None:
-        return None
-    size, packed, count = (sum((byte & 127) << 7 * n for n, byte in enumerate(part)) >> 1 for part in header.groups())
-    if not count <= 8 * size <= 8 * _MOST_DICTIONARY_BYTES:
-        return None
-    with contextlib.suppress(KeyError, ValueError, OSError, pa.ArrowException):
-        content = pa.py_buffer(page[-packed:]) if codec is None else pa.decompress(page[-packed:], size, codec)
+        page = io.BytesIO(handle.read(chunk.data_page_offset - start))
+    with contextlib.suppress(LookupError, TypeError, ValueError, RecursionError, pa.ArrowException):
+        header = page_header(page, 0)
+        count = header[DICTIONARY][VALUE_COUNT]
+        is_sane = count <= 8 * header[FULL_SIZE] <= 8 * _MOST_DICTIONARY_BYTES
+        if not is_sane or (content := page_content(page, header, chunk)) is None:
+            return None
         if chunk.physical_type == "BYTE_ARRAY":
-            return pa.array(_byte_strings(content.to_pybytes(), count), pa.binary()).cast(type_)
-        values = pa.Array.from_buffers(_PHYSICAL_TYPES[chunk.physical_type], count, [None, content])
+            return pa.array(_byte_strings(content, count), pa.binary()).cast(type_)
+        values = pa.Array.from_buffers(_PHYSICAL_TYPES[chunk.physical_type], count, [None, pa.py_buffer(content)])
         values.validate()
         return values.view(type_) if type_.bit_width == values.type.bit_width else values.cast(type_)
     return None

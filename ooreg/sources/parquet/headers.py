@@ -6,12 +6,17 @@ import io
 from collections.abc import Mapping
 from typing import Any
 
-# The fields of a header, of statistics and of a chunk's metadata, as parquet.thrift numbers them; and types of field.
+import pyarrow as pa
+
+# As parquet.thrift numbers them: the fields of a page's header, of its part for each kind of page, of statistics and of
+# a chunk's metadata; and the types of a field.
 FULL_SIZE, STORED_SIZE, VERSION_1, DICTIONARY, VERSION_2 = 2, 3, 5, 7, 8
+VALUE_COUNT, ENCODING, LEVEL_BYTES = 1, 2, 5
 OLD_MOST, OLD_LEAST, NULLS, MOST, LEAST = 1, 2, 3, 5, 6
 _DATA_PAGE_OFFSET, _STATISTICS = 9, 12
 _INT64, _STRUCT = 6, 12
 _HEADER_BYTES = 1 << 14
+_CODECS = {"SNAPPY": "snappy", "GZIP": "gzip", "BROTLI": "brotli", "ZSTD": "zstd", "LZ4": "lz4_raw"}
 
 
 def is_compressed(handle: Any, start: int) -> bool:
@@ -29,6 +34,18 @@ def page_header(handle: Any, start: int, most: int = _HEADER_BYTES) -> dict[int,
     header = _struct(stream := io.BytesIO(handle.read(max(0, min(most, _HEADER_BYTES)))))
     handle.seek(start + stream.tell())
     return header
+
+
+def page_content(handle: Any, header: Mapping[int, Any], chunk: Any) -> bytes | None:
+    """After `page_header`, and not for a data page of version 2. None if it cannot be unpacked, as in Hadoop's LZ4."""
+    page = bytes(handle.read(min(header[STORED_SIZE], chunk.total_compressed_size)))
+    if chunk.compression == "UNCOMPRESSED":
+        return page
+    size = min(header[FULL_SIZE], chunk.total_uncompressed_size)
+    try:
+        return pa.decompress(page, size, _CODECS[chunk.compression], asbytes=True)
+    except OSError:
+        return None
 
 
 def chunk_statistics(footer: Any, leaves: Mapping[str, int]) -> dict[str, list[dict[int, Any]]]:

@@ -10,20 +10,28 @@ import io
 from collections.abc import Sequence
 from typing import Any
 
-import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ooreg.errors import DataError
 from ooreg.sources.files.listing import File
 from ooreg.sources.parquet.footer import chunk_start, group_rows, leaf_numbers
-from ooreg.sources.parquet.headers import DICTIONARY, FULL_SIZE, STORED_SIZE, VERSION_1, VERSION_2, page_header, varint
+from ooreg.sources.parquet.headers import (
+    DICTIONARY,
+    ENCODING,
+    LEVEL_BYTES,
+    STORED_SIZE,
+    VALUE_COUNT,
+    VERSION_1,
+    VERSION_2,
+    page_content,
+    page_header,
+    varint,
+)
 
-_CODECS = {"SNAPPY": "snappy", "GZIP": "gzip", "BROTLI": "brotli", "ZSTD": "zstd", "LZ4": "lz4_raw"}
 _VALUE_BITS = {"BOOLEAN": 1, "INT32": 32, "INT64": 64, "INT96": 96, "FLOAT": 32, "DOUBLE": 64}
 _MOST_PADDING = 256
 """Levels that a writer may add to fill its last run."""
-# Numbers from parquet.thrift: fields of a data page's header of either version, and encodings.
-_COUNT, _ENCODING, _LEVEL_BYTES = 1, 2, 5
+# Encodings, as parquet.thrift numbers them.
 _PLAIN, _BYTE_STREAM_SPLIT = 0, 9
 
 
@@ -45,15 +53,10 @@ def _has_levels(handle: Any, chunk: Any, bits: int) -> bool:
         if DICTIONARY in header:
             header = page_header(handle, start := handle.tell() + header[STORED_SIZE], end - start)
         if VERSION_2 in header:
-            return header[VERSION_2][_LEVEL_BYTES] > 0
-        page = handle.read(min(header[STORED_SIZE], chunk.total_compressed_size))
-        if chunk.compression != "UNCOMPRESSED":
-            size = min(header[FULL_SIZE], chunk.total_uncompressed_size)
-            try:
-                page = pa.decompress(page, size, _CODECS[chunk.compression], asbytes=True)
-            except OSError:  # Hadoop frames LZ4 in a way of its own.
-                return False
-        count, encoding = header[VERSION_1][_COUNT], header[VERSION_1][_ENCODING]
+            return header[VERSION_2][LEVEL_BYTES] > 0
+        if (page := page_content(handle, header, chunk)) is None:
+            return False
+        count, encoding = header[VERSION_1][VALUE_COUNT], header[VERSION_1][ENCODING]
         is_plain = encoding in (_PLAIN, _BYTE_STREAM_SPLIT)
         return _starts_with_levels(page, count) and not (is_plain and _holds_only_values(page, count, bits))
     except (LookupError, TypeError, ValueError, RecursionError):

@@ -1,4 +1,4 @@
-"""Matrices on disk: svmlight files, folders of `.npz` shards, and Matrix Market."""
+"""Matrices on disk: svmlight files, and folders of `.npz` shards."""
 
 from __future__ import annotations
 

@@ -43,6 +43,14 @@ def test_a_filtered_dataset_names_the_file_that_lacks_a_column(tmp_path):
         fit()
 
 
+def test_a_folder_whose_name_ends_like_a_column_does_not_stand_for_it(tmp_path):
+    (folder := tmp_path / "max=1").mkdir()
+    DATA.to_parquet(folder / "a.parquet")
+    DATA[["y"]].to_parquet(folder / "b.parquet")
+    with pytest.raises(ooreg.OoregError, match="b.parquet has no column 'x'"):
+        ooreg.lm("y ~ x", ds.dataset(tmp_path, partitioning="hive"))
+
+
 def test_a_data_file_is_read_whatever_its_name(tmp_path):
     for level, name in zip("pqr", ("fine", "license", "readme"), strict=True):
         DATA[DATA.a == level].to_parquet(tmp_path / f"{name}.parquet")

@@ -32,9 +32,10 @@ def connection():
 def test_a_relation_that_can_be_read_only_once_serves_every_model(connection, model, monkeypatch):
     monkeypatch.setattr("ooreg.sources.frames.streams._MOST_READ_AHEAD", 1000)
     relation = connection.from_arrow(pa.table(DATA).to_reader(500))
-    same_model(model(relation), model(DATA), DATA[:20], 1e-6) if model is MODELS["path"] else same_fit(
-        model(relation), model(DATA), 1e-7
-    )
+    if model is MODELS["path"]:
+        same_model(model(relation), model(DATA), DATA[:20], 1e-6)
+    else:
+        same_fit(model(relation), model(DATA), 1e-7)
 
 
 def test_only_the_columns_of_the_model_are_computed(connection):
