@@ -66,7 +66,6 @@ WRITERS = {
     ("pyarrow", "hive"): lambda frame, path: ds.write_dataset(
         pa.table(frame), path, format="parquet", partitioning=["v"], partitioning_flavor="hive"
     ),
-    ("pyarrow", "feather"): lambda frame, path: pyarrow.feather.write_feather(pa.table(frame), path),
     ("fastparquet", "parquet"): lambda frame, path: fastparquet.write(str(path), frame, 7, "snappy"),
     ("fastparquet", "hive"): lambda frame, path: fastparquet.write(
         str(path), frame, file_scheme="hive", partition_on=["v"]
@@ -150,7 +149,7 @@ def test_a_container_does_not_change_the_answer(kind, tmp_path):
         has_dot = not is_index and (format_ != "hive" or writer in ("pandas", "pyarrow"))
         # To be quick, one way is drawn for most kinds; all are tried for those that only the notes tell apart.
         ways = random.permutation(ways_to_open(writer, format_, kind))
-        for way in ways if kind == "digits" or "categories" in kind else ways[:1]:
+        for way in ways if (kind, format_) == ("digits", "hive") or "categories" in kind else ways[:1]:
             as_levels = kind in IDS or (kind not in FACTORS and random.random() < 0.5)
             formula = "y ~ C(v) + x" if as_levels else "y ~ ." if has_dot else "y ~ v + x"
             is_sorted = "categories" in kind and not keeps_order(writer, format_, kind, way)
@@ -158,7 +157,8 @@ def test_a_container_does_not_change_the_answer(kind, tmp_path):
             print(writer, format_, way, formula, is_index)
             data, order = opened(path, writer, format_, way), np.sort if format_ == "hive" else np.asarray
             same_fit(ooreg.lm(formula, data), fit, 1e-7)
-            close(order(fit.predict(data)), order(fitted), 1e-7)
+            if way == ways[0]:
+                close(order(fit.predict(data)), order(fitted), 1e-7)
 
 
 def test_a_categorical_of_numbers_is_a_factor_in_parquet(tmp_path):

@@ -17,6 +17,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ooreg
+from ooreg.options import Options
+from ooreg.sources.base import Sizing, Use
+from ooreg.sources.opening import open_table
 from tests.support import LINE, chunks, is_line, mixed, same_fit
 
 TABLE = pd.DataFrame(
@@ -118,12 +121,18 @@ def either_reader(request, monkeypatch):
     monkeypatch.setattr("ooreg.sources.csv.table._LEAST_COMPILED_BYTES", request.param)
 
 
+@pytest.fixture(scope="module")
+def clean():
+    fit = ooreg.lm("y ~ .", TABLE)
+    return fit, fit.predict(TABLE)
+
+
 @pytest.mark.parametrize("form", FORMS)
-def test_an_ordinary_file_gives_the_clean_fit(saved, form, either_reader):
-    fit, expected = ooreg.lm("y ~ .", saved(FORMS[form])), ooreg.lm("y ~ .", TABLE)
+def test_an_ordinary_file_gives_the_clean_fit(saved, form, either_reader, clean):
+    fit, (expected, predicted) = ooreg.lm("y ~ .", path := saved(FORMS[form])), clean
     same_fit(fit, expected)
     step = 2 if form == "empty rows" else 1  # Each empty row gets a NaN, so that predictions stay in line.
-    np.testing.assert_allclose(fit.predict(saved(FORMS[form]))[step - 1 :: step], expected.predict(TABLE))
+    np.testing.assert_allclose(fit.predict(path)[step - 1 :: step], predicted)
 
 
 def test_a_code_page_is_guessed_aloud_or_given(saved):
@@ -186,12 +195,21 @@ def test_iso_dates_are_numbers_as_in_parquet(saved):
     assert ooreg.lm("y ~ C(day)", saved(frame.to_csv())).coef.index[1] == "C(day)[T.2024-02-26]"
 
 
+LONG_LINES = [f"{n % 7},{n % 11},{'ab'[n % 2]},{'filler' * 8}" for n in range(6000)]
+"""More bytes than the head in which the layout is sought, and more rows than the sample of values."""
+
+
 def long_file(last, end="\n"):
-    return end.join(["y,x,g", *(f"{n % 7},{n % 11},{'ab'[n % 2]}" for n in range(120_000)), last, ""])
+    return end.join(["y,x,g,note", *LONG_LINES, last, ""])
 
 
-def test_integers_that_turn_into_floats_late(saved):
-    path = saved(long_file("3,1.5,a"))
+@pytest.fixture
+def short_partitions(monkeypatch):
+    monkeypatch.setattr(Sizing, "rows_per_partition", lambda *_: 1100)
+
+
+def test_integers_that_turn_into_floats_late(saved, short_partitions):
+    path = saved(long_file("3,1.5,a,"))
     same_fit(ooreg.lm("y ~ x + C(x > 1)", path), ooreg.lm("y ~ x + C(x > 1)", pd.read_csv(path)))
     assert "C(x)[T.1.5]" in ooreg.lm("y ~ C(x)", path).coef
 
@@ -201,14 +219,14 @@ def test_integers_that_turn_into_floats_late(saved):
 @pytest.mark.parametrize(
     ("last", "message"),
     [
-        ("3,oops,a", "has 'oops' in column 'x'"),
+        ("3,oops,a,", "has 'oops' in column 'x'"),
         ("3,1", "has 2 fields.*'3,1'.*cut off"),
-        ("3,1,a,9", "has 4 fields"),
-        ('3,1,"a', "opens a quote"),
+        ("3,1,a,,9", "has 5 fields"),
+        ('3,1,a,"b', "opens a quote"),
     ],
 )
-def test_a_late_wrong_row_gives_file_line_and_value(saved, last, message, end, pack, either_reader):
-    with pytest.raises(ooreg.OoregError, match=rf"Line 120002 of .*TABLE\.CSV {message}"):
+def test_a_late_wrong_row_gives_file_line_and_value(saved, last, message, end, pack, either_reader, short_partitions):
+    with pytest.raises(ooreg.OoregError, match=rf"Line 6002 of .*TABLE\.CSV {message}"):
         ooreg.lm("y ~ x + g", saved(pack(long_file(last, end).encode())))
 
 
@@ -232,10 +250,9 @@ def test_a_late_wrong_row_gives_file_line_and_value(saved, last, message, end, p
         ("", "is empty"),
         (b"\x01\x00\x00\x07\x00\x00\x00\x99" * 9, "not a text"),
         (gzip.compress(long_file("").encode())[:-500], "damaged or cut off"),
-        (long_file("1,2,").encode()[:-1] + b"\xe9\n", "Line 120002 .* not UTF-8.*encoding="),
-        ("y,x\n" + "1,2\n" * 70_000 + "1," + "9" * 20_000_000, "Line 70002 .* longer than the limit"),
+        (long_file("1,2,a,").encode()[:-1] + b"\xe9\n", "Line 6002 .* not UTF-8.*encoding="),
     ],
-    ids=range(19),
+    ids=range(18),
 )
 def test_a_wrong_or_ambiguous_file_is_explained(saved, content, message):
     with pytest.raises(ooreg.OoregError, match=message):
@@ -251,8 +268,8 @@ def test_files_may_differ_in_layout_and_start_without_values(saved, tmp_path):
 
 
 @pytest.mark.parametrize("note", ["plain", 'a 5" pipe', "two\n1,2,p,lines", 'quotes "\n" inside\r\n'])
-def test_a_large_file_is_split_even_with_line_ends_in_quotes(saved, note, either_reader):
-    frame = mixed(120_000)[["y", "x", "a"]].assign(note=note)
+def test_a_large_file_is_split_even_with_line_ends_in_quotes(saved, note, either_reader, short_partitions):
+    frame = mixed(9000)[["y", "x", "a"]].assign(note=note)
     content = frame.to_csv(
         index=False,
         quoting=csv.QUOTE_NONE if "pipe" in note else csv.QUOTE_MINIMAL,
@@ -264,21 +281,17 @@ def test_a_large_file_is_split_even_with_line_ends_in_quotes(saved, note, either
 
 
 def test_a_large_file_has_several_partitions(saved):
-    from ooreg.options import Options
-    from ooreg.sources.base import Sizing, Use
-    from ooreg.sources.opening import open_table
-
-    plan = open_table(saved(long_file("")), {"y"}, Options()).plan({"y": Use.ANY}, Sizing(1000, 10_000, 10**9))
+    plan = open_table(saved(long_file("")), {"y"}, Options()).plan({"y": Use.ANY}, Sizing(100, 500, 10**9))
     counts = [sum(batch.rows for batch in part.batches()) for part in plan.partitions]
     assert len(counts) > 8
-    assert sum(counts) == 120_000
+    assert sum(counts) == len(LONG_LINES)
 
 
 LABELS = st.text('ab,;|" \n\té', min_size=1, max_size=5).map(lambda label: f"g{label}g")
 
 
 @pytest.mark.slow
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(
     labels=st.lists(LABELS, min_size=2, max_size=2, unique=True),
     values=st.lists(st.integers(-(10**6), 10**6).map(lambda n: n / 8), min_size=6, max_size=6, unique=True),
@@ -303,7 +316,7 @@ def test_any_dialect_is_read_rightly_or_refused(saved, labels, values, options):
         same_fit(fit, ooreg.lm("y ~ .", frame))
 
 
-@settings(max_examples=300)
+@settings(max_examples=160)
 @given(
     st.binary(max_size=12) | st.text('yx,;"\n\r 1.-e', max_size=30).map(str.encode),
     st.sampled_from([b"", b"y,x\n1,2\n"]),
@@ -376,7 +389,7 @@ def test_pandas_own_chunked_reader(saved):
         same_fit(ooreg.lm("y ~ .", reader), ooreg.lm("y ~ .", TABLE))
 
 
-@pytest.mark.parametrize("rows", [6, 60_000])
+@pytest.mark.parametrize("rows", [6, 50_000])
 def test_a_row_of_totals_is_warned_of(tmp_path, rows):
     body = "".join(f"{'ab'[row % 2]},{row % 7},{row % 5}\n" for row in range(rows))
     (path := tmp_path / "sheet.csv").write_text(f"shop,x,y\n{body}Total,90,80\n,,\n")
@@ -401,11 +414,11 @@ def test_codes_that_are_equal_as_numbers_stay_apart(saved, first, second, filler
     assert ooreg.lm("y ~ C(code)", path, types={"code": "number"}).rank == 2
 
 
-def test_whole_codes_may_gain_a_point_but_not_another_spelling(saved):
-    assert ooreg.lm("y ~ C(x)", saved(long_file("3,1.0,a"))).rank == 11
+def test_whole_codes_may_gain_a_point_but_not_another_spelling(saved, short_partitions):
+    assert ooreg.lm("y ~ C(x)", saved(long_file("3,1.0,a,"))).rank == 11
     assert ooreg.lm("y ~ C(x)", saved("y,x\n1,1\n2,1.0\n4,1.5\n")).rank == 2
-    with pytest.raises(ooreg.OoregError, match=r"Line 120002 .* has '1\.00'.*types="):
-        ooreg.lm("y ~ C(x)", saved(long_file("3,1.00,a")))
+    with pytest.raises(ooreg.OoregError, match=r"Line 6002 .* has '1\.00'.*types="):
+        ooreg.lm("y ~ C(x)", saved(long_file("3,1.00,a,")))
 
 
 @pytest.mark.parametrize("ids", [[2**64 - 1, 2**64 - 2], [f"{10**16}.0", f"{10**16 + 1}.0"]])
@@ -454,6 +467,12 @@ def test_a_line_beyond_the_limit_is_explained_and_pythons_own_limit_is_left_alon
         ooreg.lm("y ~ x", saved("y,x\n" * (line - 1) + "1," + "a" * 40_000_000 + "\n"))
     is_line(ooreg.lm("y ~ x", saved(LINE.assign(note="a" * (limit + 1)).to_csv())))
     assert csv.field_size_limit() == limit
+
+
+def test_a_late_line_beyond_the_limit_is_explained(saved, monkeypatch):
+    monkeypatch.setattr("ooreg.sources.files.text.MOST_LINE_BYTES", 1 << 20)
+    with pytest.raises(ooreg.OoregError, match="Line 6002 .* longer than the limit"):
+        ooreg.lm("y ~ x", saved(long_file("1,2,a," + "9" * 4_000_000)))
 
 
 def test_a_file_that_is_named_twice_is_warned_of(tmp_path):

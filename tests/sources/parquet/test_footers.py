@@ -25,7 +25,9 @@ DATA = mixed(32)[["y", "x", "i", "a"]].set_axis(["y", "x", "k", "g"], axis=1).as
 FORMULA = "y ~ x + k + g"
 WRITERS = {
     "pandas": lambda path: DATA.to_parquet(path, row_group_size=20),
-    "plain": lambda path: pq.write_table(pa.table(DATA), path, use_dictionary=False, store_schema=False),
+    "plain": lambda path: pq.write_table(
+        pa.table(DATA), path, use_dictionary=False, store_schema=False, data_page_version="1.0"
+    ),
     "duckdb": lambda path: duckdb.from_arrow(pa.table(DATA)).write_parquet(str(path)),
     "polars": lambda path: pl.from_pandas(DATA).write_parquet(path),
     "fastparquet": lambda path: fastparquet.write(str(path), DATA),
@@ -62,7 +64,7 @@ CONTRADICTIONS = {
     "values": lambda f: setattr(chunk(f, 1), "num_values", 31),
     "type": lambda f: setattr(f.schema[2], "type", fastparquet.parquet_thrift.Type.INT64),
     "name": lambda f: setattr(f.schema[2], "name", "z"),
-    "codec": lambda f: setattr(chunk(f, 1), "codec", 0),
+    "codec": lambda f: setattr(chunk(f, 2), "codec", 0),  # Pages that do not shrink may be stored as they are.
     "offset": lambda f: setattr(chunk(f, 1), "data_page_offset", chunk(f, 0).data_page_offset),
 }
 
@@ -101,7 +103,7 @@ def test_required_values_that_look_like_levels_are_read(tmp_path, options):
     frame = DATA.assign(k=np.r_[2, 0x140, DATA.k[2:]].astype("int32"), g=DATA.g.replace("p", "\tabcd"))
     frame.loc[0, "g"] = "\tabcd"
     schema = pa.schema([field.with_nullable(False) for field in pa.table(frame).schema])
-    pq.write_table(pa.table(frame).cast(schema), tmp_path / "a.parquet", **options)
+    pq.write_table(pa.table(frame).cast(schema), tmp_path / "a.parquet", **{"data_page_version": "1.0", **options})
     fastparquet.write(str(tmp_path / "b.parquet"), frame, has_nulls=False)
     same_fit(ooreg.lm(FORMULA, tmp_path), ooreg.lm(FORMULA, [frame] * 2))
 
