@@ -275,8 +275,9 @@ def test_an_infinity_under_a_transform_matters_only_where_its_row_counts(term):
 
 
 @pytest.mark.parametrize("base", [2**53, 2**63, 10**24])
-def test_long_ids_in_text_keep_their_digits(tmp_path, base, either_size):
-    ids = [index + base * (index >= 30_000) for index in range(30_040)]
+def test_long_ids_in_text_keep_their_digits(tmp_path, base, either_size, monkeypatch):
+    monkeypatch.setattr("ooreg.sources.csv.table._SAMPLE_CELLS", 100)  # The long ones come after the sample.
+    ids = [index + base * (index >= 2000) for index in range(2040)]
     (tmp_path / "d.csv").write_text("id,y\n" + "".join(f"{id_},{id_ % 10 + 5}\n" for id_ in ids) + ",1\n-999,1\n")
     fit = ooreg.lm("y ~ I(id % 10)", tmp_path / "d.csv", na_values=["-999.0"])
     close([*fit.coef, fit.rss, fit.n_dropped], [5, 1, 0, 2], atol=1e-8)
