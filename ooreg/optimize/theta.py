@@ -45,6 +45,8 @@ _ROUGH_TOL, _SAMPLE_TOL, _SMALL_TOL = 0.03, 0.01, 1e-11
 _TOL_SLACK = 10
 _LONGEST_SECANT, _LEAST_CURVATURE = 0.1, 0.1
 """A secant is believed over a step in log(theta) below the first, and down to this share of the known curvature."""
+_MOST_JOINT_STEPS = 15
+"""Fisher's steps can swing about the optimum. After so many, the coefficients are solved in full at each theta."""
 _SHORT_GAIN = 0.02
 """Of the deviance."""
 
@@ -146,6 +148,10 @@ class ThetaSearch:
         return step
 
     @property
+    def is_slow(self) -> bool:
+        return len(self._moves) > _MOST_JOINT_STEPS
+
+    @property
     def has_given_up(self) -> bool:
         return len(self._moves) > _MOST_STEPS
 
@@ -223,10 +229,10 @@ def find_theta(rows: Rows, setting: Setting, tol: float, most_steps: int) -> AtT
         carrying.ask(MeanPartPass(search.family, objective.predictor(asked)))
         here = problem.first(stepper)
         step = stepper.step(here, None)
-        if _is_safe(objective, here, step, last_gain) and np.array_equal(here.position, asked):
+        if not search.is_slow and _is_safe(objective, here, step, last_gain) and np.array_equal(here.position, asked):
             position, doubt = here.position + step.direction, step.gain
-        else:  # Too far for a linear correction of theta's slope.
-            outcome = newton(stepper, here, _ROUGH_TOL, most_steps)
+        else:  # A linear correction of theta's slope will not do.
+            outcome = newton(stepper, here, tol if search.is_slow else _ROUGH_TOL, most_steps)
             carrying.ask(MeanPartPass(search.family, objective.predictor(asked := outcome.end.position)))
             position, doubt = asked, step.gain if outcome.converged else 0.0
         slope, follow = _joint(search, carrying.answer(), stepper, here, position - asked)

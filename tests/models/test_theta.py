@@ -6,6 +6,8 @@ import mpmath
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import root
+from scipy.special import psi
 from scipy.stats import nbinom
 
 import ooreg
@@ -81,9 +83,28 @@ def test_a_large_theta_keeps_its_digits():
     fit = nb("y ~ 1", {"y": y, "w": weights}, weights="w")
     with mpmath.workdps(50):
         mean = 2 / (mpmath.mpf(weights[0]) + 1)
-        root = mpmath.findroot(lambda t: t**3 * (1 / t + 1 / (t + 1) - 2 / mean * mpmath.log1p(mean / t)), (1e3, 2e3))
-    assert root > 1000
-    close(fit.theta, float(root), 1e-6)
+        best = mpmath.findroot(lambda t: t**3 * (1 / t + 1 / (t + 1) - 2 / mean * mpmath.log1p(mean / t)), (1e3, 2e3))
+    assert best > 1000
+    close(fit.theta, float(best), 1e-6)
+
+
+@pytest.mark.parametrize("seed", [1, 16])
+def test_few_rows_for_each_column_solve_the_score_equations(seed):
+    """Here the expected information is far from the observed, so steps that trust it swing about the optimum."""
+    random, g = np.random.default_rng(seed), np.arange(48) // 3
+    u, w, y = random.normal(size=48), random.lognormal(size=48), random.negative_binomial(1, 0.25, 48)
+    x = np.c_[np.ones(48), np.eye(16)[g] * u[:, None]]
+
+    def scores(point):
+        theta, mean = np.exp(point[-1]), np.exp(x @ point[:-1])
+        gap = (y - mean) / (mean + theta)
+        return [*x.T @ (w * gap), w @ (psi(y + theta) - psi(theta) - np.log1p(mean / theta) - gap)]
+
+    fit = nb("y ~ C(g):u", {"y": y, "g": g, "u": u, "w": w}, weights="w")
+    found = [*fit.coef, math.log(fit.theta)]
+    exact = root(scores, np.round(found, 2), tol=1e-14)
+    assert fit.converged and np.abs(exact.fun).max() < 1e-11
+    close(found, exact.x, 0, 1e-7)
 
 
 def test_theta_that_runs_to_infinity(tmp_path):
