@@ -52,7 +52,7 @@ _MANY_NAMES = 5000
 class Frozen(Generic[R]):
     """An immutable, picklable front over a record. Every member is a fresh copy, so changing one changes no fit."""
 
-    __slots__ = ("_record",)
+    __slots__ = ("__weakref__", "_record")
     _record: R
 
     def __init__(self, record: R) -> None:

@@ -120,7 +120,7 @@ def _pieces(record: Record) -> tuple[list[str], list[str]]:
 class Publishable:
     """For a fit that has a `Record`, `tidy` and `glance`."""
 
-    __slots__ = ("__weakref__",)
+    __slots__ = ()
     _record: Record
     tidy: Callable[..., pd.DataFrame]
     glance: Callable[[], pd.Series]
