@@ -42,7 +42,8 @@ def test_the_public_names():
     notices = {"OoregError", "OoregWarning", "AccuracyWarning", "ConvergenceWarning", "SeparationWarning"}
     assert set(ooreg.__all__) == functions | notices | {"Fits", "MultinomialFit", "LinearFit", "GLMFit", "PenaltyPath"}
     assert set(dir(ooreg)) == {*ooreg.__all__, "__version__"}
-    assert {name for name in vars(ooreg) if not name.startswith("_")} <= {*ooreg.__all__, *LAYERS}
+    old_packages = {"results", "solvers"}  # Reading a pickle of 0.3.0 puts stand-ins for them here.
+    assert {name for name in vars(ooreg) if not name.startswith("_")} <= {*ooreg.__all__, *LAYERS, *old_packages}
     for module in (ooreg.plot, ooreg.sklearn):
         assert dir(module) == sorted(module.__all__)
 
