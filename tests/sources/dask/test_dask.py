@@ -17,6 +17,13 @@ from tests.support import chunks, close, least_squares, mixed, same_fit, with_on
 
 DATA = mixed(6000)[["y", "x", "z", "g"]]
 COEF, SE = least_squares(with_ones(DATA[["x", "z"]]), DATA.y)
+MANY = 12
+"""Partitions, from which each is run apart from the whole graph."""
+
+
+@pytest.fixture(autouse=True)
+def few_are_many(monkeypatch):
+    monkeypatch.setattr("ooreg.sources.dask.deferred._MANY_PARTITIONS", MANY)
 
 
 @pytest.fixture(params=["threads", "cluster"])
@@ -43,8 +50,8 @@ def logged(folder, count):
 
 
 def shuffled():
-    keys = dd.from_pandas(pd.DataFrame({"g": range(25), "extra": 1.0}), 5)
-    return dd.from_pandas(DATA, 6).merge(keys, on="g", broadcast=False)
+    keys = dd.from_pandas(pd.DataFrame({"g": range(25), "extra": 1.0}), 2)
+    return dd.from_pandas(DATA, 4).merge(keys, on="g", broadcast=False)
 
 
 def test_columns_of_one_shuffled_frame_stay_paired(client):
@@ -83,7 +90,7 @@ def test_pairing_that_a_shuffle_may_undo_is_warned_of():
     is_right(ooreg.lm_fit(frame[["x", "z"]].to_dask_array(), frame["y"].to_dask_array()))
 
 
-@pytest.mark.parametrize("count", [6, 80])
+@pytest.mark.parametrize("count", [4, MANY])
 def test_work_that_x_and_y_share_is_done_once(client, count):
     def load(part):
         return np.random.default_rng().permutation(part.to_numpy(float))  # Another order each time.
@@ -94,18 +101,18 @@ def test_work_that_x_and_y_share_is_done_once(client, count):
 
 
 def test_a_shuffle_is_not_repeated_for_a_checkpoint(client, tmp_path):
-    frame = logged(tmp_path, 40).shuffle("g")
-    is_right(ooreg.lm("y ~ x + z", frame, solver="qr", client=client, checkpoint=tmp_path / "work"))
-    assert (tmp_path / "log").read_text() == "x" * 40
+    frame = logged(tmp_path, 17).shuffle("g")  # Two threads would take them in three waves.
+    is_right(ooreg.lm("y ~ x + z", frame, solver="qr", client=client, threads=2, checkpoint=tmp_path / "work"))
+    assert (tmp_path / "log").read_text() == "x" * 17
 
 
 def test_many_partitions_are_each_computed_once(client, tmp_path):
-    is_right(ooreg.lm("y ~ x + z", logged(tmp_path, 150), solver="qr", client=client))
-    assert (tmp_path / "log").read_text() == "x" * 150
+    is_right(ooreg.lm("y ~ x + z", logged(tmp_path, 2 * MANY), solver="qr", client=client))
+    assert (tmp_path / "log").read_text() == "x" * 2 * MANY
 
 
 def test_many_persisted_or_centred_blocks(client):
-    x, y = da.from_array(DATA[["x", "z"]].to_numpy(), (75, 2)), DATA.y.to_numpy()
+    x, y = da.from_array(DATA[["x", "z"]].to_numpy(), (len(DATA) // MANY, 2)), DATA.y.to_numpy()
     is_right(ooreg.lm_fit(x.persist(scheduler=client), y, solver="qr", client=client))
     close(ooreg.lm_fit(x - x.mean(axis=0), y, solver="qr", client=client).coef, [y.mean(), *COEF[1:]])
 
@@ -117,7 +124,7 @@ def test_blocks_run_where_their_annotations_say(cluster):
         return np.full(block.shape, float(get_worker().address == chosen))
 
     chosen = min(cluster.nthreads())
-    x = da.from_array(DATA.x.to_numpy(), 75)
+    x = da.from_array(DATA.x.to_numpy(), len(DATA) // MANY)
     with dask.annotate(workers=[chosen]):
         y = x.map_blocks(where, dtype=float, meta=np.empty(0))
     close(ooreg.lm_fit(x, x + y, solver="qr", client=cluster).coef, [1, 1])
@@ -125,7 +132,7 @@ def test_blocks_run_where_their_annotations_say(cluster):
 
 def test_predictions_for_many_blocks(client, tmp_path):
     x = DATA[["x", "z"]].to_numpy()
-    fit, lazy = ooreg.lm_fit(x, DATA.y), da.from_array(x, (75, 1))
+    fit, lazy = ooreg.lm_fit(x, DATA.y), da.from_array(x, (len(DATA) // MANY, 1))
     close(fit.predict(lazy, "confidence")[:, 0].compute(scheduler=client), with_ones(x) @ COEF, atol=1e-12)
     fit.predict(lazy, out=tmp_path / "fit.parquet", client=client)
     close(pd.read_parquet(tmp_path / "fit.parquet").fit, with_ones(x) @ COEF, atol=1e-12)
@@ -133,9 +140,9 @@ def test_predictions_for_many_blocks(client, tmp_path):
 
 def test_many_partitions_that_are_or_use_futures(cluster):
     with cluster.as_current():
-        frame = dd.from_delayed(cluster.scatter(chunks(DATA, 70)), meta=DATA[:0])
+        frame = dd.from_delayed(cluster.scatter(chunks(DATA, MANY)), meta=DATA[:0])
         is_right(ooreg.lm("y ~ x + z", frame, solver="qr"))
-        frame = dd.from_pandas(DATA, 70).map_partitions(
+        frame = dd.from_pandas(DATA, MANY).map_partitions(
             lambda part, k: part * k, cluster.scatter(1.0), meta=DATA[:0] * 1.0
         )
         is_right(ooreg.lm("y ~ x + z", frame, solver="qr"))
@@ -166,8 +173,8 @@ def test_resuming_within_a_pass_whose_blocks_do_not_fit(cluster, tmp_path, monke
         save(checkpoint, path, merger, finished=True)
         raise KeyboardInterrupt
 
-    rows, save = mixed(40_000), Checkpoint.save
-    options = {"family": "binomial", "memory": "300kB", "client": cluster, "checkpoint": tmp_path}
+    rows, save = mixed(12_000), Checkpoint.save
+    options = {"family": "binomial", "memory": "120kB", "client": cluster, "checkpoint": tmp_path}
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Checkpoint, "save", stop)
         ooreg.glm("yes ~ x", dd.from_pandas(rows, 10), **options)
