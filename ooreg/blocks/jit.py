@@ -73,6 +73,14 @@ def word_at(context: Any, address: Any) -> Any:
 
 
 @intrinsic
+def half_word_at(context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(builder.inttoptr(arguments[0], cgutils.int32_t.as_pointer()), align=1)
+
+    return types.int32(types.int64), generate
+
+
+@intrinsic
 def fused_multiply_add(context: Any, a: Any, b: Any, c: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.fma(*arguments)
@@ -80,9 +88,11 @@ def fused_multiply_add(context: Any, a: Any, b: Any, c: Any) -> Any:
     return types.float64(types.float64, types.float64, types.float64), generate
 
 
-@intrinsic
-def add_scaled(context: Any, out: Any, values: Any, factor: Any) -> Any:
-    """Add `factor` times the LANES doubles at one address to those at another. A plain loop takes twice as long."""
+def _on_lanes(combine: Callable[[Any, Any, Any, Any], Any]) -> Any:
+    """An intrinsic of two addresses and a factor, which changes the LANES doubles at the first address.
+
+    A plain loop takes twice as long.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.VectorType(ir.DoubleType(), LANES)
@@ -90,11 +100,23 @@ def add_scaled(context: Any, out: Any, values: Any, factor: Any) -> Any:
         factors = ir.Constant(vector, None)
         for lane in range(LANES):
             factors = builder.insert_element(factors, arguments[2], ir.IntType(32)(lane))
-        scaled = builder.fmul(factors, builder.load(source, align=8))
-        builder.store(builder.fadd(builder.load(target, align=8), scaled), target, align=8)
+        own, other = builder.load(target, align=8), builder.load(source, align=8)
+        builder.store(combine(builder, own, other, factors), target, align=8)
         return context.get_dummy_value()
 
     return types.void(types.int64, types.int64, types.float64), generate
+
+
+@intrinsic
+def add_scaled(context: Any, out: Any, values: Any, factor: Any) -> Any:
+    """`out += factor * values`."""
+    return _on_lanes(lambda builder, own, other, factors: builder.fadd(own, builder.fmul(factors, other)))
+
+
+@intrinsic
+def horner_step(context: Any, out: Any, values: Any, factor: Any) -> Any:
+    """`out = factor * out + values`."""
+    return _on_lanes(lambda builder, own, other, factors: builder.fadd(builder.fmul(factors, own), other))
 
 
 @intrinsic

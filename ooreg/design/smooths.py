@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from ooreg.design.pieces import MOST_PIECE_DEGREE, Pieces, pieces_of
 from ooreg.design.smooth_terms import Basis
 from ooreg.design.transforms import by_kernel
 
@@ -43,12 +44,16 @@ class Margin:
     def _slopes(self) -> np.ndarray:
         return self._curves(self.breaks[[0, -1]], 1)
 
+    @functools.cached_property
+    def _pieces(self) -> Pieces:
+        return pieces_of(self._curves, natural=True)
+
     def apply(self, x: np.ndarray, *, compiled: bool = False) -> list[np.ndarray]:
         curves, lower, upper = self._curves, self.breaks[0], self.breaks[-1]
         if self.cyclic:
             x = lower + np.mod(x - lower, upper - lower)
-        if compiled:
-            return by_kernel("splines", curves.c.shape[1], x, curves.t, self.degree, curves.c, self._slopes, True)
+        if compiled and self.degree <= MOST_PIECE_DEGREE:
+            return by_kernel("splines", curves.c.shape[1], x, *self._pieces)
         inside = np.clip(x, lower, upper)
         values = curves(inside) + (x - inside)[:, None] * self._slopes[(x > upper).astype(int)]
         return list(np.ascontiguousarray(values.T))

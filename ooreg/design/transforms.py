@@ -15,6 +15,7 @@ from ooreg.design.bins import Bins, equal_breaks, interval_labels
 from ooreg.design.constants import constant, flag, listed
 from ooreg.design.functions import MOST_DEGREE, MOST_SPLINE_COLUMNS, arguments_of, function_name, operands
 from ooreg.design.levels import label_of
+from ooreg.design.pieces import MOST_PIECE_DEGREE, Pieces, pieces_of
 from ooreg.design.quantiles import USUAL_CAPACITY, Brackets, Quantiles, capacity_within
 from ooreg.design.summaries import Recurrence
 from ooreg.design.syntax import Node
@@ -64,7 +65,7 @@ def by_kernel(name: str, columns: int, x: np.ndarray, *settings: Any) -> list[np
     from ooreg.design import basis_kernels
 
     # Columns that lie a power of two apart would push each other out of the cache.
-    out = np.empty((columns, len(x) | _SPARE_ROWS))
+    out = np.empty((columns, (len(x) + -len(x) % _SPARE_ROWS) | _SPARE_ROWS))
     getattr(basis_kernels, name)(_read_only(np.ascontiguousarray(x, float)), *settings, out)
     return list(out[:, : len(x)])
 
@@ -150,15 +151,12 @@ class Spline:
         return BSpline(knots, mixture, self.degree)
 
     @functools.cached_property
-    def _slopes(self) -> np.ndarray:
-        return self._curves([self.lower, self.upper], 1)
+    def _pieces(self) -> Pieces:
+        return pieces_of(self._curves, natural=self.natural)
 
     def apply(self, x: np.ndarray, *, compiled: bool = False) -> list[np.ndarray]:
-        if compiled:
-            curves = self._curves
-            return by_kernel(
-                "splines", curves.c.shape[1], x, curves.t, self.degree, curves.c, self._slopes, self.natural
-            )
+        if compiled and self.degree <= MOST_PIECE_DEGREE:
+            return by_kernel("splines", self._curves.c.shape[1], x, *self._pieces)
         inside = np.clip(x, self.lower, self.upper) if self.natural else x
         values = self._curves(inside)
         beyond = np.abs(x - inside) > 0

@@ -5,10 +5,11 @@ from fractions import Fraction
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.interpolate import BSpline
 
 from ooreg.design.summaries import Recurrence
 from ooreg.design.syntax import parse_expression
-from ooreg.design.transforms import Polynomial, learner_for, powers
+from ooreg.design.transforms import Polynomial, Spline, learner_for, powers
 from tests.support import close
 
 X = np.random.default_rng(0).lognormal(size=700).round(1)
@@ -43,6 +44,19 @@ def test_bases_are_rs(r):
             assert np.isnan(columns[-1]).all()
             sizes = np.abs(expected[:-1]).max(axis=1, keepdims=True) + 1e-3
             assert np.abs((columns - expected)[:-1] / sizes).max() < 1e-11, call
+
+
+@pytest.mark.parametrize("unit", [1e-150, 1.0, 1e150])
+@pytest.mark.parametrize("degree", [1, 3, 7, 8])
+def test_splines_keep_their_digits_and_their_zeros_in_any_unit(unit, degree):
+    knots = np.array([0, 1e-9, 0.3, 0.31, 7, 1000])
+    x = np.concatenate([knots, X, np.nextafter(knots[1:], 0), 1000 * np.random.default_rng(1).random(99)])
+    expected = BSpline.design_matrix(x, np.pad(knots, degree, "edge"), degree).toarray()
+    scale = 2.0 ** round(np.log2(unit))
+    spline = Spline(tuple(scale * knots[1:-1]), 0.0, scale * 1000, degree, True, False)
+    columns = np.column_stack(spline.apply(scale * x, compiled=True))
+    assert np.abs(columns - expected).max() < 2e-14
+    assert not columns[expected == 0].any()
 
 
 @pytest.mark.parametrize("compiled", [False, True])
