@@ -28,6 +28,7 @@ def find_cells(
     """
     words, mask, share = keys.shape[1], uint64(len(index) - 1), 8 // codes.itemsize
     tile, hashes = np.empty((words, TILE), uint64), np.empty(TILE, uint64)
+    differences, others = np.empty(TILE, uint64), np.empty(TILE, uint64)
     for start in range(begin, len(cells), TILE):
         first, rows = uintp(start), uintp(min(TILE, len(cells) - start))
         for row in range(rows):
@@ -48,7 +49,18 @@ def find_cells(
                 mixed = hashes[row] ^ tile[word, row]
                 mixed = (mixed ^ mixed >> uint64(32)) * uint64(_MULTIPLIER)
                 hashes[row] = (mixed ^ mixed >> uint64(32)) * uint64(_MULTIPLIER)
+        # Most rows find their cell at the first probe. Without branches, those probes all wait for memory at once.
         for row in range(rows):
+            cell = index[hashes[row] >> uint64(32) & mask]
+            cells[first + row], differences[row] = max(cell, 1) - 1, cell == 0
+        for part in range(uintp(words)):
+            for row in range(rows):
+                differences[row] |= keys[cells[first + row], part] ^ tile[part, row]
+        left = uintp(0)
+        for row in range(rows):
+            others[left] = row
+            left += uintp(differences[row] != 0)
+        for row in others[:left]:
             at, word = hashes[row] >> uint64(32) & mask, 0
             cell = index[at]
             while cell and word < words:
@@ -71,10 +83,11 @@ def find_cells(
 @bare_kernel
 def add_to_cells(columns: np.ndarray, cells: np.ndarray, amounts: np.ndarray) -> None:
     """Add each column to `amounts[cell, column, 0]`, and what that sum rounds away to `amounts[cell, column, 1]`."""
-    for row in range(len(cells)):
-        cell = uintp(cells[row])
-        for column in range(uintp(len(columns))):
-            value, before = double_at(columns[column, 0] + row * columns[column, 1], 0), amounts[cell, column, 0]
+    for column in range(uintp(len(columns))):
+        address, stride = columns[column, 0], columns[column, 1]
+        for row in range(len(cells)):
+            cell = uintp(cells[row])
+            value, before = double_at(address + row * stride, 0), amounts[cell, column, 0]
             total = before + value
             part = total - before
             amounts[cell, column, 0] = total
