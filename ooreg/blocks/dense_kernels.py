@@ -83,14 +83,16 @@ def add_gram(columns: np.ndarray, rows: int, shift: np.ndarray, panel: np.ndarra
 
 @kernel
 def add_times(columns: np.ndarray, shift: np.ndarray, coef: np.ndarray, out: np.ndarray) -> None:
+    """Add `coef` (columns - shift) to `out`, a row of each for each product."""
     scratch = np.empty(2 * TILE)
-    for start in range(0, len(out), len(scratch)):
-        count = min(len(scratch), len(out) - start)
-        part = out[start : start + count]
+    for start in range(0, out.shape[1], len(scratch)):
+        count = min(len(scratch), out.shape[1] - start)
         for index in range(len(columns)):
-            values, centre, factor = column_tile(columns, index, start, count, scratch), shift[index], coef[index]
-            for row in range(count):
-                part[row] += (values[row] - centre) * factor
+            values, centre = column_tile(columns, index, start, count, scratch), shift[index]
+            for product in range(len(out)):
+                part, factor = out[product, start : start + count], coef[product, index]
+                for row in range(count):
+                    part[row] += (values[row] - centre) * factor
 
 
 @kernel

@@ -45,9 +45,15 @@ def kernel_factors(block: Block) -> Factors | None:
 
 
 def times(block: Block, coef: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    result = _dense_times(block, coef, shift)
-    if block.sparse is not None:
-        part = coef[1 + len(block.dense) :]
+    return several_times(block, coef[None], shift)[0]
+
+
+def several_times(block: Block, coefs: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """X v for each of a few rows v, from one sweep over the dense columns."""
+    results = _dense_times(block, coefs, shift)
+    if block.sparse is None:
+        return results
+    for part, result in zip(np.ascontiguousarray(coefs[:, 1 + len(block.dense) :]), results, strict=True):
         if factors := kernel_factors(block):
             from ooreg.blocks import factor_kernels
 
@@ -58,7 +64,7 @@ def times(block: Block, coef: np.ndarray, shift: np.ndarray) -> np.ndarray:
             sparse_kernels.add_times(*csr_parts(block.sparse), part, result)
         else:
             result += mkl.times(block.sparse, part) if block.engine is Engine.MKL else block.sparse @ part
-    return result
+    return results
 
 
 def _by_rows(block: Block) -> np.ndarray | None:
@@ -68,19 +74,23 @@ def _by_rows(block: Block) -> np.ndarray | None:
     return np.transpose(dense) if is_so else None
 
 
-def _dense_times(block: Block, coef: np.ndarray, shift: np.ndarray) -> np.ndarray:
+def _dense_times(block: Block, coefs: np.ndarray, shift: np.ndarray) -> np.ndarray:
     width = len(block.dense)
-    result = np.full(block.rows, coef[0])
+    results, slopes = np.empty((len(coefs), block.rows)), np.array(coefs[:, 1 : 1 + width], order="C")
+    results[:] = coefs[:, :1]
     if width and block.compiled:
         from ooreg.blocks import dense_kernels
 
-        if (rows := _by_rows(block)) is not None:
-            dense_kernels.add_rows_times(rows, shift, coef[1 : 1 + width], result)
+        if (rows := _by_rows(block)) is None:
+            dense_kernels.add_times(addresses(block.dense), shift, slopes, results)
         else:
-            dense_kernels.add_times(addresses(block.dense), shift, coef[1 : 1 + width], result)
+            for own, result in zip(slopes, results, strict=True):
+                dense_kernels.add_rows_times(rows, shift, own, result)
     elif width:
-        result += coef[1 : 1 + width] @ (block.dense_matrix() - shift[:width, None])
-    return result
+        centred = block.dense_matrix() - shift[:width, None]
+        for own, result in zip(slopes, results, strict=True):
+            result += own @ centred
+    return results
 
 
 def add_transposed_times(
@@ -131,7 +141,7 @@ def add_normal_times(block: Block, coef: np.ndarray, shift: np.ndarray, out: np.
         return
     from ooreg.blocks import sparse_kernels
 
-    split, vector = 1 + len(block.dense), _dense_times(block, coef, shift)
+    split, vector = 1 + len(block.dense), _dense_times(block, coef[None], shift)[0]
     sparse_kernels.add_normal_times(*csr_parts(block.sparse), _weights(block), coef[split:], vector, out[split:])
     _add_dense_transposed_times(block, vector, shift, 1, out)
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ooreg.blocks.block import Block, Shape
 from ooreg.blocks.factors import INDICATOR
-from ooreg.blocks.products import times
+from ooreg.blocks.products import several_times
 from ooreg.linalg.gram import Gram
 from ooreg.passes.gram import GramPass
 
@@ -26,7 +27,7 @@ class RebasedPass:
     extras: np.ndarray
     """A row of coefficients by slot for each extra column; the last is added to y."""
 
-    @property
+    @functools.cached_property
     def _summed(self) -> GramPass:
         shift = np.append(self.shift[:-1], np.zeros(len(self.extras)))
         return GramPass(replace(self.shape, dense=len(shift) - 1), shift=shift)
@@ -41,15 +42,16 @@ class RebasedPass:
     def update(self, state: Gram, block: Block) -> None:
         for part in block.pieces(_CELLS_AT_A_TIME // len(self.extras)):
             part = self._centred(part)
-            *extras, fitted = (self._times(part, coef) for coef in self.extras)
+            *extras, fitted = self._extras(part)
             fitted += part.y - self.shift[-1]
             self._summed.update(state, replace(part, dense=[*part.dense, *extras], y=fitted))
 
-    def _times(self, block: Block, coef: np.ndarray) -> np.ndarray:
+    def _extras(self, block: Block) -> list[np.ndarray]:
+        """The first few often have no dense part, as the check of redundant levels has none."""
         dense = np.s_[1 : 1 + self.shape.dense]
-        if coef[dense].any():
-            return times(block, coef, self.shift[:-1])
-        return times(replace(block, dense=[]), np.delete(coef, dense), coef[:0])
+        count = int(np.argmax(np.append(self.extras[:, dense].any(axis=1), True)))
+        sparse = several_times(replace(block, dense=[]), np.delete(self.extras[:count], dense, axis=1), self.shift[:0])
+        return [*sparse, *several_times(block, self.extras[count:], self.shift[:-1])]
 
     def _centred(self, block: Block) -> Block:
         if block.factors is None or not self.centres.any():
