@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import uintp
 
-from ooreg.blocks.jit import TILE, bare_kernel, copy_bytes, double_at
+from ooreg.blocks.jit import TILE, bare_kernel, copy_bytes, double_at, half_word_at, inner_bare_kernel, word_at
 
 
 @bare_kernel
@@ -34,7 +34,20 @@ def take(sources: np.ndarray, rows: np.ndarray, targets: np.ndarray) -> None:
                 copy_bytes(target + 4 * row, source + rows[row] * stride, 4)
 
 
+@inner_bare_kernel
+def _place(address: int, size: int, row: int, least: int, last: int) -> int:
+    """An integer of four or eight bytes, less `least`; or `last` if that is beyond it or negative."""
+    value = word_at(address + 8 * row) if size == 8 else np.int64(half_word_at(address + 4 * row))
+    return min(uintp(value - least), uintp(last))
+
+
 @bare_kernel
-def clear(flags: np.ndarray, codes: np.ndarray) -> None:
-    for row in range(len(codes)):
-        flags[uintp(codes[row])] = False
+def tick_off(flags: np.ndarray, address: int, size: int, rows: int, least: int) -> None:
+    for row in range(rows):
+        flags[_place(address, size, row, least, len(flags) - 1)] = False
+
+
+@bare_kernel
+def look_up(table: np.ndarray, address: int, size: int, least: int, out: np.ndarray) -> None:
+    for row in range(len(out)):
+        out[row] = table[_place(address, size, row, least, len(table) - 1)]

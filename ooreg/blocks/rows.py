@@ -38,11 +38,31 @@ def take_rows(columns: Sequence[np.ndarray], rows: np.ndarray, *, compiled: bool
     return taken
 
 
-def clear_flags(flags: np.ndarray, codes: np.ndarray, *, compiled: bool) -> None:
-    """`flags[codes] = False`, for codes that are in range and not negative."""
-    if compiled:
-        from ooreg.blocks import row_kernels
+def tick_off(flags: np.ndarray, integers: np.ndarray, least: int = 0, *, compiled: bool) -> None:
+    """`flags[integers - least] = False`. The last flag stands for every place outside the others."""
+    if not compiled:
+        flags[_places(integers, least, len(flags) - 1)] = False
+        return
+    from ooreg.blocks import row_kernels
 
-        row_kernels.clear(flags, codes)
-    else:
-        flags[codes] = False
+    integers = _for_kernels(integers)
+    row_kernels.tick_off(flags, integers.ctypes.data, integers.itemsize, len(integers), least)
+
+
+def look_up(table: np.ndarray, integers: np.ndarray, least: int = 0, *, compiled: bool) -> np.ndarray:
+    """`table[integers - least]`, for a table of int32 whose last entry stands for every place outside the others."""
+    if not compiled:
+        return table[_places(integers, least, len(table) - 1)]
+    from ooreg.blocks import row_kernels
+
+    integers, out = _for_kernels(integers), np.empty(len(integers), np.int32)
+    row_kernels.look_up(table, integers.ctypes.data, integers.itemsize, least, out)
+    return out
+
+
+def _places(integers: np.ndarray, least: int, last: int) -> np.ndarray:
+    return np.minimum(np.subtract(integers, least, dtype=np.int64).view(np.uint64), last).view(np.int64)
+
+
+def _for_kernels(integers: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(integers, np.int32 if np.can_cast(integers.dtype, np.int32) else np.int64)

@@ -26,7 +26,11 @@ _EQUALITIES = ("==", "!=", "%in%")
 
 
 def compare_numbers(head: str, left: Any, right: Any) -> np.ndarray:
-    return np.where(np.isnan(left) | np.isnan(right), np.nan, COMPARISONS[head](left, right))
+    result = np.asarray(COMPARISONS[head](left, right), np.float64)
+    for missing in (np.isnan(left), np.isnan(right)):
+        if missing.any():
+            np.copyto(result, np.nan, where=missing)
+    return result
 
 
 def compare_dates(evaluator: Evaluator, node: Node) -> np.ndarray:

@@ -15,9 +15,10 @@ from ooreg.blocks.block import Block, Engine
 from ooreg.blocks.factors import INDICATOR, Factors, code_type
 from ooreg.blocks.narrow import NarrowBlock
 from ooreg.blocks.products import kernel_factors
-from ooreg.blocks.rows import all_finite, clear_flags, find_odd, take_rows
+from ooreg.blocks.rows import all_finite, find_odd, take_rows, tick_off
 from ooreg.design.design import Design, Placed
-from ooreg.design.evaluate import Evaluator
+from ooreg.design.evaluate import BASES, Evaluator
+from ooreg.design.functions import function_name
 from ooreg.design.levels import MISSING, UNKNOWN, Coder, factor_settings
 from ooreg.design.spec import EVERY_ROLE, Role
 from ooreg.design.syntax import parse_expression
@@ -104,18 +105,30 @@ class RowReader:
         self._levels = [design.levels_of(expression) for expression in self._expressions]
         pairs = [(expression.text, own) for expression, own in zip(self._expressions, self._levels, strict=True)]
         self._numeric = list(dict.fromkeys(text for text, own in pairs if own is None))
+        nodes = {} if allow_infinite else {text: parse_expression(text) for text in self._numeric}
+        self._bases = {text: node for text, node in nodes.items() if function_name(node) in BASES}
         levels = {text: own for text, own in pairs if own is not None}
         self._coders = {text: Coder(levels[text], parse_expression(text).label) for text in levels}
 
     def evaluate(self, batch: Batch, *, compiled: bool = False) -> tuple[Evaluator, Values]:
+        """Unless infinite values are allowed, a spline or polynomial has only its variables until it is `expanded`."""
         evaluator = Evaluator(batch, self.design.columns, self.design.transforms, compiled=compiled)
         numbers = {
-            text: evaluator.basis(parse_expression(text), is_checked=not self._allow_infinite) for text in self._numeric
+            text: evaluator.variables(self._bases[text])
+            if text in self._bases
+            else evaluator.basis(parse_expression(text), is_checked=not self._allow_infinite)
+            for text in self._numeric
         }
         codes = {
-            t: coder.codes(evaluator.labels(parse_expression(t)), batch.origin) for t, coder in self._coders.items()
+            text: coder.codes(evaluator.labels(parse_expression(text)), batch.origin, compiled=compiled)
+            for text, coder in self._coders.items()
         }
         return evaluator, Values(batch.rows, numbers, codes, self._matrix(batch))
+
+    def expanded(self, evaluator: Evaluator, values: Values) -> Values:
+        """For complete rows. Screening and selecting them took far less without these many columns."""
+        bases = {text: evaluator.expanded(node, values.numbers[text]) for text, node in self._bases.items()}
+        return replace(values, numbers=values.numbers | bases)
 
     def _matrix(self, batch: Batch) -> Any:
         info, matrix = self.design.matrix, batch.matrix
@@ -317,7 +330,7 @@ class Decoder:
                 raise DataError(f"{text} has the value {value!r} in {batch.origin}, which {cause}.")
         for text, flags in self.without:
             keep &= ~flags.take(values.codes[text], mode="clip")
-        values = values if keep.all() else values.take(keep, compiled=compiled)
+        values = reader.expanded(evaluator, values if keep.all() else values.take(keep, compiled=compiled))
         tally.used = values.rows
         weights = values.numbers[spec.weights][0] if spec.weights else None
         tally.nobs = float(weights.sum()) if weights is not None and spec.frequency else values.rows
@@ -346,7 +359,7 @@ def _note_levels(
     codes: Mapping[str, np.ndarray], unseen: dict[str, np.ndarray], tally: Tally, *, compiled: bool
 ) -> None:
     for text in list(unseen):
-        clear_flags(unseen[text], codes[text], compiled=compiled)
+        tick_off(unseen[text], codes[text], compiled=compiled)
         tally.present[text] = ~unseen[text]
         if not unseen[text].any():
             del unseen[text]

@@ -41,6 +41,8 @@ from ooreg.sources.base import Batch, Column, Kind, column_of
 from ooreg.sources.frames.table import all_missing
 from ooreg.sources.values import as_labels, as_numbers, is_wrapped, missing_in, number_array, parsed_numbers, unwrapped
 
+BASES = ("poly", "bs", "ns", *SMOOTHS)
+"""The calls that make several columns from each of their variables."""
 _DOUBLES, _FLOAT64 = Column(Kind.NUMBER), pa.float64()
 _DAY_SECONDS = 86_400
 _SUNDAY = 7
@@ -86,18 +88,25 @@ class Evaluator:
             return self.basis(operands(node)[0], is_checked=is_checked)
         if name == "polym":
             return self._products(node, is_checked=is_checked)
-        if name not in ("poly", "bs", "ns", *SMOOTHS):
+        if name not in BASES:
             return [self.numbers(node)]
-        variables = list(map(self.numbers, operands(node)))
+        variables = self.variables(node)
         odd = [(part, values) for part, values in zip(operands(node), variables, strict=True) if np.isinf(values).any()]
         if odd and not is_checked:
             raise self.infinite(*odd[0])
-        with np.errstate(all="ignore"):
-            finite = [np.where(np.isinf(values), np.nan, values) for values in variables] if odd else variables
-            columns = self._transforms[node.text].apply(*finite, compiled=self._compiled)
+        columns = self.expanded(node, [np.where(np.isinf(own), np.nan, own) for own in variables] if odd else variables)
         for _, values in odd:
             columns = [np.where(np.isinf(values), values, column) for column in columns]
         return columns
+
+    def variables(self, node: Node) -> list[np.ndarray]:
+        """Of one of the `BASES`."""
+        return list(map(self.numbers, operands(node)))
+
+    def expanded(self, node: Node, variables: list[np.ndarray]) -> list[np.ndarray]:
+        """The columns of one of the `BASES`, from any rows of its variables that are not infinite."""
+        with np.errstate(all="ignore"):
+            return self._transforms[node.text].apply(*variables, compiled=self._compiled)
 
     def _products(self, node: Node, *, is_checked: bool) -> list[np.ndarray]:
         bases = [self.basis(part, is_checked=is_checked) for part in operands(node)]

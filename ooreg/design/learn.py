@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -64,6 +64,7 @@ class Survey:
     transforms: Mapping[str, Transform]
     frequencies: str | None
     state_bytes: int = 1 << 20
+    compiled: bool = field(default=False, compare=False)
 
     def start(self) -> Findings:
         return copy.deepcopy(self.empty)
@@ -73,7 +74,7 @@ class Survey:
         for text, summary in state.summaries.items():
             node = parse_expression(text)
             if isinstance(summary, LevelSet):
-                summary.add(evaluator.labels(node), batch.origin)
+                summary.add(evaluator.labels(node), batch.origin, compiled=self.compiled)
                 continue
             values = evaluator.numbers(operands(node)[0])
             # An infinite value is refused when the rows are decoded, if its row counts.
@@ -81,7 +82,9 @@ class Survey:
             weights = None if self.frequencies is None else evaluator.numbers(parse_expression(self.frequencies))
             if weights is not None:
                 keep &= (weights > 0) & np.isfinite(weights)
-            if keep.any():
+            if keep.all():
+                summary.add(values, weights)
+            elif keep.any():
                 summary.add(values[keep], None if weights is None else weights[keep])
 
 

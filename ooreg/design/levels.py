@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ooreg.blocks.rows import look_up, tick_off
 from ooreg.design.constants import constant, flag, listed
 from ooreg.design.contrasts import Contrast, contrast_named
 from ooreg.design.functions import arguments_of, function_name, is_factor_call, is_relabelling, operands
@@ -22,6 +24,7 @@ from ooreg.sources.values import EXACT_IN_FLOAT, as_labels, as_numbers, exact_nu
 
 MISSING, UNKNOWN = -1, -2
 _MOST_REHASHED = 20_000
+_NEAR = 1 << 12
 _TYPE_NAMES = {pa.bool_(): "true/false values", pa.large_string(): "text"}
 
 
@@ -72,7 +75,7 @@ class Levels:
     def _by_number(self) -> dict[Any, int]:
         return {exact_number(value): code for code, value in enumerate(self.values.to_pylist())}
 
-    def find(self, labels: pa.Array) -> np.ndarray:
+    def find(self, labels: pa.Array, *, compiled: bool = False) -> np.ndarray:
         """The code of each value (as `as_labels` gives them), or MISSING or UNKNOWN."""
         if labels.null_count == len(labels):
             return np.full(len(labels), MISSING, np.int32)
@@ -82,8 +85,7 @@ class Levels:
             labels = pa.array(as_numbers(labels), from_pandas=True) if is_rounded else _cast(labels, self.values.type)
         if self._table is not None and labels.type == pa.int64():
             least, table = self._table
-            places = ((labels.fill_null(0) if labels.null_count else labels).to_numpy() - least).view(np.uint64)
-            codes = table[np.minimum(places, len(table) - 1).view(np.int64)]
+            codes = look_up(table, _stored(labels), least, compiled=compiled)
         elif _kind(labels) != _kind(self.values):
             codes = np.full(len(labels), UNKNOWN, np.int32)
         elif labels.type != self.values.type or (pa.types.is_decimal(labels.type) and len(self) > _MOST_REHASHED):
@@ -131,11 +133,17 @@ def _joined(parts: list[pa.Array]) -> pa.Array:
     return number_array([value for part in parts for value in part.to_pylist()])
 
 
+def _stored(integers: pa.Array) -> np.ndarray:
+    """Any number may lie under a null. Arrow's own `to_numpy` gives up the GIL, which costs more than the work."""
+    type_ = np.dtype(integers.type.to_pandas_dtype())
+    return np.frombuffer(integers.buffers()[1] or b"", type_, len(integers), type_.itemsize * integers.offset)
+
+
 def _indices(array: pa.DictionaryArray) -> np.ndarray:
     """Positions in the dictionary; one past its end where the value is null."""
     if array.null_count:
         return array.indices.cast(pa.int64()).fill_null(len(array.dictionary)).to_numpy()
-    return array.indices.to_numpy()
+    return _stored(array.indices)
 
 
 def _common_start(dictionary: pa.Array, earlier: pa.Array | None) -> int:
@@ -151,22 +159,22 @@ class Coder:
         self._dictionary: pa.Array | None = None
         self._mapping = np.empty(0, np.int32)
 
-    def codes(self, array: pa.Array, origin: str) -> np.ndarray:
+    def codes(self, array: pa.Array, origin: str, *, compiled: bool = False) -> np.ndarray:
         if pa.types.is_boolean(array.type) and self._levels is BOOLEAN_LEVELS:
             return np.nan_to_num(as_numbers(array), nan=MISSING).astype(np.int32)
         if pa.types.is_temporal(array.type) or pa.types.is_float32(array.type):
             array = array.dictionary_encode()  # Their labels are costly, so make each once.
         if not pa.types.is_dictionary(array.type):
-            return self._find(array, origin)
+            return self._find(array, origin, compiled=compiled)
         known = _common_start(array.dictionary, self._dictionary)
         if not known or known < len(array.dictionary):
             self._dictionary = pa.concat_arrays([array.dictionary])
             found = self._find(self._dictionary[known:], origin)
             self._mapping = np.concatenate([self._mapping[:known], found, [MISSING]]).astype(np.int32)
-        return self._mapping.take(_indices(array))
+        return look_up(self._mapping, _indices(array), compiled=compiled)
 
-    def _find(self, values: pa.Array, origin: str) -> np.ndarray:
-        found = self._levels.find(as_labels(values, self._name, origin))
+    def _find(self, values: pa.Array, origin: str, *, compiled: bool = False) -> np.ndarray:
+        found = self._levels.find(as_labels(values, self._name, origin), compiled=compiled)
         if pa.types.is_time(values.type):  # Fits saved by 0.3.0 name a time of day with all the zeros of its unit.
             return np.maximum(found, self._levels.find(values.cast(pa.large_string())))
         return found
@@ -185,7 +193,7 @@ class LevelSet:
     agreed: bool = True
     _unseen: tuple[pa.Array, np.ndarray] | None = field(default=None, compare=False)
 
-    def add(self, array: pa.Array, origin: str) -> None:
+    def add(self, array: pa.Array, origin: str, *, compiled: bool = False) -> None:
         if array.null_count == len(array):
             return
         order = None
@@ -203,17 +211,18 @@ class LevelSet:
             dictionary, unseen = self._unseen
             if not unseen.any():
                 return
-            occurs = np.zeros(len(unseen) + 1, bool)
-            occurs[_indices(array)] = True
-            new = unseen & occurs[:-1]
+            absent = np.ones(len(unseen) + 1, bool)
+            tick_off(absent, _indices(array), compiled=compiled)
+            if not (new := unseen & ~absent[:-1]).any():
+                return
             unseen &= ~new
             order = as_labels(dictionary, self.name, origin) if array.type.ordered else None
             is_view = dictionary.type in (pa.string_view(), pa.binary_view())  # As from Polars. Arrow cannot filter it.
             array = (as_labels(dictionary, self.name, origin) if is_view else dictionary).filter(new)
+        elif pa.types.is_primitive(array.type):
+            array = _distinct(array, compiled=compiled)
         else:
-            array = (
-                _distinct(array) if pa.types.is_primitive(array.type) else as_labels(array, self.name, origin).unique()
-            )
+            array = as_labels(array, self.name, origin).unique()
         values = as_labels(array, self.name, origin).drop_null()
         if len(values):
             self.merge(LevelSet(self.name, self.memory, [values], origin, order, order is not None))
@@ -258,16 +267,25 @@ class LevelSet:
         return {**vars(self), "_unseen": None}
 
 
-def _distinct(array: pa.Array) -> pa.Array:
+def _distinct(array: pa.Array, *, compiled: bool = False) -> pa.Array:
     """The different values. Integers that lie close together are ticked off, which is far quicker than hashing."""
-    if pa.types.is_signed_integer(array.type) and not array.null_count:
-        values = array.to_numpy().astype(np.int64, copy=False)
-        least, span = int(values.min()), int(values.max()) - int(values.min()) + 1
-        if span <= 32 * len(values):
-            seen = np.zeros(span, bool)
-            seen[values - least] = True
-            return pa.array(np.flatnonzero(seen) + least)
+    if pa.types.is_signed_integer(array.type):
+        values = _stored(array.drop_null() if array.null_count else array)
+        for least, span in _likely_ranges(values):
+            absent = np.ones(span + 1, bool)
+            tick_off(absent, values, least, compiled=compiled)
+            if absent[-1]:
+                return pa.array(np.flatnonzero(~absent) + least)
     return (array.cast(pa.float32()) if pa.types.is_float16(array.type) else array).unique()
+
+
+def _likely_ranges(values: np.ndarray) -> Iterator[tuple[int, int]]:
+    """Where integers may begin, and how many places they take. Small ones spare the search for their ends."""
+    if (np.abs(values[:: len(values) // 16 + 1].astype(float)) < _NEAR).all():
+        yield -_NEAR, 2 * _NEAR
+    least, span = int(values.min()), int(values.max()) - int(values.min()) + 1
+    if span <= 32 * len(values):
+        yield least, span
 
 
 def _narrowed(values: pa.Array) -> pa.Array:

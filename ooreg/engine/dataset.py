@@ -5,10 +5,11 @@ from __future__ import annotations
 import contextlib
 import traceback
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ooreg.blocks import mkl
+from ooreg.design.decode import COMPILED_WORK
 from ooreg.design.design import Design
 from ooreg.design.knots import with_smooths
 from ooreg.design.learn import Findings, Survey, learn_design, needs_survey
@@ -25,7 +26,7 @@ from ooreg.engine.runner import Runner, Work, client_for
 from ooreg.errors import FormulaError, NoRowsError
 from ooreg.linalg.gram import Gram
 from ooreg.options import Options
-from ooreg.sources.base import Table
+from ooreg.sources.base import Table, total_rows
 from ooreg.sources.frames.table import FrameTable
 
 # For each column of a row in a survey: bytes, and rough nanoseconds.
@@ -140,4 +141,8 @@ def _survey(reader: Reader, survey: Survey, names: list[str]) -> Findings:
         return Work(tasks, None, budget, BlockCache(0, all_or_none=True), row_bytes, None)
 
     reader.passes += 1
-    return reader.run(survey, work(), work, "Finding levels and scales")
+    planned = work()
+    rows = total_rows(part for task in planned.tasks for part in task) or 0
+    if isinstance(survey, Survey) and rows * _SURVEY_COST * len(names) > COMPILED_WORK:
+        survey = replace(survey, compiled=True)
+    return reader.run(survey, planned, work, "Finding levels and scales")

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from ooreg.blocks.block import Engine
 from ooreg.design.decode import Decoded, Decoder
 from ooreg.design.design import Design
 from ooreg.design.functions import read_columns
@@ -157,7 +158,9 @@ def survey_with_gram(reader: Reader, survey: Survey, spec: Spec, most_slots: int
     def work() -> Work:
         plain, nothing = rows.plan(), BlockCache(0, all_or_none=True)
         nothing.give_up()
-        return replace(plain, decode=_Learning(survey, cast(Decoder, plain.decode), most_slots), cache=nothing)
+        decoder = cast(Decoder, plain.decode)
+        learning = _Learning(replace(survey, compiled=decoder.engine is not Engine.PLAIN), decoder, most_slots)
+        return replace(plain, decode=learning, cache=nothing)
 
     reader.passes += 1
     reader.runner.hold_blas(to_one=True)

@@ -1,0 +1,19 @@
+"""Integers as places in a table, where any that lie outside it fall on its last entry."""
+
+import numpy as np
+import pytest
+
+from ooreg.blocks.rows import look_up, tick_off
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("type_", ["i1", "u1", "i2", "i4", "u4", "i8"])
+def test_places_outside_a_table_are_its_last(type_, compiled):
+    limits = np.iinfo(type_)
+    integers = np.array([5, 7, 4, 8, limits.max, limits.min, 7], type_).repeat(2)[::2]
+    table, flags = np.array([50, 60, 70, -2], np.int32), np.ones(4, bool)
+    assert look_up(table, integers, 5, compiled=compiled).tolist() == [50, 70, -2, -2, -2, -2, 70]
+    tick_off(flags, integers[:2], 5, compiled=compiled)
+    assert flags.tolist() == [False, True, False, True]
+    tick_off(flags, integers, 5, compiled=compiled)
+    assert flags.tolist() == [False, True, False, False]
