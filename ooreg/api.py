@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal, Unpack, overload
 
 from ooreg.design.formula import parse_formula
 from ooreg.design.row_options import named_responses
+from ooreg.design.spec import Spec
 from ooreg.engine.inputs import formula_input, matrix_input
 from ooreg.errors import OptionError
-from ooreg.families.family import family_named
+from ooreg.families.family import Family, family_named
 from ooreg.fits.base import Fit, Path
 from ooreg.fits.glm import GLMFit
 from ooreg.fits.linear import LinearFit
@@ -21,12 +23,14 @@ from ooreg.helptext import with_options
 from ooreg.inference.grouped import GroupedRecord
 from ooreg.inference.multinomial import MultinomialRecord
 from ooreg.inference.path import PathRecord
+from ooreg.inference.record import Record
 from ooreg.inference.responses import ResponsesRecord
 from ooreg.inference.saving import Content, content_of, load_model
+from ooreg.inference.separate import SeparateRecord
 from ooreg.models.absorbed import fit_absorbed
 from ooreg.models.absorbed_glm import fit_absorbed_glm
 from ooreg.models.glm import fit_glm
-from ooreg.models.grouped import fit_grouped
+from ooreg.models.grouped import can_stack, fit_grouped
 from ooreg.models.instrumented import fit_instrumented
 from ooreg.models.linear import fit_linear
 from ooreg.models.multinomial import fit_multinomial
@@ -34,15 +38,18 @@ from ooreg.models.path import fit_path
 from ooreg.models.path_settings import path_settings
 from ooreg.models.pooling import merge_records
 from ooreg.models.responses import fit_responses
+from ooreg.models.separate import fit_separately
 from ooreg.models.tuned import fit_tuned
 from ooreg.options import (
     GLM_SOLVERS,
     FitKeywords,
+    Options,
     PathKeywords,
     check_options,
     check_path,
     with_groups,
 )
+from ooreg.sources.base import Table
 from ooreg.sources.frames.arrays import response_columns
 
 
@@ -74,11 +81,8 @@ def lm(
         names = named_responses(parse_formula(formula, lambda _: []).response)
         return Fits(fit_responses(table, spec, list(names), checked))
     if spec.group:
-        return Fits(fit_grouped(table, spec, None, checked))
-    if spec.formula.is_tuned:
-        return LinearFit(fit_tuned(table, spec, checked))
-    model = fit_instrumented if spec.formula.instruments else fit_absorbed if spec.formula.absorbed else fit_linear
-    return LinearFit(model(table, spec, checked))
+        return _by_group(table, spec, None, checked)
+    return LinearFit(_fit_one(table, spec, checked, None))
 
 
 @with_options(FitKeywords)
@@ -165,10 +169,24 @@ def glm(
     chosen = family_named(family, link)
     table, spec = formula_input(formula, data, checked, trials, binomial=chosen.is_binary)
     if spec.group:
-        return Fits(fit_grouped(table, spec, chosen.fixed_for("each group"), checked))
-    if spec.formula.is_tuned:
-        return GLMFit(fit_tuned(table, spec, checked, chosen))
-    return GLMFit((fit_absorbed_glm if spec.formula.absorbed else fit_glm)(table, spec, chosen, checked))
+        return _by_group(table, spec, chosen, checked)
+    return GLMFit(_fit_one(table, spec, checked, chosen))
+
+
+def _fit_one(table: Table, spec: Spec, options: Options, family: Family | None) -> Record:
+    formula = spec.formula
+    if formula.is_tuned:
+        return fit_tuned(table, spec, options, family)
+    if family is not None:
+        return (fit_absorbed_glm if formula.absorbed else fit_glm)(table, spec, family, options)
+    model = fit_instrumented if formula.instruments else fit_absorbed if formula.absorbed else fit_linear
+    return model(table, spec, options)
+
+
+def _by_group(table: Table, spec: Spec, family: Family | None, options: Options) -> Fits:
+    if can_stack(spec, family, options):
+        return Fits(fit_grouped(table, spec, family, options))
+    return Fits(fit_separately(table, spec, family, options, functools.partial(_fit_one, family=family)))
 
 
 @with_options(FitKeywords)
@@ -290,7 +308,7 @@ def from_archive(archive: bytes) -> Any:
 
 
 def _front(record: Content) -> Any:
-    if isinstance(record, GroupedRecord | ResponsesRecord):
+    if isinstance(record, GroupedRecord | SeparateRecord | ResponsesRecord):
         return Fits(record)
     if isinstance(record, MultinomialRecord):
         return MultinomialFit(record)

@@ -73,22 +73,24 @@ class AccuracyWarning(OoregWarning):
     """The result may have fewer than six correct digits."""
 
 
-_SILENCED = ContextVar("silenced", default=False)
+_SILENCED: ContextVar[list[tuple[str, type[OoregWarning]]] | None] = ContextVar("silenced", default=None)
 
 
 @contextlib.contextmanager
-def silenced() -> Iterator[None]:
-    """Give no warnings on this thread. `warnings.catch_warnings` would change the filters of all threads."""
-    token = _SILENCED.set(True)
+def silenced() -> Iterator[list[tuple[str, type[OoregWarning]]]]:
+    """List this thread's warnings, and give none. `warnings.catch_warnings` would change the filters of all threads."""
+    held: list[tuple[str, type[OoregWarning]]] = []
+    token = _SILENCED.set(held)
     try:
-        yield
+        yield held
     finally:
         _SILENCED.reset(token)
 
 
 def warn(message: str, category: type[OoregWarning] = OoregWarning) -> None:
     """Warn from the line that called into ooreg, however deep the cause lies."""
-    if _SILENCED.get():
+    if (held := _SILENCED.get()) is not None:
+        held.append((message, category))
         return
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()

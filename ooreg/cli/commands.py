@@ -23,6 +23,7 @@ from ooreg.inference.grouped import GroupedRecord
 from ooreg.inference.record import Record
 from ooreg.inference.responses import ResponsesRecord
 from ooreg.inference.rowwise import Request
+from ooreg.inference.separate import SeparateRecord
 from ooreg.inference.summary import printable
 from ooreg.options import GLM_SOLVERS, FitKeywords, ReadKeywords, SubsetKeywords, check_options
 from ooreg.sources.files.listing import list_files
@@ -92,7 +93,7 @@ def predict(arguments: Namespace, cleanup: ExitStack) -> None:
 def residuals(arguments: Namespace, cleanup: ExitStack) -> None:
     model = _loaded(arguments)
     record = _record_of(model, arguments)
-    if not isinstance(record, Record | GroupedRecord):
+    if not isinstance(record, Record | GroupedRecord | SeparateRecord):
         raise OptionError("Residuals are for a model of one response that is a number, or has two classes.")
     kind = arguments.type or ("response" if record.family is None else "deviance")
     request = residual_request(kind, arguments.unseen, arguments.keep)

@@ -94,8 +94,8 @@ def open_dataset(
     """
     if spec.formula.is_tuned and not tuned:
         raise FormulaError(
-            "Smooths and random effects go with one lm or glm of one response, and not with by=, a multinomial family "
-            "or a penalty path. Use ns(x, df=) or a factor there; for a curve in each group, write g + s(x, by=g)."
+            "Smooths and random effects do not go with several responses, a multinomial family or a penalty path. "
+            "Use ns(x, df=) or a factor there."
         )
     uses = spec.uses() if earlier is None else earlier.settled_uses(spec.uses())
     table = with_subset(table, spec.subset, uses)

@@ -14,12 +14,13 @@ from ooreg.fits.linear import LinearFit
 from ooreg.fits.publishing import as_headings
 from ooreg.fits.scoring import Scoring
 from ooreg.fits.tables import Tabulated, key_index
-from ooreg.inference.group_rowwise import GroupScorer
+from ooreg.inference.group_rowwise import GroupScorer, SeparateScorer
 from ooreg.inference.grouped import GroupedRecord
 from ooreg.inference.many import as_keys, call_of
 from ooreg.inference.record import Record
 from ooreg.inference.responses import ResponsesRecord, ResponsesScorer
-from ooreg.inference.rowwise import Request
+from ooreg.inference.rowwise import Request, Scorer
+from ooreg.inference.separate import SeparateRecord
 from ooreg.options import Options, ReadKeywords, SubsetKeywords, check_options
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Fits(Tabulated[GroupedRecord | ResponsesRecord], Mapping[Any, Any]):
+class Fits(Tabulated[GroupedRecord | SeparateRecord | ResponsesRecord], Mapping[Any, Any]):
     """The result of `by=`, or of several responses: a read-only mapping from each key to an ordinary fit.
 
     A key is a group's value (a tuple, for several columns) or a response's name. It is immutable and picklable.
@@ -61,7 +62,7 @@ class Fits(Tabulated[GroupedRecord | ResponsesRecord], Mapping[Any, Any]):
 
     @property
     def _kind(self) -> str:  # type: ignore[override]
-        return "groups" if isinstance(self._record, GroupedRecord) else "responses"
+        return "responses" if isinstance(self._record, ResponsesRecord) else "groups"
 
     @property
     def failed(self) -> Mapping[Any, str]:
@@ -106,7 +107,7 @@ class Fits(Tabulated[GroupedRecord | ResponsesRecord], Mapping[Any, Any]):
         **options: Unpack[ReadKeywords],
     ) -> Any:
         """Each row's residual in its own group's model, delivered as `predict` delivers. `type` is as for one fit."""
-        if not isinstance(self._record, GroupedRecord):
+        if isinstance(self._record, ResponsesRecord):
             raise OptionError("Ask each response's own fit for its residuals: fits[name].residuals(data).")
         kind = type or ("response" if self._record.family is None else "deviance")
         request = residual_request(kind, unseen, keep)
@@ -116,8 +117,10 @@ class Fits(Tabulated[GroupedRecord | ResponsesRecord], Mapping[Any, Any]):
         self, data: Any, *, unseen: Literal["raise", "nan"] = "raise", **options: Unpack[SubsetKeywords]
     ) -> pd.Series:
         """As a single fit's, over all the rows together, each predicted by its own group's model."""
-        if not isinstance(self._record, GroupedRecord):
+        if isinstance(self._record, ResponsesRecord):
             raise OptionError("Evaluate each response's own fit: fits[name].evaluate(data).")
+        if self._record.family is not None and self._record.family.estimated:
+            raise OptionError("Each group has its own theta, and so its own deviance: call fits[key].evaluate(data).")
         record, scorer = _as_one(self._record)
         return metrics.evaluate(record, data, {}, unseen, options, scorer)
 
@@ -147,8 +150,10 @@ class Fits(Tabulated[GroupedRecord | ResponsesRecord], Mapping[Any, Any]):
         return Scoring(shared, request, data, vectors, options, grouped)
 
 
-def _as_one(many: GroupedRecord) -> tuple[Record, Callable[..., GroupScorer]]:
+def _as_one(many: GroupedRecord | SeparateRecord) -> tuple[Record, Callable[..., Scorer]]:
     """A record of all the groups' rows, and the scorer that gives each its own model."""
     first = many.record(0)
     shared = Record(many.coding, first.estimate, many.sample, first.solver, family=many.family)
-    return shared, functools.partial(GroupScorer, grouped=many)
+    if isinstance(many, GroupedRecord):
+        return shared, functools.partial(GroupScorer, grouped=many)
+    return shared, functools.partial(SeparateScorer, grouped=many)

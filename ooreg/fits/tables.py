@@ -14,13 +14,14 @@ from ooreg.inference.grouped import GroupedRecord
 from ooreg.inference.many import Estimates, Many, summarise_many, tidy_columns
 from ooreg.inference.multinomial import MultinomialRecord
 from ooreg.inference.responses import ResponsesRecord
+from ooreg.inference.separate import SeparateRecord
 from ooreg.inference.summary import Summary
 from ooreg.options import check_number
 
 if TYPE_CHECKING:
     import pandas as pd
 
-M = TypeVar("M", bound=GroupedRecord | ResponsesRecord | MultinomialRecord)
+M = TypeVar("M", bound=GroupedRecord | SeparateRecord | ResponsesRecord | MultinomialRecord)
 
 _MOST_CELLS = 250_000_000
 """2 GB. Where each group has a few levels of a large factor, nearly all of that would be NaN."""

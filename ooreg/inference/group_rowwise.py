@@ -4,31 +4,84 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ooreg.blocks.block import Block
-from ooreg.design.decode import Values
+from ooreg.design.decode import RowReader, Values
+from ooreg.design.spec import Role
 from ooreg.design.syntax import parse_expression
 from ooreg.inference.estimable import stack_null_directions
+from ooreg.inference.group_keys import Keyed
 from ooreg.inference.grouped import GroupedRecord, StackRecord
 from ooreg.inference.many import critical_values
-from ooreg.inference.rowwise import Scorer
+from ooreg.inference.rowwise import INESTIMABLE, Outputs, Scorer
+from ooreg.inference.separate import SeparateRecord
 from ooreg.passes.by_group import MemberPredictors, MemberRows
+from ooreg.sources.base import Batch
+from ooreg.sources.filtered import taken
 
 
 @dataclass(frozen=True)
-class GroupScorer(Scorer):
+class _KeyedScorer(Scorer):
     """Its record holds only the coding of all the rows, and the family."""
 
-    grouped: GroupedRecord
+    grouped: Keyed
 
     def _left_out(self, values: Values) -> np.ndarray:
         """Rows of the groups that failed."""
-        groups = values.codes[self.grouped.groups.text]
+        groups = values.codes[self.grouped.text]
         return (groups >= 0) & (self.grouped.faults.take(groups, mode="clip") >= 0)
+
+    def _unseen_by(self, text: str) -> str:
+        return "the fit" if text == self.grouped.text else _fit_for(self.grouped.text)
+
+
+def _fit_for(group: str) -> str:
+    return f"the fit for that row's {parse_expression(group).label}"
+
+
+@dataclass(frozen=True)
+class _MemberScorer(Scorer):
+    group: str
+
+    def _unseen_by(self, text: str) -> str:
+        return _fit_for(self.group)
+
+
+@dataclass(frozen=True)
+class SeparateScorer(_KeyedScorer):
+    """It hands each group's rows to the scorer of that group's record."""
+
+    grouped: SeparateRecord
+
+    def __call__(self, batches: Iterable[Batch]) -> Iterator[Outputs]:
+        grouped, reader = self.grouped, RowReader(self.record.design, {Role.GROUP})
+        for batch in batches:
+            _, values, keep = self.read(reader, batch, compiled=False)
+            outputs, groups = {name: np.full(batch.rows, math.nan) for name in self.outputs}, values.codes[grouped.text]
+            count = np.zeros(1, np.int64)
+            for group in np.unique(groups[keep]):
+                rows, record = np.flatnonzero(groups == group), grouped.record(np.searchsorted(grouped.fitted, group))
+                (own,) = _MemberScorer(record, self.request, grouped.text)([taken(batch, rows)])
+                count += own.pop(INESTIMABLE)
+                for name, part in own.items():
+                    outputs[name][rows] = part
+            yield outputs | {INESTIMABLE: count}
+
+    @property
+    def _only_random(self) -> set[str]:  # type: ignore[override]
+        """It reads only the key, and a new key has no model to fall back on."""
+        return set()
+
+
+@dataclass(frozen=True)
+class GroupScorer(_KeyedScorer):
+    """It scores the rows of a stack of groups together."""
+
+    grouped: GroupedRecord
 
     def _lacks(self, text: str, values: Values) -> np.ndarray:
         coding = self.grouped.groups
@@ -36,10 +89,6 @@ class GroupScorer(Scorer):
         if text not in coding.seen:
             return np.zeros(values.rows, bool)
         return (groups >= 0) & (codes >= 0) & ~coding.has(text, groups, codes)
-
-    def _unseen_by(self, text: str) -> str:
-        group = self.grouped.groups.text
-        return "the fit" if text == group else f"the fit for that row's {parse_expression(group).label}"
 
     @functools.cached_property
     def _predictors(self) -> list[MemberPredictors]:

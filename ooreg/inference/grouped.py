@@ -6,23 +6,20 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from scipy import special
 
 from ooreg.blocks.columns import Columns
 from ooreg.blocks.lapack import fold_panel
 from ooreg.design.coding import Coding
-from ooreg.design.crossing import Crossing
 from ooreg.design.group_coding import GroupCoding
-from ooreg.design.levels import Coder
 from ooreg.design.recoding import recoded
-from ooreg.errors import DataError, silenced
+from ooreg.errors import silenced
 from ooreg.families.family import GAUSSIAN, Family
 from ooreg.inference.assembly import Errors, Fitted
 from ooreg.inference.covariance import Covariance
+from ooreg.inference.group_keys import Keyed
 from ooreg.inference.many import Estimates, estimates_of
 from ooreg.inference.record import Record, Sample
 from ooreg.linalg.factorisation import ROUNDING, UNIT_ROUNDOFF, Aliases, Factorisation, Noise
@@ -136,8 +133,8 @@ class StackRecord:
 
 
 @dataclass(frozen=True)
-class GroupedRecord:
-    """It follows the protocol `Many`. A fit's position is its place among the groups that did not fail."""
+class GroupedRecord(Keyed):
+    """It follows the protocol `Many`."""
 
     groups: GroupCoding
     sample: Sample
@@ -146,22 +143,11 @@ class GroupedRecord:
     vcov: str | None
     stacks: tuple[StackRecord, ...]
     faults: np.ndarray
-    """For each group, the number of the reason why it failed, or -1."""
     reasons: tuple[str, ...]
-
-    def __len__(self) -> int:
-        return len(self._fitted)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @property
     def coding(self) -> Coding:
         return self.groups.coding
-
-    @functools.cached_property
-    def _fitted(self) -> np.ndarray:
-        return np.flatnonzero(self.faults < 0)
 
     @functools.cached_property
     def _homes(self) -> np.ndarray:
@@ -173,40 +159,7 @@ class GroupedRecord:
         return homes
 
     def _positions(self, stack: StackRecord) -> np.ndarray:
-        return np.searchsorted(self._fitted, stack.roster.groups)
-
-    def _keys_of(self, groups: np.ndarray) -> dict[str, pa.Array]:
-        design, text = self.coding.design, self.groups.text
-        values, crossing = design.levels[text].values.take(groups), design.transforms.get(text)
-        parts = crossing.values(values) if isinstance(crossing, Crossing) else [values]
-        return {node.label: part for (node, _), part in zip(design.parts_of(text), parts, strict=True)}
-
-    def keys(self) -> dict[str, pa.Array]:
-        return self._keys_of(self._fitted)
-
-    def failures(self) -> tuple[dict[str, pa.Array], list[str]]:
-        groups = np.flatnonzero(self.faults >= 0)
-        return self._keys_of(groups), [self.reasons[fault] for fault in self.faults[groups].tolist()]
-
-    def find(self, key: Any) -> int:
-        design, text = self.coding.design, self.groups.text
-        parts = design.parts_of(text)
-        values = key if isinstance(key, tuple) else (key,)
-        if len(values) != len(parts):
-            raise KeyError(key)
-        try:
-            codes = [Coder(own, "").codes(pa.array([v]), "")[0] for (_, own), v in zip(parts, values, strict=True)]
-        except (pa.ArrowException, DataError, TypeError, OverflowError):
-            raise KeyError(key) from None
-        group = min(codes)
-        if group >= 0 and len(parts) > 1:
-            crossed = np.ravel_multi_index(codes, [len(levels) for _, levels in parts])
-            group = design.levels[text].find(pa.array([crossed]))[0]
-        if group < 0:
-            raise KeyError(key)
-        if self.faults[group] >= 0:
-            raise KeyError(f"The group {key!r} could not be fitted. {self.reasons[self.faults[group]]}")
-        return int(np.searchsorted(self._fitted, group))
+        return np.searchsorted(self.fitted, stack.roster.groups)
 
     def test_df(self, stack: StackRecord) -> np.ndarray:
         if not (self.family or GAUSSIAN).estimates_dispersion:
@@ -286,7 +239,7 @@ class GroupedRecord:
 
     def record(self, position: int) -> Record:
         number, member = self._homes[:, position].tolist()
-        stack, coding = self.stacks[number].take(slice(member, member + 1)), self.groups.own(self._fitted[position])
+        stack, coding = self.stacks[number].take(slice(member, member + 1)), self.groups.own(self.fitted[position])
         columns, penalty = coding.columns, Penalty(self.ridge)
         facts = {name: own[0].tolist() for name, own in stack.facts.items()}
         factorisation = _factorisation(stack, coding, columns, penalty)

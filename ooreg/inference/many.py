@@ -12,6 +12,7 @@ from scipy import special
 
 from ooreg.design.coding import Coding
 from ooreg.design.levels import label_of
+from ooreg.design.syntax import parse_expression
 from ooreg.errors import count_of
 from ooreg.inference import statistics
 from ooreg.inference.numbers import number
@@ -49,6 +50,47 @@ def estimates_of(records: Sequence[Record], *, with_errors: bool) -> Estimates:
     errors = np.array(list(map(statistics.errors, records))) if with_errors else np.broadcast_to(math.nan, coef.shape)
     columns, test_df = np.broadcast_to(np.arange(coef.shape[1]), coef.shape), [own.test_df for own in records]
     return Estimates(np.arange(len(coef)), columns, coef, errors, np.array(test_df, np.float64))
+
+
+def scalars_of(records: Sequence[Record]) -> dict[str, np.ndarray]:
+    rows = list(map(_scalars, records))
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def _scalars(record: Record) -> dict[str, float]:
+    nobs, rank, family = record.sample.nobs, len(record.estimate.coef), record.family
+    found = {
+        "nobs": nobs,
+        "n_dropped": record.sample.n_dropped,
+        "df_resid": record.df_resid,
+        "rank": rank if record.ridge or record.tuning else min(rank, nobs),
+        **({"edf": record.parameters} if record.tuning else {}),
+        "deviance": record.deviance,
+        "loglik": record.loglik,
+        "aic": statistics.criterion(record, 2),
+        "bic": statistics.criterion(record, math.log(nobs)),
+    }
+    if family is not None:
+        found |= {"null_deviance": record.null_deviance, "dispersion": record.dispersion, "converged": record.converged}
+        if family.estimated:
+            found |= {"theta": family.parameter or math.nan, "theta_se": record.theta_se}
+        return found
+    test = statistics.overall_test(record)
+    found |= {
+        "sigma": math.sqrt(record.dispersion),
+        "r2": statistics.r_squared(record),
+        "adj_r2": statistics.adjusted_r_squared(record),
+        "fstat": test.statistic,
+        "f_pvalue": test.pvalue,
+    }
+    if record.effects is not None:
+        found["within_r2"] = 1 - statistics.ratio(record.deviance, record.effects.within_total)
+    return found
+
+
+def absorbed_remarks(record: Record) -> list[str]:
+    absorbed = dict.fromkeys(parse_expression(text).label for text in record.design.spec.formula.absorbed)
+    return [f"Absorbed: {', '.join(absorbed)}"] if absorbed else []
 
 
 def critical_values(level: float, df: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,8 +13,7 @@ from ooreg.blocks.block import Block
 from ooreg.design.coding import Coding
 from ooreg.design.syntax import parse_expression
 from ooreg.errors import listing
-from ooreg.inference import statistics
-from ooreg.inference.many import Estimates, estimates_of
+from ooreg.inference.many import Estimates, absorbed_remarks, estimates_of, scalars_of
 from ooreg.inference.record import Record, Sample
 from ooreg.inference.rowwise import Outputs, Scorer
 from ooreg.passes.predictor import Predictor
@@ -58,35 +56,11 @@ class ResponsesRecord:
         yield estimates_of(self.records, with_errors=with_errors)
 
     def scalars(self) -> dict[str, np.ndarray]:
-        rows = list(map(_scalars, self.records))
-        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        return scalars_of(self.records)
 
     def remarks(self) -> list[str]:
-        first = self.records[0]
-        absorbed = dict.fromkeys(parse_expression(text).label for text in first.design.spec.formula.absorbed)
         notes = dict.fromkeys(note for record in self.records for note in record.notes)
-        return [f"Absorbed: {', '.join(absorbed)}"] * bool(absorbed) + list(notes)
-
-
-def _scalars(record: Record) -> dict[str, float]:
-    test, nobs, rank = statistics.overall_test(record), record.sample.nobs, len(record.estimate.coef)
-    within = record.effects and {"within_r2": 1 - statistics.ratio(record.deviance, record.effects.within_total)}
-    return {
-        "nobs": nobs,
-        "n_dropped": record.sample.n_dropped,
-        "df_resid": record.df_resid,
-        "rank": rank if record.ridge else min(rank, nobs),
-        "deviance": record.deviance,
-        "loglik": record.loglik,
-        "aic": statistics.criterion(record, 2),
-        "bic": statistics.criterion(record, math.log(nobs)),
-        "sigma": math.sqrt(record.dispersion),
-        "r2": statistics.r_squared(record),
-        "adj_r2": statistics.adjusted_r_squared(record),
-        "fstat": test.statistic,
-        "f_pvalue": test.pvalue,
-        **(within or {}),
-    }
+        return absorbed_remarks(self.records[0]) + list(notes)
 
 
 @dataclass(frozen=True)

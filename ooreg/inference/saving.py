@@ -19,10 +19,11 @@ from ooreg.inference.multinomial import MultinomialRecord
 from ooreg.inference.path import PathRecord
 from ooreg.inference.record import Record
 from ooreg.inference.responses import ResponsesRecord
+from ooreg.inference.separate import SeparateRecord
 from ooreg.inference.summary import summarise
 from ooreg.storage.codec import pack, read_archive, unpack, write_archive
 
-Content = Record | PathRecord | GroupedRecord | ResponsesRecord | MultinomialRecord
+Content = Record | PathRecord | GroupedRecord | SeparateRecord | ResponsesRecord | MultinomialRecord
 
 VERSION = 2
 """Version 2 only adds tags and fields, so a model of version 1 needs no migration."""
@@ -53,6 +54,8 @@ def load_model(path: str) -> Content:
             _check_path(content)
         elif isinstance(content, GroupedRecord):
             _check_groups(content)
+        elif isinstance(content, SeparateRecord):
+            _check_separate(content)
         elif isinstance(content, ResponsesRecord | MultinomialRecord):
             _check_alike(content)
         else:
@@ -85,6 +88,18 @@ def _check_groups(grouped: GroupedRecord) -> None:
     _require(np.array_equal(members, np.flatnonzero(grouped.faults < 0)), "groups")
     _require(all(own.agrees_with(grouped.coding, count) for own in grouped.stacks), "sizes of its arrays")
     _check(grouped.record(0))
+
+
+def _check_separate(separate: SeparateRecord) -> None:
+    design, faults = separate.coding.design, separate.faults
+    for record in separate.records:
+        _check(record)
+    stored = 1 + sum(map(len, design.levels.values())) + max(len(own.estimate.kept) for own in separate.records)
+    _require(design.shape.slots <= _MOST_SLOTS_PER_COLUMN * stored, "declared sizes")
+    _require(faults.shape == (len(design.levels[separate.text]),) and faults.max() < len(separate.reasons), "failures")
+    _require(len(separate.records) == len(separate), "groups")
+    names = set(separate.coding.reported_names)
+    _require(all(names.issuperset(own.coding.reported_names) for own in separate.records), "columns")
 
 
 def _check_alike(many: ResponsesRecord | MultinomialRecord) -> None:

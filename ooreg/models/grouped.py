@@ -26,12 +26,12 @@ from ooreg.errors import (
     DataError,
     FormulaError,
     OoregWarning,
-    OptionError,
     SeparationWarning,
     warn,
 )
 from ooreg.families.family import GAUSSIAN, Family
 from ooreg.inference.group_errors import cluster_meats, robust_meats
+from ooreg.inference.group_keys import Keyed
 from ooreg.inference.grouped import NOTES, GroupedRecord, StackRecord
 from ooreg.inference.many import as_keys
 from ooreg.inference.record import Sample
@@ -39,6 +39,7 @@ from ooreg.linalg.factorisation import LEAST_NORM, MOST_NORM
 from ooreg.linalg.stacks import Grams, Solved, StackColumns, Triangles, packed, unpacked
 from ooreg.linalg.tables import entries_of
 from ooreg.models.glm import checked_spec
+from ooreg.models.limits import check_held
 from ooreg.optimize.by_group import Ending, Problems, newton, null_models, separated_columns
 from ooreg.optimize.stopping import DEFAULT_STEPS, DEFAULT_TOL
 from ooreg.options import Options, format_bytes
@@ -60,8 +61,15 @@ _WARNINGS = {
 }
 
 
+def can_stack(spec: Spec, family: Family | None, options: Options) -> bool:
+    """If not, `fit_separately` takes the groups one by one."""
+    formula = spec.formula
+    if formula.absorbed or formula.instruments or formula.is_tuned or (family is not None and family.needs_theta):
+        return False
+    return options.solver in ("auto", "cholesky") and options.vcov != "DK"
+
+
 def fit_grouped(table: Table, spec: Spec, family: Family | None, options: Options) -> GroupedRecord:
-    _check_request(spec, options)
     spec = spec if family is None else checked_spec(spec, family, options)
     kind = _errors_kind(spec, family, options)
     with open_dataset(table, spec, options, again=True, family=family) as data:
@@ -71,9 +79,8 @@ def fit_grouped(table: Table, spec: Spec, family: Family | None, options: Option
         most_bytes = count * member_bytes(design.shape.slots, grams)
         is_one_pass = family is None and kind in ("classical", None) and not design.shape.sparse and most_bytes <= room
         rows = data.rows(min(room, most_bytes), keep=not is_one_pass)
-        rows.reserve(
-            count * member_bytes(math.ceil(design.shape.row_values))
-        )  # The results grow as large as the states.
+        # The results grow as large as the states.
+        rows.reserve(count * member_bytes(math.ceil(design.shape.row_values)))
         groups = _own_levels(rows, design, count, options)
         model = _Model(rows, groups, family, kind, options, np.full(count, -1, np.int32))
         stacks = [own for members in model.stacks(room, grams) if (own := model.fit(members)) is not None]
@@ -85,17 +92,6 @@ def fit_grouped(table: Table, spec: Spec, family: Family | None, options: Option
         record = GroupedRecord(replace(groups, coding=rows.coding), sample, family, options.ridge, kind, *found)
     _report(record)
     return record
-
-
-def _check_request(spec: Spec, options: Options) -> None:
-    if spec.formula.absorbed:
-        raise FormulaError("by= does not go with effects after '|'. Write the factor as an ordinary term.")
-    if spec.formula.instruments:
-        raise FormulaError("by= does not go with instruments. Fit each group with subset=.")
-    if options.solver not in ("auto", "cholesky"):
-        raise OptionError(f"by= has a solver of its own, so it does not go with solver={options.solver!r}.")
-    if options.vcov == "DK":
-        raise OptionError("by= does not go with vcov='DK'. Cluster by the period instead.")
 
 
 def _errors_kind(spec: Spec, family: Family | None, options: Options) -> str | None:
@@ -154,6 +150,7 @@ class _Model:
         reason = f"It has too many columns for memory={format_bytes(self.options.memory)!r}. Raise memory=."
         self.fail(np.flatnonzero(_LONE_STATE_SHARE * sizes > memory), reason)
         left = np.flatnonzero(self.faults < 0).astype(np.int32)
+        check_held(len(left), "groups", int(member_bytes(self.groups.widths()[left]).sum()), self.options)
         left = left[np.argsort(sizes[left], kind="stable")]
         while len(left):
             own = sizes[left[: room // sizes[left[0]] + 1]]
@@ -299,8 +296,7 @@ def _tidied(stack: StackRecord) -> StackRecord:
     return replace(stack, facts=facts, coef=np.where(is_constant, 0.0, stack.coef), r=r, meat=meat)
 
 
-def _report(record: GroupedRecord) -> None:
-    """One warning for each kind of trouble, which counts the groups."""
+def report_failures(record: Keyed) -> None:
     total = len(record.faults)
     if failed := total - len(record):
         keys, reasons = record.failures()
@@ -308,6 +304,12 @@ def _report(record: GroupedRecord) -> None:
         if not len(record):
             raise DataError(f"None of the {total:,} groups could be fitted, {example}")
         warn(f"{failed:,} of {total:,} groups could not be fitted, {example} `failed` has the reason for each.")
+
+
+def _report(record: GroupedRecord) -> None:
+    """One warning for each kind of trouble, which counts the groups."""
+    report_failures(record)
+    total = len(record.faults)
     if separated := record.count_separated():
         warn(
             f"The response is separated in {separated:,} of {total:,} groups: some of their coefficients grow for "

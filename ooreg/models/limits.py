@@ -38,10 +38,12 @@ def check_design(design: Design, options: Options) -> None:
 
 
 def check_held_fits(count: int, kind: str, matrix_bytes: int, options: Options) -> None:
-    """For a result that holds a whole fit for each of its responses, or its endogenous columns: their `kind`."""
-    if count > 1 and (needed := count * (_FIT_MATRICES * matrix_bytes + _FIT_BYTES)) > max(
-        options.memory, _ALWAYS_HELD
-    ):
+    """For a result that holds a whole fit for each of its responses, groups or endogenous columns: their `kind`."""
+    check_held(count, kind, count * (_FIT_MATRICES * matrix_bytes + _FIT_BYTES), options)
+
+
+def check_held(count: int, kind: str, needed: int, options: Options) -> None:
+    if count > 1 and needed > max(options.memory, _ALWAYS_HELD):
         raise BudgetError(
             f"A fit for each of {count:,} {kind} needs about {format_bytes(needed)} in all, more than "
             f"memory={format_bytes(options.memory)!r}. Raise memory=, or take fewer {kind}."

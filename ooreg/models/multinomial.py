@@ -110,10 +110,14 @@ def fit_multinomial(table: Table, spec: Spec, options: Options, *, symmetric: bo
 def _check_request(spec: Spec, options: Options) -> None:
     if spec.formula.absorbed or spec.formula.instruments:
         raise FormulaError("A multinomial model takes no effects or instruments. Write factors as ordinary terms.")
-    given = {"an offset": spec.formula.offsets, "trials=": spec.trials, "by=": spec.group}
-    given |= {f"vcov={options.vcov!r}": options.vcov if options.vcov in ("HC2", "HC3", "DK") else None}
-    if refused := [name for name, value in given.items() if value]:
-        raise OptionError(f"A multinomial model does not go with {refused[0]}.")
+    refused = {
+        "an offset. Write it as an ordinary term": spec.formula.offsets,
+        "trials=. Give each class a row, with its count as a frequency weight": spec.trials,
+        "by=. Fit each group with subset=": spec.group,
+        f"vcov={options.vcov!r}. Use 'HC1', or cluster=": options.vcov in ("HC2", "HC3", "DK"),
+    }
+    for text in (text for text, is_given in refused.items() if is_given):
+        raise OptionError(f"A multinomial model does not go with {text}.")
     if options.solver not in SOLVERS:
         raise OptionError(f"A multinomial model takes the solvers {listing(SOLVERS)}, not {options.solver!r}.")
 

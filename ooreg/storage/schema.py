@@ -41,6 +41,7 @@ _MODELS = {
         pickled="results.path:PathRecord",
     ),
     "groups": Entry("inference.grouped:GroupedRecord", "groups sample family ridge vcov stacks faults reasons"),
+    "separate groups": Entry("inference.separate:SeparateRecord", "whole sample records faults reasons"),
     "responses": Entry("inference.responses:ResponsesRecord", "coding names records"),
     "multinomial": Entry(
         "inference.multinomial:MultinomialRecord",

@@ -111,9 +111,8 @@ class Case(NamedTuple("Case", [(name, object) for name in CHOICES])):
             "contrasts": self.factor == "sum" and self.penalty,
             "absorbed effects": self.effects and (needs_leverage or self.is_iterative),
             "[Ii]nstruments": self.instruments and (is_glm or self.penalty or self.is_iterative),
-            "by=": self.by
-            and (self.is_matrix or is_panel or self.solver not in ("auto", "cholesky") or self.vcov == "DK"),
-            "Theta": self.family == "negative_binomial" and (self.by or is_path),
+            "by=": self.by and self.is_matrix,
+            "Theta": self.family == "negative_binomial" and is_path,
             "responses|one value per row|cbind": self.responses and (is_glm or is_path or self.by or self.instruments),
             "multinomial": is_classes
             and (
@@ -127,7 +126,7 @@ class Case(NamedTuple("Case", [(name, object) for name in CHOICES])):
             "path|does not apply|by= goes with": is_path
             and (is_panel or self.by or self.solver != "auto" or self.vcov != "classical" or self.cluster),
             "Smooths|Random effects": self.tuned
-            and (is_panel or self.by or self.responses or is_classes or self.penalty or is_robust or self.is_iterative),
+            and (is_panel or self.responses or is_classes or self.penalty or is_robust or self.is_iterative),
             "Random effects": self.tuned == "(1 | g)" and (is_glm or self.solver == "qr"),
         }
         return [pattern for pattern, holds in reasons.items() if holds]
@@ -236,15 +235,19 @@ def options_of(case, frame):
     return options | ({"folds": 3} if case.penalty == "lasso" else {})
 
 
-def fit_of(case, folder, frame=DATA, response=None, **options):
+def fit_to(case, data, frame=DATA, response=None, **options):
+    """`frame` has the arrays for a fit to a matrix."""
     name = "elastic_net" if case.penalty == "lasso" else "glm" if case.family else "lm"
-    data, options = source_of(case, frame, folder), options_of(case, frame) | options
+    options = options_of(case, frame) | options
+    if not case.is_matrix:
+        return getattr(ooreg, name)(formula_of(case, response), data, **options)
+    own = response or RESPONSES[case.family]
+    return getattr(ooreg, f"{name}_fit")(data, frame[[own, "size"] if case.responses else own], **options)
+
+
+def fit_of(case, folder, frame=DATA, response=None, **options):
     options |= {"checkpoint": folder / "work"} if case.checkpoint else {}
-    if case.is_matrix:
-        own = response or RESPONSES[case.family]
-        fit = getattr(ooreg, f"{name}_fit")(data, frame[[own, "size"] if case.responses else own], **options)
-    else:
-        fit = getattr(ooreg, name)(formula_of(case, response), data, **options)
+    fit = fit_to(case, source_of(case, frame, folder), frame, response, **options)
     if case.stored == "saved":
         fit.save(folder / "fit.ooreg")
         return ooreg.load(folder / "fit.ooreg")

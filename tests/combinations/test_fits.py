@@ -4,7 +4,7 @@ import pytest
 
 import ooreg
 from tests.combinations import reference
-from tests.combinations.cases import DATA, case_with, covering, every_pair, fit_of, parts_of, regressors, rows_of
+from tests.combinations.cases import DATA, PLAIN, case_with, covering, every_pair, fit_of, parts_of, regressors, rows_of
 from tests.support import close
 
 
@@ -63,10 +63,13 @@ def test_features_that_go_together_agree_with_the_reference(case, tmp_path, requ
 
 def test_the_others_are_refused_by_name_before_any_pass(tmp_path, monkeypatch):
     monkeypatch.setattr("ooreg.engine.reader.Reader.run", lambda *_: pytest.fail("The data was read."))
-    cases = {case_with(**family | pair) for pair in every_pair() for family in ({}, {"family": "binomial"})}
-    plain = ("source", "stored", "checkpoint", "large", "executor", "subset", "weights")
+    cases = {
+        case_with(**family | pair) for pair in every_pair() for family in ({}, {"family": "binomial"}, {"by": True})
+    }
+    plain = {name: PLAIN[name] for name in ("source", "stored", "checkpoint", "large", "executor", "subset", "weights")}
     for case in sorted(cases, key=str):
-        is_plain = all(getattr(case, name) == getattr(case_with(), name) for name in plain)
-        if (is_plain or case.source == "dense") and case.is_expressible and (patterns := case.refusals()):
+        # Such a choice is tried only where it adds a reason of its own.
+        plainer, patterns = case._replace(**plain), case.refusals()
+        if patterns and case.is_expressible and (case == plainer or patterns != plainer.refusals()):
             with pytest.raises(ooreg.OoregError, match="|".join(patterns)):
                 fit_of(case, tmp_path, DATA[:20])

@@ -19,6 +19,8 @@ DATA = pd.DataFrame(DRAW.normal(size=(ROWS, 3)), columns=["y", "x", "z"]).assign
         (lambda: ooreg.glm("y ~ x", DATA, family="multinomial"), "too many to be classes"),
         (lambda: ooreg.glm("g ~ x", DATA, family="multinomial"), "3,000 classes"),
         (lambda: ooreg.lm("y ~ C(id):C(h)", DATA, by="g"), "columns between them"),
+        (lambda: ooreg.lm("y ~ x | h", DATA, by="g"), "limit is 1,000 groups"),
+        (lambda: ooreg.lm("y ~ poly(x, 20)", DATA, by="id", memory="50MB"), "each of 17,000 groups"),
         (lambda: ooreg.lm("y ~ C(id)", DATA, by="id").coef, r"17,000 fits.*tidy\(\)"),
         (lambda: ooreg.lm_fit(np.eye(500), np.ones((500, 200))), "each of 200 responses"),
         (lambda: ooreg.lm_fit(np.eye(2), np.ones((2, 7000)), memory="10MB"), "each of 7,000 responses"),

@@ -12,6 +12,7 @@ import pytest
 import ooreg
 from ooreg.cli import main
 from ooreg.errors import DataError, FormulaError, OptionError, silenced
+from ooreg.models.separate import _InGroup
 from tests.support import chunks, close, mixed, same_fit
 
 
@@ -103,6 +104,11 @@ def test_each_group_equals_r_on_its_rows(r, formula, options, call):
         ("count ~ x + a", {"family": "negative_binomial(3)", "cluster": "h", "offset": "o"}),
         ("count ~ 0 + x + t", {"family": "quasipoisson", "weights": "f", "weight_type": "frequency"}),
         ("size ~ x + z", {"family": "gamma", "weights": "w"}),
+        ("y ~ x + z + a * b | g + h[w]", {"cluster": "g", "subset": "o > -0.08", "singletons": "drop"}),
+        ("y ~ C(a, Sum) | h | x ~ count + w", {"vcov": "DK", "time": "g"}),
+        ("b == 'k' ~ x + a | h", {"family": "binomial", "weights": "f", "weight_type": "frequency"}),
+        ("I(count * n) ~ x + a", {"family": "negative_binomial"}),
+        ("I(y + sin(g)) ~ a + s(x, k=4) + (1 | g)", {}),
     ],
 )
 def test_each_group_equals_the_fit_to_its_rows(formula, options):
@@ -156,12 +162,15 @@ def test_groups_that_cannot_be_fitted_leave_the_rest_alone():
         ("y ~ relevel(a, 'p')", {}, 0, "baseline 'p'"),
         ("y ~ x", {"cluster": "ifelse(store == 4, 0, g)"}, 4, "two clusters"),
         ("I(count - 9 * (store == 1)) ~ x", {"family": "poisson"}, 1, "not be negative"),
+        ("y ~ I(x / (store != 3)) | h", {}, 3, "infinite"),
+        ("y ~ relevel(a, 'p') | h", {}, 0, "baseline 'p'"),
     ],
 )
 def test_the_reason_for_a_failure(formula, options, key, reason):
     with pytest.warns(ooreg.OoregWarning, match="1 of 5 groups"):
         fits = model_of(options)(formula, DATA, by="store", **options)
     assert list(fits.failed) == [key] and reason in fits.failed[key] and key not in fits.coef.index
+    assert fits.predict(DATA.dropna()).isna().equals(DATA.dropna().store == key)
 
 
 @pytest.mark.parametrize("link", ["logit", "probit"])
@@ -179,7 +188,12 @@ def test_separation_is_found_group_by_group(link):
 
 
 @pytest.mark.parametrize(
-    ("options", "interval"), [({"weights": "w"}, "prediction"), ({"family": "poisson", "cluster": "g"}, "confidence")]
+    ("options", "interval"),
+    [
+        ({"weights": "w"}, "prediction"),
+        ({"family": "poisson", "cluster": "g"}, "confidence"),
+        ({"weights": "w", "solver": "qr"}, "prediction"),
+    ],
 )
 def test_each_row_is_predicted_by_its_own_group(options, interval):
     fits = model_of(options)("count ~ when + z + x * a", DATA, by="store", **options)
@@ -196,6 +210,67 @@ def test_each_row_is_predicted_by_its_own_group(options, interval):
         fits.predict(new.iloc[1:])
     with pytest.warns(ooreg.OoregWarning, match="not estimable in 2 rows"):
         fits.predict(new.assign(store=[2, 3, 4], z=7.0))
+
+
+@pytest.mark.parametrize("source", ["iterator", "folders", "csv", "dates", "expression"])
+def test_groups_with_absorbed_effects_equal_r_from_any_source(within_stores, source, tmp_path):
+    data, by = DATA, "store"
+    if source == "iterator":
+        data = iter(chunks(DATA, 3))
+    elif source == "folders":
+        DATA.to_parquet(data := tmp_path / "rows", partition_cols=["store"])
+    elif source == "csv":  # Only one group has a level that is not a number.
+        labelled = DATA.assign(
+            store=DATA.store.map("0{}".format), h=DATA.h.astype(str).where(DATA.store + DATA.h > 0, "?")
+        )
+        labelled.to_csv(data := tmp_path / "rows.csv")
+    elif source == "dates":
+        data = DATA.assign(store=pd.to_datetime(DATA.store, unit="D"))
+    else:
+        data, by = DATA.assign(store=DATA.store + DATA.w / 4), "floor(store)"
+    fits = ooreg.lm("y ~ x + w | h", data, by=by, subset="o > -0.08")
+    close(fits.coef, [own["coef"] for own in within_stores])
+    close(fits.se, [own["se"] for own in within_stores])
+    if source != "iterator":
+        found = fits.evaluate(data, subset="o > -0.08")
+        close([found.nobs, found.deviance], [fits.nobs, sum(own["rss"] for own in within_stores)])
+
+
+@pytest.fixture(scope="module")
+def within_stores(r):
+    code = """lapply(unname(split(d, d$store)), function(own) {
+        fit <- lm(y ~ x + w + factor(h), own, subset = o > -0.08)
+        list(coef = unname(coef(fit)[2:3]), se = unname(sqrt(diag(vcov(fit)))[2:3]), rss = deviance(fit))
+    })"""
+    return r(code, d=DATA)
+
+
+def test_a_group_that_is_fitted_alone_reads_only_its_own_files(tmp_path, monkeypatch):
+    DATA.to_parquet(tmp_path / "rows", partition_cols=["t"])
+    DATA.sort_values("store").to_parquet(tmp_path / "sorted.parquet", row_group_size=100)
+    DATA.to_parquet(tmp_path / "by-a", partition_cols=["a"])
+    sizes, rows_of = [], _InGroup.rows_of
+    monkeypatch.setattr(_InGroup, "rows_of", lambda own, batch: sizes.append(batch.rows) or rows_of(own, batch))
+    for name, by, most in (("by-a", "a", 0.4), ("sorted.parquet", "store", 0.4), ("rows", "t", 1)):
+        sizes.clear()
+        fits = ooreg.lm("y ~ x | h", tmp_path / name, by=by)
+        close(fits.coef, ooreg.lm("y ~ x + C(h)", DATA, by=by).coef.x)
+        assert sum(sizes) <= most * len(DATA) * sum(fit.passes for fit in fits.values())
+
+
+def test_groups_that_are_fitted_alone_share_their_warnings_and_refuse_what_differs():
+    with pytest.warns(ooreg.ConvergenceWarning, match="In 5 of 5 groups, such as 0: ") as caught:
+        fits = ooreg.glm("count ~ x | h", DATA, by="store", family="poisson", max_iter=1)
+    assert len(caught) == 1 and not fits.glance().converged.any() and "Absorbed: h" in fits.summary()
+    with pytest.raises(DataError, match="not among those of all the rows"):
+        ooreg.lm("y ~ cut(x, 3) | h", DATA, by="store")
+    with pytest.raises(DataError, match="^'x' has a missing value"):
+        ooreg.lm("y ~ x | h", DATA, by="store", missing="raise")
+    with pytest.warns(ooreg.OoregWarning, match="In . of 2 groups.*[Tt]heta"):
+        fits = ooreg.glm("ifelse(t, yes, count * n) ~ x", DATA, by="t", family="negative_binomial")
+    assert np.isinf(fits.glance().theta).tolist() == [False, True]
+    with pytest.raises(OptionError, match="its own theta"):
+        fits.evaluate(DATA)
 
 
 def test_a_group_is_an_ordinary_fit():
@@ -218,28 +293,18 @@ def test_keys_keep_their_values():
     same_fit(pairs["q", 1], ooreg.lm("y ~ x", DATA[(DATA.a == "q") & (DATA.store == 1)]))
 
 
-def test_on_dask_with_a_checkpoint_and_saved(cluster, tmp_path):
-    options = {"by": "store", "family": "poisson", "cluster": "g"}
-    local = ooreg.glm("count ~ x + a", DATA, **options)
-    lazy = dd.from_pandas(DATA, npartitions=3)
-    remote = ooreg.glm("count ~ x + a", lazy, client=cluster, **options)
-    pd.testing.assert_frame_equal(remote.tidy(), local.tidy(), rtol=1e-8)
-    pd.testing.assert_frame_equal(remote.glance(), local.glance(), rtol=1e-8)
-    close(local.predict(lazy).compute(), local.predict(DATA))
-    for _ in range(2):
-        resumed = ooreg.glm("count ~ x + a", DATA, checkpoint=tmp_path / "work", **options)
-        pd.testing.assert_frame_equal(resumed.glance(), local.glance())
-    local.save(tmp_path / "m.ooreg")
-    for copy in (ooreg.load(tmp_path / "m.ooreg"), pickle.loads(pickle.dumps(local))):
-        pd.testing.assert_frame_equal(copy.tidy(), local.tidy())
-        assert copy.summary() == local.summary()
+@pytest.mark.parametrize("formula", ["y ~ x + a", "y ~ x | h"])
+def test_a_dask_frame_is_predicted_lazily(formula):
+    fits = ooreg.lm(formula, DATA, by="store")
+    close(fits.predict(dd.from_pandas(DATA, npartitions=3)).compute(), fits.predict(DATA))
 
 
-def test_the_command_line_gives_a_tidy_table(tmp_path, capfd):
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + z | t"])
+def test_the_command_line_gives_a_tidy_table(formula, tmp_path, capfd):
     DATA.to_parquet(rows := str(tmp_path / "rows.parquet"))
     model, table = str(tmp_path / "m.ooreg"), str(tmp_path / "tidy.parquet")
-    fits = ooreg.lm("y ~ x", DATA, by=["store", "a"])
-    assert main(["fit", "y ~ x", rows, "--by", "store", "--by", "a", "--save", model, "--tidy", table, "--json"]) == 0
+    fits = ooreg.lm(formula, DATA, by=["store", "a"])
+    assert main(["fit", formula, rows, "--by", "store", "--by", "a", "--save", model, "--tidy", table, "--json"]) == 0
     close([row["r2"] for row in json.loads(capfd.readouterr().out)["glance"]], fits.glance().r2)
     pd.testing.assert_frame_equal(pd.read_parquet(table), fits.tidy().reset_index())
     assert main(["summary", model, "--tidy", "-"]) == 0
@@ -248,14 +313,14 @@ def test_the_command_line_gives_a_tidy_table(tmp_path, capfd):
     assert "... 12 more groups" in capfd.readouterr().out
     assert main(["predict", model, rows, "-o", table]) == 0
     close(pd.read_parquet(table), fits.predict(DATA))
+    assert main(["residuals", model, rows, "-o", table]) == 0
+    close(pd.read_parquet(table), DATA.y - fits.predict(DATA), 1e-9, 1e-12)
 
 
 @pytest.mark.parametrize(
     ("formula", "options", "error"),
     [
-        ("y ~ x | g", {}, "ordinary term"),
-        ("y ~ x | z ~ w", {}, "instruments"),
-        ("y ~ x", {"solver": "cg"}, "solver of its own"),
+        ("y ~ x | g", {"vcov": "HC3"}, "leverages"),
         ("y ~ x", {"by": "stor"}, "Did you mean 'store'"),
         ("y ~ x", {"by": DATA.store}, "must name a column"),
         ("y ~ relevel(a, ref=2)", {}, "by its position"),
