@@ -10,7 +10,7 @@ import pytest
 import ooreg
 from tests.fixtures.codings import CASES
 from tests.fixtures.interface import interface
-from tests.fixtures.models import FORMATS, MATRIX, PICKLED, RESUMED
+from tests.fixtures.models import CHECKPOINTS, FORMATS, MATRIX, PICKLED
 from tests.support import close, same_model
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -39,27 +39,28 @@ def test_every_released_name_signature_and_flag_remains(path):
     "path", sorted(FIXTURES.glob("pickles-*/*")), ids=lambda path: f"{path.parent.name}-{path.stem}"
 )
 def test_a_released_pickle_opens_whole_and_pickles_again(path):
-    old, fresh = pickle.loads(path.read_bytes()), PICKLED[path.stem]()
+    name = path.stem.replace("-", " ")
+    old, fresh = pickle.loads(path.read_bytes()), PICKLED[name]()
     for loaded in (old, pickle.loads(pickle.dumps(old))):
         assert type(loaded) is type(fresh)
-        if path.stem in FORMATS[2]:
-            same_model(loaded, fresh, FORMATS[2][path.stem][1], 1e-8)
-        elif path.stem == "estimator":
+        if name in FORMATS[2]:
+            same_model(loaded, fresh, FORMATS[2][name][1], 1e-8)
+        elif name == "estimator":
             close(loaded.predict_proba(MATRIX), fresh.predict_proba(MATRIX), 1e-8)
             same_model(loaded.fit_, fresh.fit_, MATRIX, 1e-8)
-        elif path.stem == "subsets":
+        elif name == "subsets":
             same_model(loaded.fit(2), fresh.fit(2), MATRIX, 1e-8)
-        elif path.stem == "summary":
+        elif name == "summary":
             assert loaded._repr_html_() == fresh._repr_html_()
         else:
             close(loaded, fresh)
 
 
-@pytest.mark.parametrize("version", [3, 4])
-@pytest.mark.parametrize("name", RESUMED)
+@pytest.mark.parametrize(("version", "name"), [(version, name) for version, own in CHECKPOINTS.items() for name in own])
 def test_a_released_checkpoint_of_any_model_is_recognised(name, version, tmp_path):
     folder = shutil.copytree(FIXTURES / f"checkpoint-v{version}-{name}", tmp_path / "old")
-    close(RESUMED[name](checkpoint=folder).coef, RESUMED[name]().coef, 1e-9, 1e-12)
+    fit = CHECKPOINTS[version][name]
+    close(fit(checkpoint=folder).coef, fit().coef, 1e-9, 1e-12)
 
 
 @pytest.mark.parametrize("name", CASES)
