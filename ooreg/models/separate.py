@@ -49,6 +49,7 @@ def fit_separately(table: Table, spec: Spec, family: Family | None, options: Opt
     spec = spec if family is None else checked_spec(spec, family, options)
     uses = replace(spec, formula=replace(spec.formula, terms=spec.formula.terms + spec.formula.instruments)).uses()
     read = subset_uses(spec.subset) | uses
+    table.describe(read)  # An iterator tells its types from its first rows, which settling takes from it.
     table = table.settle(read, sizing_for(options.memory, 8 * len(read)), again=True)
     with open_dataset(table, spec, options, again=True, family=family, tuned=True) as data, silenced():
         _check_groups(data.design, options)

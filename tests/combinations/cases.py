@@ -38,10 +38,12 @@ CHOICES = {  # The first of each is the plainest.
 PLAIN = {name: values[0] for name, values in CHOICES.items()}
 RESPONSES = {None: "y", "binomial": "yes", "trials": "wins", "poisson": "count", "tweedie(1.5)": "size"}
 RESPONSES |= {"negative_binomial": "spread", "multinomial": "kind"}
-_COSTLY = ("source", "solver", "executor", "checkpoint")
+_COSTLY = ("source", "solver", "executor", "checkpoint", "by", "large")
 """These stay plain unless that would miss a pair."""
 _TOUCHED = {
     "source": ("subset", "weights", "by", "responses", "penalty", "tuned", "executor", "checkpoint"),
+    "vcov": ("weights", "effects", "instruments", "by", "responses", "family", "penalty", "tuned", "cluster", "large"),
+    "executor": ("source", "subset", "effects", "instruments", "by", "responses", "penalty", "cluster", "checkpoint"),
     "solver": ("weights", "effects", "instruments", "by", "responses", "penalty", "tuned", "cluster", "large"),
 }
 RIDGE, LASSO, CONDITION = 1.5, 0.01, "c != 'out'"
@@ -95,6 +97,8 @@ class Case(NamedTuple("Case", [(name, object) for name in CHOICES])):
     def is_slow(self):
         """It takes hundreds of passes; or dozens, each of which is a file or a round trip."""
         is_long = self.is_iterative or self.family == "negative_binomial" or (self.tuned and self.family)
+        is_alone = self.effects or self.instruments or self.tuned or self.solver in ("lu", "qr") or self.vcov == "DK"
+        is_long = is_long or (self.by and is_alone)
         is_remote = self.executor == "cluster" or self.checkpoint
         return bool((is_long and is_remote) or (self.solver in ("gd", "mm") and (self.factor or self.responses)))
 
@@ -150,7 +154,7 @@ def every_pair():
 def covering(seed):
     """Cases that can be fitted, among which is every pair of choices that can. Each is grown from a missing pair.
 
-    A pair with a source or a solver, of which there are many, gets a case only beside the features that it touches.
+    A choice that is costly, or is one of many, gets a case of its own only beside the features that it touches.
     """
     draw, seen, cases = random.Random(seed), set(), []
 
