@@ -54,7 +54,7 @@ def check_case(case, folder, frame=DATA, **options):
     return fit
 
 
-@pytest.mark.parametrize("case", covering(0), ids=str)
+@pytest.mark.parametrize("case", covering(4), ids=str)
 def test_features_that_go_together_agree_with_the_reference(case, tmp_path, request):
     if case.large:
         request.getfixturevalue("large")

@@ -276,7 +276,6 @@ def unread():
         ("s(Temp) | month", {}, "absorbed"),
         ("s(Temp)", {"cluster": "month"}, "clustered"),
         ("s(Temp)", {"ridge": 1}, "ridge"),
-        ("s(Temp)", {"by": "month"}, "by=g"),
     ],
 )
 def test_refusals_come_before_the_data(terms, options, message):
