@@ -21,14 +21,21 @@ LANES = 8
 # Unless it is given, a kernel takes `fastmath` from its first caller.
 _SETTINGS = {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
 
-# glibc hands freed memory back to the system beyond twice the largest block that it has freed, up to 32 MB. A batch's
-# columns come to more than that, and would be faulted in anew each time. Freeing one untouched block raises the limit.
-np.empty(30 << 20, np.uint8)
-
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, without the GIL, in strict IEEE arithmetic."""
     return cached(numba.njit(**{**_SETTINGS, "nogil": True, **options})(function))
+
+
+def long_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that takes seconds to compile, in which time another process compiles those that come next."""
+    return cached(numba.njit(**_SETTINGS, nogil=True)(function), _rehearsing)
+
+
+def _rehearsing() -> Any:
+    from ooreg.blocks.rehearsal import rehearsing
+
+    return rehearsing()
 
 
 def inner_kernel(function: Callable[..., Any], **options: Any) -> Any:

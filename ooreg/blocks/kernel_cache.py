@@ -28,26 +28,33 @@ _IMPORT = re.compile(rb"^from (ooreg[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-def cached(dispatcher: Any) -> Any:
-    """Give a function from `numba.njit` its cache, if any folder can hold one."""
+def cached(dispatcher: Any, meanwhile: Callable[[], Any] = contextlib.nullcontext) -> Any:
+    """Give a function from `numba.njit` its cache, if any folder can hold one.
+
+    The context `meanwhile()` lasts from a failed look-up until the kernel has been compiled.
+    """
     with contextlib.suppress(RuntimeError, OSError, AttributeError):  # With NUMBA_DISABLE_JIT it is a plain function.
-        dispatcher._cache = _KernelCache(dispatcher.py_func)
+        dispatcher._cache = _KernelCache(dispatcher.py_func, meanwhile)
     return dispatcher
 
 
 class _KernelCache(caching.FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], meanwhile: Callable[[], Any]) -> None:
         super().__init__(function)
+        self._meanwhile, self._compiling = meanwhile, contextlib.ExitStack()
         stem = os.path.join(self.cache_path, self._impl.filename_base)
         self._cache_file = _Entries(stem, _stamp(Path(function.__code__.co_filename)))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with contextlib.suppress(Exception):
-            return super().load_overload(signature, context)
+            if (compiled := super().load_overload(signature, context)) is not None:
+                return compiled
+        self._compiling.close()  # Ctrl-C may have ended an earlier attempt.
+        self._compiling.enter_context(self._meanwhile())
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError, ValueError):
+        with self._compiling, contextlib.suppress(OSError, ValueError):
             super().save_overload(signature, compiled)
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 _POLL_SECONDS = 0.1
-_LARGE_BLOCK = 15 << 20
+_LARGE_BLOCK = 30 << 20
 
 
 class _StoppedError(Exception):
@@ -30,8 +30,10 @@ def result_of(future: Any) -> Any:
 
 @functools.cache
 def _warm_allocator() -> None:
-    """glibc gives freed memory back at once, so that each batch's temporaries would fault in anew, until it has seen a
-    large block freed. This one is never touched."""
+    """glibc hands freed memory back to the system beyond twice the largest block that it has freed, up to 32 MB.
+
+    Each batch's columns would then be faulted in anew. Freeing one untouched block raises that limit.
+    """
     np.empty(_LARGE_BLOCK, np.uint8)
 
 
