@@ -64,15 +64,15 @@ class SeparateScorer(_KeyedScorer):
             outputs, groups = {name: np.full(batch.rows, math.nan) for name in self.outputs}, values.codes[grouped.text]
             count = np.zeros(1, np.int64)
             for group in np.unique(groups[keep]):
-                rows, record = np.flatnonzero(groups == group), grouped.record(np.searchsorted(grouped.fitted, group))
-                (own,) = _MemberScorer(record, self.request, grouped.text)([taken(batch, rows)])
+                rows, position = np.flatnonzero(groups == group), int(np.searchsorted(grouped.fitted, group))
+                (own,) = _MemberScorer(grouped.record(position), self.request, grouped.text)([taken(batch, rows)])
                 count += own.pop(INESTIMABLE)
                 for name, part in own.items():
                     outputs[name][rows] = part
             yield outputs | {INESTIMABLE: count}
 
     @property
-    def _only_random(self) -> set[str]:  # type: ignore[override]
+    def _only_random(self) -> set[str]:
         """It reads only the key, and a new key has no model to fall back on."""
         return set()
 

@@ -38,7 +38,7 @@ from ooreg.optimize.least_squares import factorise
 from ooreg.optimize.multinomial import ClassObjective, ClassOutcome, newton
 from ooreg.optimize.outcome import UNCHECKED_RANK
 from ooreg.optimize.scales import Scales, check_constants
-from ooreg.optimize.separation import report_separation
+from ooreg.optimize.separation import LEAST_MOVE, report_separation
 from ooreg.optimize.solution import Estimate, Solution
 from ooreg.optimize.stopping import DEFAULT_STEPS, DEFAULT_TOL
 from ooreg.options import Options, format_bytes
@@ -55,7 +55,6 @@ _PAIR_BYTES = 1000
 _MOST_CLASSES = 5000
 _MOST_SPARSE_ERROR = 1e-7
 """Making the columns orthonormal expands the factors, so it is put off this long where they are large."""
-_LEAST_MOVE = 1e-3
 
 
 def fit_multinomial(table: Table, spec: Spec, options: Options, *, symmetric: bool = False) -> MultinomialRecord:
@@ -259,7 +258,7 @@ def _notes(basis: _Basis, outcome: ClassOutcome) -> tuple[str, ...]:
     notes = [UNCHECKED_RANK] if basis.rank is None and not basis.penalty else []
     if outcome.receding is not None:
         moves = np.abs(basis(outcome.receding)).max(axis=0) * basis.scales.reach
-        moving = moves > _LEAST_MOVE * moves.max()
+        moving = moves > LEAST_MOVE * moves.max()
         moving[0] &= not basis.columns.intercept or not moving[1:].any()
         notes.append(report_separation(basis.columns.take(moving)))
     elif not outcome.converged:

@@ -16,6 +16,15 @@ from ooreg.families.family import Family
 from ooreg.linalg.factorisation import UNIT_ROUNDOFF
 from ooreg.linalg.stacks import Grams, StackColumns, Triangles, add_exactly
 from ooreg.optimize.objective import VALUE_NOISE
+from ooreg.optimize.separation import (
+    FEW_ROWS,
+    FLAT_GAIN,
+    LEAST_MOVE,
+    MOST_HARM,
+    NO_HARM,
+    SHRINKING_HARM,
+    SLOWEST_SHRINKING,
+)
 from ooreg.passes.base import Rows
 from ooreg.passes.by_group import MemberPredictors, MemberStepPass, MemberSums, Roster
 
@@ -27,8 +36,6 @@ _MOST_RISE = 3
 _NOISE_MARGIN = 10
 _NEAR_GAIN, _LEAST_OBSERVED = 0.05, 0.03
 """The observed information is used once Fisher's step gains this little, if its pivots have this share of Fisher's."""
-_LEAST_MOVE, _FLAT_GAIN, _FEW_ROWS, _SLOWEST_SHRINKING = 1e-3, 1e-8, 100, 20
-_MOST_HARM, _SHRINKING_HARM, _NO_HARM = 1e-4, 0.8, 1e-12
 _NEAR_EDGE = 1e-6
 _MOST_NORM = 1e100
 
@@ -146,9 +153,9 @@ def _step(paths: Paths, members: np.ndarray, problems: Problems, state: MemberSu
     sizes = state["size"] + ((position * fisher.norms) ** 2).sum(axis=1)
     noise = (_NOISE_MARGIN * UNIT_ROUNDOFF) ** 2 * (sizes + plain.weight if family.has_unitless_predictor else sizes)
     is_settled = gain <= np.maximum(tol**2 * pearson / problems.nobs, noise)
-    flat_gain = _FLAT_GAIN * value * np.minimum(1.0, _FEW_ROWS / problems.nobs)
+    flat_gain = FLAT_GAIN * value * np.minimum(1.0, FEW_ROWS / problems.nobs)
     paths.flat_gain[members] = np.where(paths.steps[members] == 0, flat_gain, paths.flat_gain[members])
-    moved_rows = np.maximum(state["helps"], state["harms"]) >= _LEAST_MOVE
+    moved_rows = np.maximum(state["helps"], state["harms"]) >= LEAST_MOVE
     has_converged = is_settled & ~moved_rows
     is_separated = _is_separated(paths, members, state, gain, is_settled & moved_rows)
 
@@ -171,9 +178,9 @@ def _is_separated(
 ) -> np.ndarray:
     """Whether the likelihood has all but stopped gaining, though the last two moves receded or were long in vain."""
     helps, harms, helped, harmed = state["helps"], state["harms"], paths.helps[members], paths.harms[members]
-    recedes = (np.minimum(helps, helped) > _LEAST_MOVE) & (helps >= helped / 2) & (harmed <= _MOST_HARM * helped)
-    recedes &= (harms <= _MOST_HARM * helps) & (harms <= np.maximum(_SHRINKING_HARM * harmed, _NO_HARM * helps))
-    is_slow = gain > paths.gain[members] / _SLOWEST_SHRINKING
+    recedes = (np.minimum(helps, helped) > LEAST_MOVE) & (helps >= helped / 2) & (harmed <= MOST_HARM * helped)
+    recedes &= (harms <= MOST_HARM * helps) & (harms <= np.maximum(SHRINKING_HARM * harmed, NO_HARM * helps))
+    is_slow = gain > paths.gain[members] / SLOWEST_SHRINKING
     return (gain < paths.flat_gain[members]) & ((recedes & is_slow) | (is_adrift & paths.is_settled[members]))
 
 
@@ -197,7 +204,7 @@ def null_models(rows: Rows, problems: Problems, totals: MemberSums, most_steps: 
 def separated_columns(paths: Paths, first: Triangles) -> np.ndarray:
     """Which columns run off, in the members that are separated. `first` is of their first weights."""
     moves = np.abs(paths.direction) * first.norms * (paths.ending == Ending.SEPARATED)[:, None]
-    moving = moves > _LEAST_MOVE * moves.max(axis=1, keepdims=True)
+    moving = moves > LEAST_MOVE * moves.max(axis=1, keepdims=True)
     if first.columns.intercept:
         moving[:, 0] &= ~moving[:, 1:].any(axis=1)
     return moving

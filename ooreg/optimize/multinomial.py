@@ -30,8 +30,6 @@ from ooreg.passes.multinomial import (
 _MOST_HALVINGS = 40
 _ERROR_SLACK = 100
 """However many rows there are, the last step moves no coefficient by more than so many tolerances of its error."""
-_FLAT_GAIN, _FEW_ROWS, _SLOWEST_SHRINKING = 1e-8, 100, 20
-"""As in `separation`."""
 _FIRST_DAMPING, _DAMPING_GROWTH = 1e-14, 100
 _LOOSEST, _TIGHTEST, _MOST_INNER_STEPS = 0.1, 1e-3, 2000
 _LEAST_DIAGONAL = 1e-100
@@ -133,7 +131,7 @@ def newton(
     """Without a preconditioner, steps are solved directly. `weight` is the mean weight of a row."""
     evaluate = functools.partial(objective.evaluate, with_information=precondition is None)
     here, history, last_gain = evaluate(start), list[tuple[float, float]](), math.inf
-    flat_gain = _FLAT_GAIN * here.value * min(1.0, _FEW_ROWS / objective.rows.count)
+    flat_gain = separation.FLAT_GAIN * here.value * min(1.0, separation.FEW_ROWS / objective.rows.count)
     earlier: Extremes | None = None
     while True:
         direction, is_solved = _step(objective, here, precondition, last_gain)
@@ -142,7 +140,7 @@ def newton(
         goal = max(min(tol**2 * here.value, (_ERROR_SLACK * tol) ** 2 * weight), NO_GAIN * here.value)
         # Under separation, each step gains about a third as much as the last, and is as long.
         is_done, extremes = is_solved and gain <= goal, None
-        if gain > last_gain / _SLOWEST_SHRINKING and (is_done or gain < flat_gain):
+        if gain > last_gain / separation.SLOWEST_SHRINKING and (is_done or gain < flat_gain):
             extremes = objective.rows.run(ClassRecessionPass(objective.predictor(direction)))
         is_adrift = is_done and gain < flat_gain and all(map(separation.moves_rows, (extremes, earlier)))
         if separation.is_confirmed(extremes, earlier) or is_adrift:

@@ -10,28 +10,28 @@ from ooreg.optimize.objective import Objective
 from ooreg.optimize.steps import Step
 from ooreg.passes.extremes import Extremes, RecessionPass
 
-_LEAST_MOVE = 1e-3
+LEAST_MOVE = 1e-3
 """A step that moves the predictor by less than this is short. Under separation, Newton's move it by about 1."""
 _LEAST_MOVE_IN_FEW = 1e-2
-_FLAT_GAIN = 1e-8
-"""A share of the first deviance, or of that of `_FEW_ROWS` rows."""
-_FEW_ROWS = 100
-_SLOWEST_SHRINKING = 20
+FLAT_GAIN = 1e-8
+"""A share of the first deviance, or of that of `FEW_ROWS` rows."""
+FEW_ROWS = 100
+SLOWEST_SHRINKING = 20
 """Under separation, each step gains about a third as much as the last. Converging ones gain far less."""
-_MOST_HARM, _SHRINKING_HARM, _NO_HARM = 1e-4, 0.8, 1e-12
+MOST_HARM, SHRINKING_HARM, NO_HARM = 1e-4, 0.8, 1e-12
 
 
 def is_suspect(objective: Objective, position: np.ndarray, step: Step) -> bool:
     """Whether a step is long: in typical rows; or, for a column that is nearly always zero, in the few others."""
     sizes, scales = np.abs(step.direction), objective.scales
-    in_few = (sizes * np.sqrt(scales.squares) > _LEAST_MOVE_IN_FEW) & (sizes > _LEAST_MOVE * np.abs(position))
-    return objective.family.can_separate and bool(((sizes * scales.reach > _LEAST_MOVE) | in_few).any())
+    in_few = (sizes * np.sqrt(scales.squares) > _LEAST_MOVE_IN_FEW) & (sizes > LEAST_MOVE * np.abs(position))
+    return objective.family.can_separate and bool(((sizes * scales.reach > LEAST_MOVE) | in_few).any())
 
 
 def is_flat(objective: Objective, step: Step, previous: Step | None, first_value: float) -> bool:
     """Whether the likelihood has all but stopped gaining, and only slowly."""
-    least = _FLAT_GAIN * first_value * min(1.0, _FEW_ROWS / objective.rows.count)
-    return previous is not None and previous.gain / _SLOWEST_SHRINKING < step.gain < least
+    least = FLAT_GAIN * first_value * min(1.0, FEW_ROWS / objective.rows.count)
+    return previous is not None and previous.gain / SLOWEST_SHRINKING < step.gain < least
 
 
 def extremes_of(objective: Objective, direction: np.ndarray) -> Extremes:
@@ -39,7 +39,7 @@ def extremes_of(objective: Objective, direction: np.ndarray) -> Extremes:
 
 
 def moves_rows(extremes: Extremes | None) -> bool:
-    return extremes is not None and max(extremes.helps, extremes.harms) >= _LEAST_MOVE
+    return extremes is not None and max(extremes.helps, extremes.harms) >= LEAST_MOVE
 
 
 def is_confirmed(later: Extremes | None, earlier: Extremes | None) -> bool:
@@ -49,14 +49,14 @@ def is_confirmed(later: Extremes | None, earlier: Extremes | None) -> bool:
     """
     if later is None or earlier is None or later.helps < earlier.helps / 2:
         return False
-    recede = all(own.helps > _LEAST_MOVE and own.harms <= _MOST_HARM * own.helps for own in (later, earlier))
-    return recede and later.harms <= max(_SHRINKING_HARM * earlier.harms, _NO_HARM * later.helps)
+    recede = all(own.helps > LEAST_MOVE and own.harms <= MOST_HARM * own.helps for own in (later, earlier))
+    return recede and later.harms <= max(SHRINKING_HARM * earlier.harms, NO_HARM * later.helps)
 
 
 def moving_columns(objective: Objective, direction: np.ndarray) -> np.ndarray:
     """Which of the model's columns to name for a direction."""
     moves, moving = np.abs(direction) * objective.scales.reach, objective.kept.copy()
-    moving[objective.kept] = moves > _LEAST_MOVE * moves.max()
+    moving[objective.kept] = moves > LEAST_MOVE * moves.max()
     moving[0] &= not objective.columns.intercept or not moving[1:].any()
     return moving
 

@@ -246,12 +246,12 @@ def within_stores(r):
 
 
 def test_a_group_that_is_fitted_alone_reads_only_its_own_files(tmp_path, monkeypatch):
-    DATA.to_parquet(tmp_path / "rows", partition_cols=["t"])
+    DATA.to_parquet(tmp_path / "by-t", partition_cols=["t"])
     DATA.sort_values("store").to_parquet(tmp_path / "sorted.parquet", row_group_size=100)
     DATA.to_parquet(tmp_path / "by-a", partition_cols=["a"])
     sizes, rows_of = [], _InGroup.rows_of
     monkeypatch.setattr(_InGroup, "rows_of", lambda own, batch: sizes.append(batch.rows) or rows_of(own, batch))
-    for name, by, most in (("by-a", "a", 0.4), ("sorted.parquet", "store", 0.4), ("rows", "t", 1)):
+    for name, by, most in (("by-a", "a", 0.4), ("sorted.parquet", "store", 0.4), ("by-t", "t", 1)):
         sizes.clear()
         fits = ooreg.lm("y ~ x | h", tmp_path / name, by=by)
         close(fits.coef, ooreg.lm("y ~ x + C(h)", DATA, by=by).coef.x)

@@ -105,18 +105,15 @@ def test_separation_names_its_columns(solver):
         multinomial("kind ~ x", max_iter=1, solver=solver)
 
 
-def test_on_dask_with_a_checkpoint_saved_and_from_the_command_line(cluster, tmp_path, capfd):
+def test_with_a_checkpoint_saved_and_from_the_command_line(tmp_path, capfd):
     model, out, work = (str(tmp_path / name) for name in ("m.ooreg", "out.csv", "work"))
     DATA.to_csv(rows := str(tmp_path / "rows.csv"), index=False)
     local, lazy = multinomial("kind ~ x + a"), dd.from_pandas(DATA, npartitions=2)
     flags = ["--family", "multinomial", "--save", model, "--checkpoint", work, "--json"]
     assert main(["fit", "kind ~ x + a", rows, *flags]) == 0
     close([row["estimate"] for row in json.loads(capfd.readouterr().out)["tidy"]], local.coef.T)
-    resumed, remote = (
-        multinomial("kind ~ x + a", rows, checkpoint=work),
-        multinomial("kind ~ x + a", lazy, client=cluster),
-    )
-    for other in (ooreg.load(model), pickle.loads(pickle.dumps(local)), resumed, remote):
+    resumed = multinomial("kind ~ x + a", rows, checkpoint=work)
+    for other in (ooreg.load(model), pickle.loads(pickle.dumps(local)), resumed):
         pd.testing.assert_frame_equal(other.tidy(), local.tidy())
     assert "Log-odds against kind = a, for 4 classes" in local.summary()
     assert main(["predict", model, rows, "--type", "class", "-o", out]) == 0

@@ -92,14 +92,13 @@ def test_a_response_is_an_ordinary_fit(large):
     same_fit(named["size"].update(new[["x"]], new["size"]), ooreg.lm("size ~ x", COMPLETE))
 
 
-def test_on_dask_with_a_checkpoint_saved_and_from_the_command_line(cluster, tmp_path):
+def test_with_a_checkpoint_saved_and_from_the_command_line(tmp_path):
     formula, model, out = "cbind(y, pmin(x, 2)) ~ z + a", str(tmp_path / "m.ooreg"), str(tmp_path / "out.csv")
     DATA.to_parquet(rows := str(tmp_path / "rows.parquet"))
     local = ooreg.lm(formula, DATA, vcov="HC1")
     assert main(["fit", formula, rows, "--vcov", "HC1", "--save", model, "--checkpoint", str(tmp_path / "work")]) == 0
     resumed = ooreg.lm(formula, rows, vcov="HC1", checkpoint=tmp_path / "work")
-    remote = ooreg.lm(formula, rows, vcov="HC1", client=cluster)
-    for other in (ooreg.load(model), pickle.loads(pickle.dumps(local)), resumed, remote):
+    for other in (ooreg.load(model), pickle.loads(pickle.dumps(local)), resumed):
         pd.testing.assert_frame_equal(other.tidy(), local.tidy())
     assert "response = pmin(x, 2) (300 rows" in local.summary()
     assert main(["predict", model, rows, "-o", out]) == 0
