@@ -14,7 +14,10 @@ from ooreg.sources.frames.streams import Stream, settled, with_enums
 from ooreg.sources.frames.table import first_type, row_labels
 
 _ORIGIN = "the DuckDB relation"
-_READ_AHEAD, _AUTOMATIC = "read_ahead_depth", "-1"
+_PAGE_BY_PAGE = "disable_parquet_prefetching"
+_READ_AHEAD = {"read_ahead_depth": ("-1", "1"), _PAGE_BY_PAGE: ("false", "true")}
+"""Each setting's default, and its value while ooreg reads."""
+_REMOTE_READERS = "SELECT 1 FROM duckdb_extensions() WHERE loaded AND extension_name IN ('httpfs', 'azure')"
 
 
 def is_relation(value: Any) -> bool:
@@ -79,21 +82,23 @@ def _explained() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _short_read_ahead(relation: Any) -> Iterator[None]:
-    """Left to itself, DuckDB holds several row groups for each thread. A depth that the caller has set stays."""
+    """Left to itself, DuckDB holds several row groups for each thread. Settings that the caller has changed stay."""
     import duckdb
 
-    def run(statement: str) -> Any:
+    def run(statement: str) -> list[Any]:
         with contextlib.suppress(duckdb.Error):  # The settings may be locked.
-            return relation.query("ooreg_relation", statement)
+            result = relation.query("ooreg_relation", statement)
+            return [] if result is None else result.fetchall()
+        return []
 
-    # Before version 2 there is no such setting, and `query` leaves a view behind.
+    # Before version 2 there is no read-ahead, and `query` leaves a view behind.
     is_known = int(duckdb.__version__.partition(".")[0]) >= 2
-    found = run(f"SELECT value FROM duckdb_settings() WHERE name = '{_READ_AHEAD}'") if is_known else None
-    if found is None or found.fetchall() != [(_AUTOMATIC,)]:
+    present = dict(run("SELECT name, value FROM duckdb_settings()") if is_known else [])
+    lowered = {name: low for name, (usual, low) in _READ_AHEAD.items() if present.get(name) == usual}
+    if _PAGE_BY_PAGE in lowered and run(_REMOTE_READERS):  # Each page would take a request.
+        del lowered[_PAGE_BY_PAGE]
+    with contextlib.ExitStack() as restoring:
+        for name, low in lowered.items():
+            run(f"SET {name} = {low}")
+            restoring.callback(run, f"RESET {name}")
         yield
-        return
-    run(f"SET {_READ_AHEAD} = 1")
-    try:
-        yield
-    finally:
-        run(f"RESET {_READ_AHEAD}")

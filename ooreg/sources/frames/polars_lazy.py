@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import os
+import threading
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -16,6 +16,8 @@ from ooreg.sources.frames.table import Frame, first_type, row_labels, to_arrow
 _PREFETCH_SHARE = 32
 """What Polars may read ahead, as a part of `memory=`. Unpacked and queued, it takes several times as much."""
 _MOST_PREFETCHED = 8
+_SCAN_BYTES = 1 << 28
+"""Of `memory=`, for each file that Polars reads at once: it decodes a whole row group of each."""
 _PREFETCHED = ("ROW_GROUP", "RECORD_BATCH")
 _MORSELS_IN_BATCH, _LEAST_MORSEL_ROWS = 8, 256
 _MORSEL_SETTINGS = ("POLARS_IDEAL_MORSEL_SIZE", "POLARS_STREAMING_CHUNK_SIZE")
@@ -55,31 +57,54 @@ class PolarsLazyTable(Table):
         )
 
 
-def _morsels(frame: Any, sizing: Sizing) -> Iterator[Any]:
-    """The pieces that Polars makes by itself. It queues dozens of them, so they must be small.
+class _Limits:
+    """Polars queues dozens of morsels, and would read ahead by a sixteenth of the machine's memory.
 
-    It would also read ahead by a sixteenth of the machine's memory. Only the process's settings limit these, and it
-    reads them as the query starts. Those that the caller has set stay.
+    Only the process's settings limit these, and it reads them anew for each file. So they stay lowered until the last
+    of the queries that run at once has ended. Those that the caller has set stay as they are.
     """
+
+    def __init__(self) -> None:
+        self._lock, self._queries, self._restoring = threading.RLock(), 0, contextlib.ExitStack()
+
+    @contextlib.contextmanager
+    def lowered(self, sizing: Sizing) -> Iterator[None]:
+        try:
+            with self._lock:
+                self._queries += 1
+                self._lower(sizing)
+            yield
+        finally:
+            with self._lock:
+                self._queries -= 1
+                if not self._queries:
+                    self._restoring.close()
+
+    def _lower(self, sizing: Sizing) -> None:
+        import polars
+
+        if os.environ.keys().isdisjoint(_MORSEL_SETTINGS):
+            polars.Config.set_streaming_chunk_size(max(_LEAST_MORSEL_ROWS, sizing.batch_rows // _MORSELS_IN_BATCH))
+            self._restoring.callback(polars.Config.set_streaming_chunk_size, None)
+        limits = {"SIZE": _MOST_PREFETCHED, "KBYTES_BUDGET": sizing.memory // _PREFETCH_SHARE // 1024 + 1}
+        wanted = {f"POLARS_{unit}_PREFETCH_{name}": limits[name] for unit in _PREFETCHED for name in limits}
+        wanted["POLARS_MAX_CONCURRENT_SCANS"] = max(1, min(_MOST_PREFETCHED, sizing.memory // _SCAN_BYTES))
+        for name in wanted.keys() - os.environ.keys():
+            os.environ[name] = str(wanted[name])
+            self._restoring.callback(os.environ.pop, name, None)
+
+
+_LIMITS = _Limits()
+
+
+def _morsels(frame: Any, sizing: Sizing) -> Iterator[Any]:
+    """The pieces that Polars makes by itself."""
     import polars
 
-    limits = {"SIZE": _MOST_PREFETCHED, "KBYTES_BUDGET": sizing.memory // _PREFETCH_SHARE // 1024 + 1}
-    wanted = {f"POLARS_{unit}_PREFETCH_{name}": str(limits[name]) for unit in _PREFETCHED for name in limits}
-    added = {name: value for name, value in wanted.items() if name not in os.environ}
     # A scan whose rows go straight to the caller hands on whole row groups. Before any expression, it cuts them up.
     frame = frame.with_columns(polars.first().is_null().alias("ooreg's cut"))
-    with contextlib.ExitStack() as starting:
-        if os.environ.keys().isdisjoint(_MORSEL_SETTINGS):
-            rows = max(_LEAST_MORSEL_ROWS, sizing.batch_rows // _MORSELS_IN_BATCH)
-            starting.enter_context(polars.Config(streaming_chunk_size=rows))
-        for name, value in added.items():
-            os.environ[name] = value
-            starting.callback(os.environ.pop, name, None)
-        morsels = iter(frame.collect_batches())
-        first = list(itertools.islice(morsels, 1))
-    while first:
-        yield first.pop()
-    yield from morsels
+    with _LIMITS.lowered(sizing):
+        yield from frame.collect_batches()
 
 
 def _in_pieces(morsels: Iterator[Any], rows: int) -> Iterator[Any]:

@@ -1,5 +1,6 @@
 """DuckDB relations and Polars LazyFrames."""
 
+import gc
 import os
 
 import duckdb
@@ -9,6 +10,8 @@ import pyarrow as pa
 import pytest
 
 import ooreg
+from ooreg.sources.base import Sizing
+from ooreg.sources.frames.polars_lazy import _morsels
 from tests.support import close, mixed, same_fit, same_model
 
 DATA = mixed(6000)
@@ -80,10 +83,30 @@ def test_the_settings_of_both_engines_are_left_as_they_were(connection):
         ).fetchall(), dict(os.environ)
 
     ooreg.lm("y ~ x", DATA)
+    gc.collect()  # An earlier test's traceback may hold a query that has not ended.
     before = state()
     for data in (connection.table("rows"), pl.from_pandas(DATA).lazy()):
         ooreg.lm("y ~ x", data)
     assert state() == before
+
+
+def test_polars_cuts_up_every_file_even_after_another_query_has_ended(tmp_path):
+    for number in range(12):
+        DATA[["y", "x"]].to_parquet(tmp_path / f"{number}.parquet")
+    gc.collect()
+    before = dict(os.environ)
+    first, second = (_morsels(pl.scan_parquet(tmp_path), Sizing(800, 1, 10**6)) for _ in range(2))
+    lengths = [len(morsel) for morsel in (next(first), next(second), *first, *second)]
+    assert sum(lengths) == 24 * len(DATA)
+    assert max(lengths) < 1000
+    assert dict(os.environ) == before
+
+
+def test_duckdb_reads_local_files_page_by_page_and_keeps_a_depth_that_was_set(connection):
+    query = "SELECT range AS x, current_setting('disable_parquet_prefetching')::INT AS y FROM range(5)"
+    connection.execute("SET read_ahead_depth = 3")
+    close(ooreg.lm("I(x + y) ~ 1", connection.sql(query)).coef, [3])
+    assert connection.sql("SELECT current_setting('read_ahead_depth')").fetchall() == [(3,)]
 
 
 def test_the_bits_of_a_lazy_fit_do_not_depend_on_its_pieces(tmp_path, large):
