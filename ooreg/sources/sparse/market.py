@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ooreg.errors import DataError
+from ooreg.errors import DataError, warn
 from ooreg.sources.files.listing import File
 from ooreg.sources.files.text import marked_encoding, open_bytes
 from ooreg.sources.frames.matrices import is_sparse
@@ -94,7 +94,12 @@ def read_vector(file: File, *, labels: bool = False) -> Any:
     }
     if len(cells) == 1 and labels:  # All on one line, which NumPy reads too.
         return _labels(text.split())
-    return _labels(list(cells.values())) if labels else _numbers(cells, file)
+    if not labels:
+        return _numbers(cells, file)
+    # A heading cannot be told from a label, and with one blank line for a missing value the count would still match.
+    if len(re.findall(r"\n[ \t]*(?=\n)", text.lstrip())) == 1:
+        warn(f"{file.label} has a blank line, which is skipped. Write NA for a missing label, and give no heading.")
+    return _labels(list(cells.values()))
 
 
 def _is_number(cell: str) -> bool:

@@ -164,3 +164,9 @@ def test_clusters_in_a_file_keep_apart(tmp_path, ids):
     (tmp_path / "ids.txt").write_text("".join(f"{id_}\n" * 2 for id_ in ids))
     expected = ooreg.lm_fit(LINE[["x"]], LINE.y, cluster=np.repeat([0, 1, 2], 2))
     same_fit(ooreg.lm_fit(LINE[["x"]], LINE.y, cluster=tmp_path / "ids.txt"), expected)
+
+
+def test_a_heading_and_a_blank_line_do_not_shift_labels_in_silence(tmp_path):
+    (path := tmp_path / "clusters.csv").write_text("school\na\na\n\nb\nb\nc\n")
+    with pytest.warns(ooreg.OoregWarning, match="has a blank line"):
+        ooreg.lm_fit([0, 1, 2, 3, 4, 5], [1, 3, 2, 5, 4, 7], cluster=path)
