@@ -35,7 +35,7 @@ def take(sources: np.ndarray, rows: np.ndarray, targets: np.ndarray) -> None:
 
 
 @inner_bare_kernel
-def _place(address: int, size: int, row: int, least: int, last: int) -> int:
+def _place(address: int, size: int, row: int, least: int, last: int) -> np.uintp:
     """An integer of four or eight bytes, less `least`; or `last` if that is beyond it or negative."""
     value = word_at(address + 8 * row) if size == 8 else np.int64(half_word_at(address + 4 * row))
     return min(uintp(value - least), uintp(last))
