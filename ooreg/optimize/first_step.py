@@ -68,6 +68,7 @@ class FirstSums(NamedTuple):
     sides: Sides | None
     beside: list[Any]
     """The states of the passes that went along."""
+    deviance: float
 
 
 class FirstStep(NamedTuple):
@@ -78,6 +79,8 @@ class FirstStep(NamedTuple):
     guess: np.ndarray | None = None
     rank: Factorisation | None = None
     """The factorisation that decided which columns are aliased."""
+    sampled: tuple[np.ndarray, float] | None = None
+    """The sample's position, from which the guess is a step, and the objective there."""
 
 
 def first_sums(
@@ -99,7 +102,7 @@ def first_sums(
     if not math.isfinite(deviance):
         raise DataError(f"The response is too large or too small for the {family} family. Rescale it.")
     fourths = state.moments.parts[1].values if start else None
-    return FirstSums(state.moments.parts[0], totals, start, fourths, found if may_separate else None, others)
+    return FirstSums(state.moments.parts[0], totals, start, fourths, found if may_separate else None, others, deviance)
 
 
 def first_step(rows: Rows, setting: Setting, first: FirstSums, rank: Factorisation | None = None) -> FirstStep:
@@ -117,9 +120,13 @@ def first_step(rows: Rows, setting: Setting, first: FirstSums, rank: Factorisati
     is_same = rank is not None and rank.moments is moments
     factorisation = rank if rank and is_same else moments.factor(objective.columns, setting.penalty, reveal=False)
     guess = setting.stepper(objective).solve(factorisation, np.zeros(len(objective.columns)))
-    if first.start and setting.family.is_canonical:
+    if first.start is None:
+        return FirstStep(objective, factorisation, guess, rank)
+    if setting.family.is_canonical:
         guess += _second_order(setting.stepper(objective), factorisation, first.start, guess, first.totals["weight"])
-    return FirstStep(objective, factorisation, guess, rank)
+    position = first.start.predictor.shifted(objective.shift).coef[objective.columns.slots]
+    value = first.deviance + setting.penalty.value(objective.columns, position)
+    return FirstStep(objective, factorisation, guess, rank, (position, value))
 
 
 def _rank(rows: Rows, moments: Moments) -> Factorisation:

@@ -15,6 +15,7 @@ import numpy as np
 
 from ooreg.blocks.block import Engine
 from ooreg.errors import DataError
+from ooreg.families.family import Family
 from ooreg.linalg.factorisation import Factorisation
 from ooreg.optimize.cells import Cells, cells_pass
 from ooreg.optimize.edge import edge_notes
@@ -28,14 +29,15 @@ from ooreg.optimize.solution import Solution
 from ooreg.optimize.steps import Stepper
 from ooreg.passes.base import Held, Rows, Together
 from ooreg.passes.columns import ColumnPass
+from ooreg.passes.one_sided import SidesPass
 from ooreg.passes.thinned import ThinnedPass
 
-_WORSE_THAN_NULL = 1.001
+_CLEARLY_WORSE = 1.001
 _SAMPLE_TOL, _SAMPLE_STEPS, _MOST_SAMPLE_CONDITION = 3e-3, 20, 1e6
 _SAMPLE_GAIN = 0.01
 """Of a row's mean deviance. Such a step moves no coefficient by a tenth of its error in the sample."""
 _FLOPS_PER_NANOSECOND = 5
-_LEAST_GLANCED = 5
+_LEAST_GLANCED = 30
 """Rows of each level in a glance, for the heads of partitions to be trusted."""
 _LEAST_THINNED_ROWS, _MOST_THINNED_ROWS, _THINNED_MEMORY_SHARE = 150_000, 600_000, 12
 
@@ -55,6 +57,7 @@ class Problem:
     cells: Cells | None = None
     sample: Rows | None = None
     """The one that gave the guess, where a theta is still to be found from it."""
+    sampled: tuple[np.ndarray, float] | None = None
 
     @property
     def origin(self) -> np.ndarray:
@@ -71,10 +74,12 @@ class Problem:
         return solution if self.cells is None else self.cells.on_rows(solution, self.objective.family)
 
     def first(self, stepper: Stepper, *, from_null: bool = False) -> Evaluation:
-        """The guess, unless it is out of the family's range or worse than the null model."""
+        """The guess, unless it is out of the family's range or worse than the null model or the sample's own position."""
         if self.guess is not None and not from_null:
             here = stepper.evaluate(self.guess)
-            if math.isfinite(here.value) and not here.value > self.null.deviance * _WORSE_THAN_NULL > 0:
+            if self.sampled is not None and not here.value <= self.sampled[1] * _CLEARLY_WORSE:
+                here = stepper.evaluate(self.sampled[0])
+            if math.isfinite(here.value) and not here.value > self.null.deviance * _CLEARLY_WORSE > 0:
                 return here
         for position in (self.origin, self.guess):
             if position is not None and math.isfinite((here := stepper.evaluate(position)).value):
@@ -99,7 +104,7 @@ def set_up(rows: Rows, setting: Setting) -> Problem:
     if (glance := rows.sample(glance=True)) is not None:
         if problem := _on_cells(rows, setting, glance):
             return problem
-        if _has_every_level(glance) and (heads := rows.sample()) is not None:
+        if _has_every_level(glance, setting.family) and (heads := rows.sample()) is not None:
             start = _fit_sample(heads, replace(setting, penalty=setting.penalty.scaled(heads.count / rows.count)))
             if start is not None:
                 return _problem(rows, setting, first_sums(rows, setting, start, None))
@@ -121,11 +126,15 @@ def _on_cells(rows: Rows, setting: Setting, sample: Rows) -> Problem | None:
     return replace(_problem(cells, setting, first_sums(cells, setting, None, response.totals)), cells=cells)
 
 
-def _has_every_level(glance: Rows) -> bool:
+def _has_every_level(glance: Rows, family: Family) -> bool:
+    """With enough rows, and with both outcomes. A level that is separated in a sample would start far from its end."""
     try:
-        sums, columns = glance.run(ColumnPass(glance.shape)), glance.columns()
+        sums, sides = glance.run(Together((ColumnPass(glance.shape), SidesPass(family, glance.shape)))).parts
     except DataError:
         return False
+    if family.can_separate and not sides.flags[:, 1 + glance.shape.dense :].all():
+        return False
+    columns = glance.columns()
     counts = sums.sums[columns.slots[columns.indicators]] * glance.count / sums.weight
     has_factors = columns.indicators[columns.slots > 0].any()
     return not has_factors or bool(sums.squares[1 + glance.shape.dense : -1].all() and (counts >= _LEAST_GLANCED).all())
@@ -150,7 +159,7 @@ def _problem(rows: Rows, setting: Setting, sums: FirstSums, better: SampleFit | 
         exclusions.insert(0, (exclusion, later.rank))
     if better is not None:
         step = first_step(null, setting, first_sums(null, setting, better, sums.totals), step.rank)
-    return Problem(step.objective, null, sums.totals, step.guess, rank, tuple(exclusions), sample=sample)
+    return Problem(step.objective, null, sums.totals, step.guess, rank, tuple(exclusions), sample=sample, sampled=step.sampled)
 
 
 def _fit_sample(sample: Rows, setting: Setting) -> SampleFit | None:

@@ -81,3 +81,23 @@ def test_a_coefficient_that_few_rows_decide(seed, parts):
     random, rows = np.random.default_rng(seed), DATA[:600_000]
     check(rows.assign(z=random.lognormal(0, 3, len(rows))), ["x", "z"], "binomial", "logit", parts)
     check(rows.assign(z=1.0 * (random.random(len(rows)) < 3e-5)), ["x", "z"], "poisson", "log", parts)
+
+
+def test_a_level_with_one_outcome_at_the_head_of_each_partition_costs_no_passes():
+    rows, place = DATA.assign(rare=np.arange(ROWS) % 400 == 0), np.arange(ROWS) % (ROWS // 8)
+    rows["yes"] = np.where(rows.rare, (rows.index < ROWS // 8) | (place < 20_000), rows.yes)
+    fit = ooreg.glm("yes ~ x + rare", chunks(rows, 8), family="binomial")
+    expected = sm.Logit(rows.yes.to_numpy(), with_ones(rows[["x", "rare"]].astype(float))).fit(disp=0, tol=1e-12)
+    close(fit.coef[["Intercept", "x", "rare[T.True]"]], expected.params, 1e-8)
+    assert fit.passes <= 4
+
+
+def test_a_first_step_that_overshoots_is_taken_again_from_the_sample(monkeypatch):
+    """Fisher's information gives a badly predicted row no weight, though it pulls hard."""
+    rows = DATA.assign(z=np.where(np.arange(ROWS) % 1000 == 0, 1.0, 0.0))
+    rows.loc[rows.z == 1, "yes"] = 0
+    rows.loc[[0, 1000], "yes"] = 1
+    late = rows.index[(rows.z == 1) & (rows.index % (ROWS // 8) > 100_000)]
+    rows.loc[late, ["yes", "x"]] = 1, -9.0
+    fit = check(rows, ["x", "z"], "binomial", "probit")
+    assert fit.history.objective[0] < 1.005 * fit.deviance
