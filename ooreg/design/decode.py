@@ -98,20 +98,24 @@ class Values:
 class RowReader:
     """Evaluates the expressions that have some roles, for successive batches."""
 
-    def __init__(self, design: Design, roles: Collection[Role], *, allow_infinite: bool = False) -> None:
-        """`allow_infinite` lets infinite values into the blocks, for predictions, which may have a finite limit."""
+    def __init__(
+        self, design: Design, roles: Collection[Role], *, allow_infinite: bool = False, defer: bool = False
+    ) -> None:
+        """`allow_infinite` lets infinite values into the blocks, for predictions, which may have a finite limit.
+
+        With `defer`, a spline or polynomial may have only its variables, until the values are `expanded`.
+        """
         self._allow_infinite = allow_infinite
         self.design, self._expressions = design, design.spec.expressions(roles)
         self._levels = [design.levels_of(expression) for expression in self._expressions]
         pairs = [(expression.text, own) for expression, own in zip(self._expressions, self._levels, strict=True)]
         self._numeric = list(dict.fromkeys(text for text, own in pairs if own is None))
-        nodes = {} if allow_infinite else {text: parse_expression(text) for text in self._numeric}
+        nodes = {text: parse_expression(text) for text in self._numeric if defer and not allow_infinite}
         self._bases = {text: node for text, node in nodes.items() if function_name(node) in BASES}
         levels = {text: own for text, own in pairs if own is not None}
         self._coders = {text: Coder(levels[text], parse_expression(text).label) for text in levels}
 
     def evaluate(self, batch: Batch, *, compiled: bool = False) -> tuple[Evaluator, Values]:
-        """Unless infinite values are allowed, a spline or polynomial has only its variables until it is `expanded`."""
         evaluator = Evaluator(batch, self.design.columns, self.design.transforms, compiled=compiled)
         numbers = {
             text: evaluator.variables(self._bases[text])
@@ -275,7 +279,7 @@ class Decoder:
     def __call__(self, batches: Iterable[Batch]) -> Iterator[Decoded]:
         # An infinite value fails only its own group, and the groups' own passes tell which of them have rows.
         spec, levels = self.design.spec, self.design.levels
-        reader = RowReader(self.design, EVERY_ROLE, allow_infinite=spec.group is not None)
+        reader = RowReader(self.design, EVERY_ROLE, allow_infinite=spec.group is not None, defer=True)
         noted = {text for text, *_ in spec.expressions(EVERY_ROLE - {Role.GROUP})}
         unseen = {text: np.ones(len(levels[text]), bool) for text in levels if text in noted or text != spec.group}
         engine, work = self.engine, 0.0
