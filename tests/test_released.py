@@ -5,7 +5,9 @@ import pickle
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
+import scipy
 
 import ooreg
 from tests.fixtures.codings import CASES
@@ -40,6 +42,10 @@ def test_every_released_name_signature_and_flag_remains(path):
 )
 def test_a_released_pickle_opens_whole_and_pickles_again(path):
     name = path.stem.replace("-", " ")
+    if b"scipy.interpolate" in path.read_bytes() and not scipy.__version__.startswith("1.17."):
+        pytest.skip("It holds an object of SciPy 1.17, which no other series reads")
+    if b"pandas.arrays" in path.read_bytes() and pd.__version__.startswith("2."):
+        pytest.skip("It holds a frame of pandas 3, which pandas 2 cannot read")
     old, fresh = pickle.loads(path.read_bytes()), PICKLED[name]()
     for loaded in (old, pickle.loads(pickle.dumps(old))):
         assert type(loaded) is type(fresh)

@@ -135,7 +135,7 @@ def _joined(parts: list[pa.Array]) -> pa.Array:
 
 def _stored(integers: pa.Array) -> np.ndarray:
     """Any number may lie under a null. Arrow's own `to_numpy` gives up the GIL, which costs more than the work."""
-    type_ = np.dtype(integers.type.to_pandas_dtype())
+    type_ = np.dtype(str(integers.type))
     return np.frombuffer(integers.buffers()[1] or b"", type_, len(integers), type_.itemsize * integers.offset)
 
 

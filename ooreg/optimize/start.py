@@ -74,7 +74,7 @@ class Problem:
         return solution if self.cells is None else self.cells.on_rows(solution, self.objective.family)
 
     def first(self, stepper: Stepper, *, from_null: bool = False) -> Evaluation:
-        """The guess, unless it is out of the family's range or worse than the null model or the sample's own position."""
+        """The guess, unless it is out of the family's range, or worse than the null model or the sample's fit."""
         if self.guess is not None and not from_null:
             here = stepper.evaluate(self.guess)
             if self.sampled is not None and not here.value <= self.sampled[1] * _CLEARLY_WORSE:
@@ -159,7 +159,9 @@ def _problem(rows: Rows, setting: Setting, sums: FirstSums, better: SampleFit | 
         exclusions.insert(0, (exclusion, later.rank))
     if better is not None:
         step = first_step(null, setting, first_sums(null, setting, better, sums.totals), step.rank)
-    return Problem(step.objective, null, sums.totals, step.guess, rank, tuple(exclusions), sample=sample, sampled=step.sampled)
+    return Problem(
+        step.objective, null, sums.totals, step.guess, rank, tuple(exclusions), sample=sample, sampled=step.sampled
+    )
 
 
 def _fit_sample(sample: Rows, setting: Setting) -> SampleFit | None:

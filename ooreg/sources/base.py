@@ -106,7 +106,7 @@ class Batch:
     @property
     def nbytes(self) -> int:
         size = sum(
-            array.get_total_buffer_size() if str(array.type).endswith("view") else array.nbytes
+            array.get_total_buffer_size() if "_view" in str(array.type) else array.nbytes
             for array in self.columns.values()
         )
         if self.matrix is not None:

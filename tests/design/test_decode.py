@@ -23,7 +23,7 @@ def test_an_infinity_does_no_harm_in_a_row_of_weight_zero(either_size):
     close(fit.coef, [4.931433382, 1.582911574])  # R's, without that row.
     assert (fit.nobs, fit.n_dropped) == (6, 0)
     close(
-        ooreg.lm("y ~ k", DATA.assign(y=DATA.y.where(DATA.k > 0, np.inf)), weights="k").coef,
+        ooreg.lm("y ~ k", DATA.assign(y=np.where(DATA.k > 0, DATA.y, np.inf)), weights="k").coef,
         np.polyfit(DATA.k, DATA.y, 1, w=DATA.k**0.5)[::-1],
     )
 

@@ -40,6 +40,10 @@ def _fits(refitter: Refitter, terms: ModelTerms, codings: Sequence[Coding], fami
     return [next(found) if len(coding.slots) else empty for coding in codings]
 
 
+def _f_test(ratios: np.ndarray, df: np.ndarray, df_resid: float) -> np.ndarray:
+    return special.fdtrc(np.where(df > 0, df, np.nan), df_resid, ratios)
+
+
 def _chi_squared(statistics: np.ndarray, df: np.ndarray) -> np.ndarray:
     return special.chdtrc(np.where(df > 0, df, np.nan), statistics)
 
@@ -62,7 +66,7 @@ def anova_table(record: Record, refitting: Refitting, test: str | None) -> Any:
         if by_f:
             table["F"] = ratios = gains / np.where(df > 0, df, np.nan) / whole.dispersion
             is_estimated = whole.family.estimates_dispersion
-            table["Pr(>F)"] = special.fdtrc(df, record.df_resid, ratios) if is_estimated else _chi_squared(gains, df)
+            table["Pr(>F)"] = _f_test(ratios, df, record.df_resid) if is_estimated else _chi_squared(gains, df)
     return pd.DataFrame(table, ["NULL", *terms.labels])
 
 
@@ -96,7 +100,7 @@ def drop1_table(record: Record, refitting: Refitting, test: str | None) -> Any:
         if by_f:
             losses = np.maximum(0.0, deviances - whole.deviance) / np.where(df > 0, df, np.nan)
             table["F value"] = ratios = losses * record.df_resid / whole.deviance
-            table["Pr(>F)"] = special.fdtrc(df, record.df_resid, ratios)
+            table["Pr(>F)"] = _f_test(ratios, df, record.df_resid)
     return pd.DataFrame(table, ["<none>", *(terms.labels[number] for number in dropped)])
 
 
