@@ -192,6 +192,20 @@ class LevelSet:
     """The order that every batch so far has declared."""
     agreed: bool = True
     _unseen: tuple[pa.Array, np.ndarray] | None = field(default=None, compare=False)
+    _known: Levels | None = field(default=None, compare=False)
+    """Some that are among the parts already, and need no watching for."""
+
+    def continued(self, known: Levels) -> LevelSet:
+        """A copy for further rows, given its own `levels()`."""
+        return replace(self, parts=list(self.parts), _unseen=None, _known=known)
+
+    def _are_new(self, values: pa.Array, origin: str) -> np.ndarray:
+        """Flags for those that may be. While the orders agree, every batch has a say."""
+        if self._known is not None and not self.agreed:
+            labels = as_labels(values, self.name, origin)
+            if labels.type == self._known.values.type == self.parts[0].type:
+                return self._known.find(labels) == UNKNOWN
+        return np.ones(len(values), bool)
 
     def add(self, array: pa.Array, origin: str, *, compiled: bool = False) -> None:
         if array.null_count == len(array):
@@ -206,7 +220,7 @@ class LevelSet:
                 else 0
             )
             if self._unseen is None or not known or known < len(array.dictionary):
-                added = np.ones(len(array.dictionary) - known, bool)
+                added = self._are_new(array.dictionary[known:], origin)
                 self._unseen = pa.concat_arrays([array.dictionary]), np.concatenate([flags[:known], added])
             dictionary, unseen = self._unseen
             if not unseen.any():
@@ -223,8 +237,7 @@ class LevelSet:
             array = _distinct(array, compiled=compiled)
         else:
             array = as_labels(array, self.name, origin).unique()
-        values = as_labels(array, self.name, origin).drop_null()
-        if len(values):
+        if self._are_new(array, origin).any() and len(values := as_labels(array, self.name, origin).drop_null()):
             self.merge(LevelSet(self.name, self.memory, [values], origin, order, order is not None))
 
     def merge(self, other: LevelSet) -> LevelSet:
@@ -264,7 +277,7 @@ class LevelSet:
         return Levels(_narrowed(values.sort()))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_unseen": None}
+        return {**vars(self), "_unseen": None, "_known": None}
 
 
 def _distinct(array: pa.Array, *, compiled: bool = False) -> pa.Array:

@@ -7,7 +7,7 @@ the new slots. Where that happens too often, or the design outgrows the budget, 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -105,16 +105,19 @@ class _Learning:
     survey: Survey
     decoder: Decoder
     most_slots: int
+    first: Findings = field(compare=False)
+    """Of the first rows, whose levels the decoder has."""
 
     @property
     def state_bytes(self) -> int:
         return GramPass(self.decoder.design.shape).state_bytes
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[_Item]:
-        findings, waiting, rows, moves = self.survey.start(), list[Batch](), 0, -_FREE_MOVES
+        levels, first = self.decoder.design.levels, cast(dict[str, LevelSet], self.first.summaries)
+        summaries: dict[str, Any] = {text: seen.continued(levels[text]) for text, seen in first.items()}
+        findings, waiting, rows, moves = Findings(summaries), list[Batch](), 0, -_FREE_MOVES
         design: Design | None = self.decoder.design
         blocks = self.decoder(iter(waiting.pop, None))
-        summaries: dict[str, Any] = findings.summaries
         for batch in batches:
             before = {text: seen.parts[-1] for text, seen in summaries.items() if seen.parts}
             self.survey.update(findings, batch)
@@ -150,8 +153,11 @@ def survey_with_gram(reader: Reader, survey: Survey, spec: Spec, most_slots: int
     is_for_levels = is_settled and survey.empty.summaries.keys() == unknown <= regressors
     if not is_for_levels or not table.steady or isinstance(table, FrameTable) or table.collection is not None:
         return None
-    first = _first_design(reader, survey, spec)
-    if first is None or first.shape.slots > most_slots:
+    if (found := _first_findings(reader, survey)) is None:
+        return None
+    levels = {text: cast(LevelSet, seen).levels() for text, seen in found.summaries.items()}
+    first = Design(spec, survey.columns, given_levels(spec, survey.columns) | levels, survey.transforms)
+    if first.shape.slots > most_slots:
         return None
     rows = SourceRows(reader, first, GramPass(first.shape).state_bytes, keep=False, subtract_offset=True)
 
@@ -159,7 +165,7 @@ def survey_with_gram(reader: Reader, survey: Survey, spec: Spec, most_slots: int
         plain, nothing = rows.plan(), BlockCache(0, all_or_none=True)
         nothing.give_up()
         decoder = cast(Decoder, plain.decode)
-        learning = _Learning(replace(survey, compiled=decoder.engine is not Engine.PLAIN), decoder, most_slots)
+        learning = _Learning(replace(survey, compiled=decoder.engine is not Engine.PLAIN), decoder, most_slots, found)
         return replace(plain, decode=learning, cache=nothing)
 
     reader.passes += 1
@@ -170,8 +176,8 @@ def survey_with_gram(reader: Reader, survey: Survey, spec: Spec, most_slots: int
     return state
 
 
-def _first_design(reader: Reader, survey: Survey, spec: Spec) -> Design | None:
-    """With the levels of the first rows. A fault in those is left for the survey proper to report."""
+def _first_findings(reader: Reader, survey: Survey) -> Findings | None:
+    """Of the first rows, if they have a level of each factor. A fault in them is left for the survey proper to report."""
     row_bytes = 16 * len(reader.uses)
     sizing = sizing_for(reader.options.memory, row_bytes)
     names = [name for text in survey.empty.summaries for name in read_columns(parse_expression(text))]
@@ -183,8 +189,7 @@ def _first_design(reader: Reader, survey: Survey, spec: Spec) -> Design | None:
         [(head,)], None, reader.budget(plan, sizing, row_bytes), BlockCache(0, all_or_none=True), row_bytes, "first"
     )
     try:
-        found = reader.runner.run(survey, work, "Sample").summaries
-        levels = {text: cast(LevelSet, seen).levels() for text, seen in found.items()}
+        found = reader.runner.run(survey, work, "Sample")
     except (DataError, ReplanError):
         return None
-    return Design(spec, survey.columns, given_levels(spec, survey.columns) | levels, survey.transforms)
+    return found if all(seen.parts for seen in found.summaries.values()) else None
