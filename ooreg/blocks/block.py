@@ -161,3 +161,10 @@ def csr_view(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, width: i
 
 def csr_parts(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return matrix.data, matrix.indices, matrix.indptr
+
+
+def aligned(height: int, length: int, allocate: Any = np.zeros) -> np.ndarray:
+    """A matrix of doubles that starts on a cache line."""
+    memory = allocate(height * length + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + height * length].reshape(height, length)

@@ -18,6 +18,7 @@ from ooreg.blocks.kernel_cache import cached
 TILE = 256
 """Rows that a kernel works on at a time: a few dozen columns of them stay in the first-level cache."""
 LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 # Unless it is given, a kernel takes `fastmath` from its first caller.
 _SETTINGS = {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
 
@@ -95,35 +96,41 @@ def fused_multiply_add(context: Any, a: Any, b: Any, c: Any) -> Any:
     return types.float64(types.float64, types.float64, types.float64), generate
 
 
-def _on_lanes(combine: Callable[[Any, Any, Any, Any], Any]) -> Any:
-    """An intrinsic of two addresses and a factor, which changes the LANES doubles at the first address.
+def _in_lanes(builder: Any, value: Any) -> Any:
+    lanes = ir.Constant(_VECTOR, None)
+    for lane in range(LANES):
+        lanes = builder.insert_element(lanes, value, ir.IntType(32)(lane))
+    return lanes
 
-    A plain loop takes twice as long.
-    """
+
+@intrinsic
+def add_scaled(context: Any, out: Any, values: Any, factor: Any) -> Any:
+    """Add `factor` times the LANES doubles at one address to those at another. A plain loop takes twice as long."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.VectorType(ir.DoubleType(), LANES)
-        target, source = (builder.inttoptr(address, vector.as_pointer()) for address in arguments[:2])
-        factors = ir.Constant(vector, None)
-        for lane in range(LANES):
-            factors = builder.insert_element(factors, arguments[2], ir.IntType(32)(lane))
-        own, other = builder.load(target, align=8), builder.load(source, align=8)
-        builder.store(combine(builder, own, other, factors), target, align=8)
+        target, source = (builder.inttoptr(address, _VECTOR.as_pointer()) for address in arguments[:2])
+        scaled = builder.fmul(_in_lanes(builder, arguments[2]), builder.load(source, align=8))
+        builder.store(builder.fadd(builder.load(target, align=8), scaled), target, align=8)
         return context.get_dummy_value()
 
     return types.void(types.int64, types.int64, types.float64), generate
 
 
 @intrinsic
-def add_scaled(context: Any, out: Any, values: Any, factor: Any) -> Any:
-    """`out += factor * values`."""
-    return _on_lanes(lambda builder, own, other, factors: builder.fadd(own, builder.fmul(factors, other)))
+def horner(context: Any, out: Any, coef: Any, degree: Any, x: Any) -> Any:
+    """Write the values of LANES polynomials, whose coefficients lie side by side from the highest power down."""
 
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        target, source = (builder.inttoptr(address, _VECTOR.as_pointer()) for address in arguments[:2])
+        total, xs = cgutils.alloca_once(builder, _VECTOR), _in_lanes(builder, arguments[3])
+        builder.store(builder.load(source, align=8), total)
+        with cgutils.for_range(builder, arguments[2]) as loop:
+            term = builder.load(builder.gep(source, [builder.add(loop.index, loop.index.type(1))]), align=8)
+            builder.store(builder.fadd(builder.fmul(builder.load(total), xs), term), total)
+        builder.store(builder.load(total), target, align=8)
+        return context.get_dummy_value()
 
-@intrinsic
-def horner_step(context: Any, out: Any, values: Any, factor: Any) -> Any:
-    """`out = factor * out + values`."""
-    return _on_lanes(lambda builder, own, other, factors: builder.fadd(builder.fmul(factors, own), other))
+    return types.void(types.int64, types.int64, types.int64, types.float64), generate
 
 
 @intrinsic
@@ -135,7 +142,7 @@ def transpose_square(context: Any, out: Any, values: Any, stride: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         target, source, step = arguments
-        pointer, lanes = ir.VectorType(ir.DoubleType(), LANES).as_pointer(), ir.VectorType(ir.IntType(32), LANES)
+        pointer, lanes = _VECTOR.as_pointer(), ir.VectorType(ir.IntType(32), LANES)
 
         def at(start: Any, apart: Any, index: int) -> Any:
             return builder.inttoptr(builder.add(start, builder.mul(apart, apart.type(index))), pointer)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ooreg.blocks import lapack, mkl
-from ooreg.blocks.block import Block, Engine, addresses, csr_parts
+from ooreg.blocks.block import Block, Engine, addresses, aligned, csr_parts
 from ooreg.blocks.bundles import bundles_of
 from ooreg.blocks.factors import Factors
 
@@ -157,14 +157,7 @@ def _weighted_columns(block: Block, weights: np.ndarray | None) -> np.ndarray:
 
 def _aligned_panel(height: int, rows: int) -> np.ndarray:
     """Zeros whose rows start on cache lines, and are not a power of two apart, which would crowd the cache's sets."""
-    return _aligned_zeros(height, -(-rows // 16) * 16 + 8)
-
-
-def _aligned_zeros(height: int, length: int) -> np.ndarray:
-    """A matrix that starts on a cache line."""
-    memory = np.zeros(height * length + 8)
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start + height * length].reshape(height, length)
+    return aligned(height, -(-rows // 16) * 16 + 8)
 
 
 def panels(
@@ -262,12 +255,12 @@ def add_cross(block: Block, shift: np.ndarray, cross: np.ndarray) -> None:
     entries = block.sparse.nnz if factors is None else block.rows * len(factors.entries)
     padded, is_fresh = width + -width % jit.LANES, len(cross) <= entries
     copies = _CROSS_COPIES if factors and is_fresh and len(cross) * padded <= _MOST_COPIED_SUMS else 1
-    sums = _aligned_zeros(copies * len(cross), padded).reshape(copies, len(cross), padded) if is_fresh else cross[None]
+    sums = aligned(copies * len(cross), padded).reshape(copies, len(cross), padded) if is_fresh else cross[None]
     if factors is None:
         columns = addresses(block.dense, [block.y])
         sparse_kernels.add_cross(*csr_parts(block.sparse), columns, shift, _weights(block), sums[0])
     else:
-        scratch = _aligned_panel(padded, jit.TILE), _aligned_zeros(jit.TILE, jit.LANES)
+        scratch = _aligned_panel(padded, jit.TILE), aligned(jit.TILE, jit.LANES)
         factor_kernels.add_cross(*factors.parts, _weighted_columns(block, block.weights), shift, *scratch, sums)
     if is_fresh:
         cross += (sums[0] if copies == 1 else sums.sum(axis=0))[:, :width]
@@ -374,7 +367,7 @@ def _factors_times_matrix(
     from ooreg.blocks import factor_kernels, jit
 
     width, columns = matrix.shape[1], addresses(block.dense)
-    padded = _aligned_zeros(len(matrix), width + -width % jit.LANES)
+    padded = aligned(len(matrix), width + -width % jit.LANES)
     padded[:, :width] = matrix
     for start in range(0, block.rows, step):
         product = np.empty((min(step, block.rows - start), width))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ooreg.blocks.jit import LANES, TILE, copy_bytes, fused_multiply_add, horner_step, kernel, transpose_square
+from ooreg.blocks.jit import LANES, TILE, copy_bytes, fused_multiply_add, horner, kernel, transpose_square
 
 _ROW_BYTES = 8 * LANES
 
@@ -14,8 +14,8 @@ def splines(
     x: np.ndarray, edges: np.ndarray, origins: np.ndarray, unit: float, coef: np.ndarray, out: np.ndarray
 ) -> None:
     """From `Pieces`, eight columns at a time. The rows of `out` are padded to whole `LANES`."""
-    pieces, distances, tile = np.empty(TILE, np.int64), np.empty(TILE), np.empty((TILE + LANES, LANES))
-    values = np.int64(tile.ctypes.data)
+    pieces, distances, tile = np.empty(TILE, np.int64), np.empty(TILE), np.empty((TILE + LANES + 1, LANES))
+    values = np.int64(tile.ctypes.data) + -np.int64(tile.ctypes.data) % _ROW_BYTES
     square = values + TILE * _ROW_BYTES
     for start in range(0, len(x), TILE):
         given = x[start : start + TILE]
@@ -29,16 +29,15 @@ def splines(
         for group in range(len(coef)):
             terms = np.int64(coef.ctypes.data) + group * coef.strides[0]
             for row in range(len(given)):
-                copy_bytes(values + row * _ROW_BYTES, terms + pieces[row] * _ROW_BYTES, _ROW_BYTES)
-            for _ in range(1, coef.shape[1]):
-                terms += coef.strides[1]
-                for row in range(len(given)):
-                    horner_step(values + row * _ROW_BYTES, terms + pieces[row] * _ROW_BYTES, distances[row])
-            target = np.int64(out.ctypes.data) + LANES * group * out.strides[0] + 8 * start
+                own = terms + pieces[row] * coef.strides[1]
+                horner(values + row * _ROW_BYTES, own, coef.shape[2] - 1, distances[row])
+            stride, width = out.strides[0], len(out) - LANES * group
+            target = np.int64(out.ctypes.data) + LANES * group * stride + 8 * start
             for row in range(0, len(given), LANES):
                 transpose_square(square, values + row * _ROW_BYTES, _ROW_BYTES)
-                for lane in range(min(LANES, len(out) - LANES * group)):
-                    copy_bytes(target + lane * out.strides[0] + 8 * row, square + lane * _ROW_BYTES, _ROW_BYTES)
+                for lane in range(LANES):
+                    if lane < width:
+                        copy_bytes(target + lane * stride + 8 * row, square + lane * _ROW_BYTES, _ROW_BYTES)
 
 
 @kernel

@@ -21,7 +21,7 @@ class Pieces(NamedTuple):
     unit: float
     """The series are in the distance from their origin times this power of two, so that none overflows."""
     coef: np.ndarray
-    """By group of eight columns, power from the highest down, piece, and column within the group."""
+    """By group of eight columns, piece, power from the highest down, and column within the group."""
 
 
 def pieces_of(curves: Any, *, natural: bool) -> Pieces:
@@ -40,5 +40,5 @@ def pieces_of(curves: Any, *, natural: bool) -> Pieces:
     if natural:
         coef[2:, 0, 0] = coef[2:, -1, 1] = 0.0
     middles = np.maximum(breaks[:-1] / 2 + breaks[1:] / 2, np.nextafter(breaks[:-1], np.inf))
-    grouped = coef[::-1].reshape(degree + 1, 2 * len(breaks), -1, _LANES).transpose(2, 0, 1, 3)
+    grouped = coef[::-1].reshape(degree + 1, 2 * len(breaks), -1, _LANES).transpose(2, 1, 0, 3)
     return Pieces(np.sort(np.append(breaks, middles)), breaks.repeat(2), unit, np.ascontiguousarray(grouped))

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ooreg.blocks.block import aligned
 from ooreg.blocks.exact import Exact
 from ooreg.design.bins import Bins, equal_breaks, interval_labels
 from ooreg.design.constants import constant, flag, listed
@@ -65,7 +66,7 @@ def by_kernel(name: str, columns: int, x: np.ndarray, *settings: Any) -> list[np
     from ooreg.design import basis_kernels
 
     # Columns that lie a power of two apart would push each other out of the cache.
-    out = np.empty((columns, (len(x) + -len(x) % _SPARE_ROWS) | _SPARE_ROWS))
+    out = aligned(columns, (len(x) + -len(x) % _SPARE_ROWS) | _SPARE_ROWS, np.empty)
     getattr(basis_kernels, name)(_read_only(np.ascontiguousarray(x, float)), *settings, out)
     return list(out[:, : len(x)])
 
