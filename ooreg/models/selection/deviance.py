@@ -41,11 +41,11 @@ def _fits(refitter: Refitter, terms: ModelTerms, codings: Sequence[Coding], fami
 
 
 def _f_test(ratios: np.ndarray, df: np.ndarray, df_resid: float) -> np.ndarray:
-    return special.fdtrc(np.where(df > 0, df, np.nan), df_resid, ratios)
+    return np.where(df > 0, special.fdtrc(df, df_resid, ratios), np.nan)
 
 
 def _chi_squared(statistics: np.ndarray, df: np.ndarray) -> np.ndarray:
-    return special.chdtrc(np.where(df > 0, df, np.nan), statistics)
+    return np.where(df > 0, special.chdtrc(df, statistics), np.nan)
 
 
 def anova_table(record: Record, refitting: Refitting, test: str | None) -> Any:
