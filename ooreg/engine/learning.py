@@ -177,7 +177,7 @@ def survey_with_gram(reader: Reader, survey: Survey, spec: Spec, most_slots: int
 
 
 def _first_findings(reader: Reader, survey: Survey) -> Findings | None:
-    """Of the first rows, if they have a level of each factor. A fault in them is left for the survey proper to report."""
+    """Of the first rows, if they have a level of each factor. The survey proper reports any fault in them."""
     row_bytes = 16 * len(reader.uses)
     sizing = sizing_for(reader.options.memory, row_bytes)
     names = [name for text in survey.empty.summaries for name in read_columns(parse_expression(text))]
