@@ -116,7 +116,8 @@ class RowReader:
         self._coders = {text: Coder(levels[text], parse_expression(text).label) for text in levels}
 
     def evaluate(self, batch: Batch, *, compiled: bool = False) -> tuple[Evaluator, Values]:
-        evaluator = Evaluator(batch, self.design.columns, self.design.transforms, compiled=compiled)
+        design = self.design
+        evaluator = Evaluator(batch, design.columns, design.transforms, compiled=compiled, as_r=design.rounds_as_r)
         numbers = {
             text: evaluator.variables(self._bases[text])
             if text in self._bases

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyarrow as pa
@@ -71,6 +71,14 @@ class Design:
     transforms: Mapping[str, Any]
     """A `Transform` for each call that has one, a `Crossing` for each `a^b`, and `Codes` for what is made of levels."""
     matrix: MatrixInfo | None = None
+    rounds_as_r: bool = False
+    """Whether it calls `round` with digits, and means R's. A design that 0.3.0 saved means NumPy's."""
+
+    @classmethod
+    def new(cls, spec: Spec, *parts: Any) -> Design:
+        nodes = (node for text, *_ in spec.expressions() for node in parse_expression(text).walk())
+        rounds = any(node.form == "call" and node.head == "round" and len(operands(node)) > 1 for node in nodes)
+        return replace(cls(spec, *parts), rounds_as_r=rounds)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

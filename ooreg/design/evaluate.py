@@ -62,9 +62,16 @@ _ARITHMETIC = {
 
 class Evaluator:
     def __init__(
-        self, batch: Batch, columns: Mapping[str, Column], transforms: Mapping[str, Any], *, compiled: bool = False
+        self,
+        batch: Batch,
+        columns: Mapping[str, Column],
+        transforms: Mapping[str, Any],
+        *,
+        compiled: bool = False,
+        as_r: bool = True,
     ) -> None:
-        self._compiled = compiled
+        """`as_r` is a design's `rounds_as_r`."""
+        self._compiled, self._as_r = compiled, as_r
         self.batch, self._columns, self._transforms = batch, columns, transforms
         self._numbers: dict[str, np.ndarray] = {}
 
@@ -295,7 +302,7 @@ class Evaluator:
         if name == "I":
             return values[0]
         if name in ROW_WISE:
-            return ROW_WISE[name][0](*values)
+            return ROW_WISE["np.round" if name == "round" and not self._as_r else name][0](*values)
         return self._transforms[node.text].apply(values[0])[0]
 
     def _compare(self, node: Node) -> Any:

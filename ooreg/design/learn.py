@@ -283,7 +283,7 @@ def learn_design(
     for text, node in known.factors.items():
         _check_baseline(node, spec.settings_of(text), known.levels[text])
     levels = known.own_levels
-    design = Design(spec, columns, levels, transforms, matrix)
+    design = Design.new(spec, columns, levels, transforms, matrix)
     if not spec.labelled_response or spec.formula.response not in levels:
         return design
     return replace(design, levels=levels | {spec.formula.response: _two_classes(design, run, memory)})

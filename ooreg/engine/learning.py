@@ -156,7 +156,7 @@ def survey_with_gram(reader: Reader, survey: Survey, spec: Spec, most_slots: int
     if (found := _first_findings(reader, survey)) is None:
         return None
     levels = {text: cast(LevelSet, seen).levels() for text, seen in found.summaries.items()}
-    first = Design(spec, survey.columns, given_levels(spec, survey.columns) | levels, survey.transforms)
+    first = Design.new(spec, survey.columns, given_levels(spec, survey.columns) | levels, survey.transforms)
     if first.shape.slots > most_slots:
         return None
     rows = SourceRows(reader, first, GramPass(first.shape).state_bytes, keep=False, subtract_offset=True)

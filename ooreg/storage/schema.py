@@ -74,7 +74,7 @@ _MODELS = {
 _DESIGNS = {
     "coding": Entry("design.coding:Coding", "design present selected"),
     "group coding": Entry("design.group_coding:GroupCoding", "coding seen"),
-    "design": Entry("design.design:Design", "spec columns levels transforms matrix"),
+    "design": Entry("design.design:Design", "spec columns levels transforms matrix", added="rounds_as_r"),
     "spec": Entry(
         "design.spec:Spec",
         "formula text weights trials clusters frequency labelled_response reading",

@@ -1,6 +1,7 @@
 """What R users type in a formula gives R's columns, from a frame and from files."""
 
 import random
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -156,6 +157,14 @@ def test_round_is_rs_and_np_round_is_numpys(r):
     for count, known in zip(digits, expected, strict=True):
         close(values(f"round(x, {count})"), known, 1e-15)
     close(values("np.round(x, 1)"), np.round(x, 1), 0)
+
+
+def test_a_saved_model_keeps_the_rounding_that_it_was_fitted_with(tmp_path):
+    x = np.arange(40) / 20
+    old = ooreg.load(Path(__file__).parents[1] / "fixtures" / "rounded-0.3.0.ooreg")
+    close(old.predict({"x": x}), np.polyval(np.polyfit(x.round(1), np.sin(x), 1), x.round(1)))
+    ooreg.lm("y ~ 0 + offset(round(x, digits=1))", {"x": x, "y": x}).save(tmp_path / "new")
+    close(ooreg.load(tmp_path / "new").predict({"x": [0.15]}), [0.1])
 
 
 def test_arithmetic_that_r_would_do_after_in_warns(tmp_path):
