@@ -58,6 +58,7 @@ class Problem:
     sample: Rows | None = None
     """The one that gave the guess, where a theta is still to be found from it."""
     sampled: tuple[np.ndarray, float] | None = None
+    """The position from which the guess is a step, and the value of this very objective there."""
 
     @property
     def origin(self) -> np.ndarray:

@@ -219,7 +219,7 @@ def find_theta(rows: Rows, setting: Setting, tol: float, most_steps: int) -> AtT
     while True:
         problem.null.restart(search.family)
         objective = replace(problem.objective, rows=carrying, family=search.family)
-        problem = replace(problem, objective=objective, guess=position, sample=None)
+        problem = replace(problem, objective=objective, guess=position, sample=None, sampled=None)
         if search.theta == math.inf:
             return AtTheta(search, problem, None)
         stepper: Stepper = KrylovStepper(objective, problem.origin, _ROUGH_TOL, bool(setting.penalty))
