@@ -100,7 +100,7 @@ class Levels:
             codes[codes < 0] = UNKNOWN
         else:
             codes = pc.index_in(labels, self.values).fill_null(UNKNOWN).to_numpy()
-        return np.where(missing_in(labels), MISSING, codes) if labels.null_count else codes
+        return _or_missing(codes, labels)
 
 
 _FALSE_TRUE = pa.Array.from_buffers(pa.bool_(), 2, [None, pa.py_buffer(b"\x02")])
@@ -139,11 +139,15 @@ def _stored(integers: pa.Array) -> np.ndarray:
     return np.frombuffer(integers.buffers()[1] or b"", type_, len(integers), type_.itemsize * integers.offset)
 
 
+def _or_missing(codes: np.ndarray, array: pa.Array) -> np.ndarray:
+    """MISSING has every bit set, so this takes no branch, which nulls at random places would mislead."""
+    return codes | -missing_in(array).view(np.int8) if array.null_count else codes
+
+
 def _indices(array: pa.DictionaryArray) -> np.ndarray:
-    """Positions in the dictionary; one past its end where the value is null."""
-    if array.null_count:
-        return array.indices.cast(pa.int64()).fill_null(len(array.dictionary)).to_numpy()
-    return _stored(array.indices)
+    """Positions in the dictionary, or MISSING."""
+    indices = _stored(array.indices)
+    return _or_missing(indices.astype(np.int64) if indices.dtype.kind == "u" else indices, array)
 
 
 def _common_start(dictionary: pa.Array, earlier: pa.Array | None) -> int:

@@ -92,6 +92,8 @@ def as_texts(values: Any) -> Any:
 
 
 def missing_in(array: pa.Array) -> np.ndarray:
+    if array.null_count and (valid := array.buffers()[0]) is not None:
+        return ~_bits(valid, array)
     return array.is_null().to_numpy(zero_copy_only=False)
 
 
