@@ -11,7 +11,7 @@ from ooreg.sources.base import Sizing
 
 MOST_BATCH_ROWS = 1 << 16
 _MOST_BATCH_BYTES = 1 << 25
-_MOST_NARROW_ROWS, _NARROW_BYTES = 1 << 17, 11 << 20
+_MOST_NARROW_ROWS, _NARROW_BYTES = 3 << 16, 16 << 20
 """Python's work for a batch, which threads cannot share, would outweigh that on so few narrow rows."""
 _BATCH_COPIES = 3
 """A batch is held as read, as evaluated, and perhaps without its incomplete rows."""

@@ -31,7 +31,7 @@ _SMALL_FLOPS = 2e7
 _SMALL_BYTES = 1 << 22
 _LEAST_THREADED_SLOTS = 400
 # Where bases make many columns from each that is read, a block is swept several times, and so should stay in the cache.
-_EXPANDING, _EXPANDED_BYTES = 3, 6 << 20
+_EXPANDING, _EXPANDED_BYTES = 3, 16 << 20
 _EFFECT_COST = 30
 """Rough nanoseconds that an absorbed effect adds to a row."""
 # A sample is a tenth of the rows, from the heads of some partitions, if the data is large enough to repay it.
