@@ -19,6 +19,7 @@ MOST_COLUMNS = 500
 _PEER_ERRORS = 1e-3
 """glum's time counts if its slopes are within this many standard errors of the checked ones."""
 _QUICK_DRAWS, _QUICK_ROWS = 4, 10_000
+_LINEAR_ROUNDS = 2
 
 
 def _beside_glum(model: Model, path: str, ours: Measure, run: Run) -> dict[str, Any]:
@@ -47,11 +48,12 @@ def _row(number: int, run: Run) -> dict[str, Any]:
     model = draws.draw(source, source.table(rows // 2), chance)
     options = "".join(f", {name}={value}" for name, value in model.options.items())
     row = {"draw": number, "table": source.name + ("" if jitter else ", copied"), "fit": f"`{model.formula}`{options}"}
-    ours = real.checked_ooreg(model, path, run, min(2, run.repeats), None if jitter else period)
+    rounds = 1 if model.family else _LINEAR_ROUNDS
+    ours, floor = real.beside_floor(model, path, run, min(2, run.repeats), rounds, None if jitter else period)
     row |= {name: ours.facts.get(name, "") for name in ("columns", "solver", "passes")}
     if ours.problem:
         return row | {"seconds": ours.problem}
-    floors = ours.seconds / real.floor(model, path, run).seconds
+    floors = ours.seconds / floor.seconds
     row |= {"seconds": ours.seconds, "peak MB": ours.peak_mb, "floors": floors}
     if model.family:
         return row | _beside_glum(model, path, ours, run)

@@ -9,6 +9,7 @@ from bench.models import Model, Term, slope, smooth
 from bench.peers import Targets, race_rows
 from bench.report import Run, Table
 
+_ROUNDS = 3
 _CARRIER = Term("carrier", ("carrier",))
 _FACTORS = [_CARRIER, Term("origin", ("origin",)), Term("dest", ("dest",)), Term("C(month)", ("month",))]
 _NUMBERS = [slope(name) for name in ("dep_delay", "distance", "air_time", "hour")]
@@ -41,7 +42,7 @@ def suite(run: Run) -> list[Table]:
     for name, (model, targets, rivals) in _ROWS.items():
         if not run.quick:
             real.compile_for(model, path, run)
-        ours = real.checked_ooreg(model, path, run, run.repeats)
+        ours, floor = real.beside_floor(model, path, run, run.repeats, _ROUNDS)
         peers = [real.timed(by, fit, model, path, run, run.repeats).check_against(ours) for by, fit in rivals.items()]
-        rows += race_rows(name, targets, ours, peers, real.floor(model, path, run), run)
+        rows += race_rows(name, targets, ours, peers, floor, run)
     return [Table("flights", "Real-shaped models", rows)]

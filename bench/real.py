@@ -98,16 +98,25 @@ def timed(name: str, contender: Any, model: Model, path: str, run: Run, repeats:
     return measure(name, contender, repeats=repeats, fresh=not run.quick, fields=asdict(model), path=path, **settings)
 
 
-def checked_ooreg(model: Model, path: str, run: Run, repeats: int, period: int | None = None) -> Measure:
-    """ooreg's time, which counts only if the dense reference agrees with its fit."""
+def beside_floor(
+    model: Model, path: str, run: Run, repeats: int, rounds: int, period: int | None = None
+) -> tuple[Measure, Measure]:
+    """ooreg's time, which counts only if the dense reference agrees with its fit; and the floor's.
+
+    They take turns for some `rounds`, and each keeps its best, as a shared machine's speed can halve within seconds.
+    """
     import ooreg
     from bench import reference
 
     with tempfile.TemporaryDirectory() as folder:
         saved = str(Path(folder, "fit.ooreg"))
-        ours = timed("ooreg", ooreg_model, model, path, run, repeats, saved=saved)
+        turns = [
+            (timed("ooreg", ooreg_model, model, path, run, repeats, saved=saved), floor(model, path, run))
+            for _ in range(1 if run.quick else rounds)
+        ]
+        ours, least = (min(own, key=lambda one: (not one.problem, one.seconds)) for own in zip(*turns, strict=True))
         ours.problem = ours.problem or reference.disagreement(ooreg.load(saved), model, path, period)
-    return ours
+    return ours, least
 
 
 def floor(model: Model, path: str, run: Run) -> Measure:
