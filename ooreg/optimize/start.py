@@ -106,8 +106,8 @@ def set_up(rows: Rows, setting: Setting) -> Problem:
         if problem := _on_cells(rows, setting, glance):
             return problem
         if _has_every_level(glance, setting.family) and (heads := rows.sample()) is not None:
-            start = _fit_sample(heads, replace(setting, penalty=setting.penalty.scaled(heads.count / rows.count)))
-            if start is not None:
+            scaled = replace(setting, penalty=setting.penalty.scaled(heads.count / rows.count))
+            if (start := _fit_sample(heads, scaled, may_separate=False)) is not None:
                 return _problem(rows, setting, first_sums(rows, setting, start, None))
     most_rows = rows.memory // _THINNED_MEMORY_SHARE // ThinnedPass.row_bytes(rows.shape)
     sums = first_sums(rows, setting, None, None, ThinnedPass(rows.shape, min(most_rows, _MOST_THINNED_ROWS)))
@@ -165,11 +165,13 @@ def _problem(rows: Rows, setting: Setting, sums: FirstSums, better: SampleFit | 
     )
 
 
-def _fit_sample(sample: Rows, setting: Setting) -> SampleFit | None:
+def _fit_sample(sample: Rows, setting: Setting, *, may_separate: bool = True) -> SampleFit | None:
     """Any trouble with the sample just means no such start."""
     setting = replace(setting, solver="auto")
     try:
         problem = _problem(sample, setting, first_sums(sample, setting, None, None))
+        if problem.exclusions and not may_separate:
+            return None
         stepper = setting.stepper(problem.objective)
         outcome = newton(
             stepper, problem.first(stepper), _SAMPLE_TOL, _SAMPLE_STEPS, least_gain=_SAMPLE_GAIN / sample.count
