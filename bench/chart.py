@@ -42,7 +42,7 @@ def draw(results: Path, target: Path) -> None:
         bars = ax.barh(labels, [ratio - 1 for *_, ratio in races], left=1, color=colour, label=title)
         ax.bar_label(bars, [f"{ratio:.0f}x" if ratio >= 10 else f"{ratio:.1f}x" for *_, ratio in races], padding=3)
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(xscale="log", xlim=(0.5, 2000), xlabel="The fastest peer's time over ooreg's")
+    ax.set(xscale="log", xlim=(0.3, 2000), xlabel="The fastest peer's time over ooreg's")
     ax.set_xticks(ticks := [1, 10, 100, 1000], [f"{tick:,}x" for tick in ticks])
     ax.margins(y=0.01)
     ax.invert_yaxis()
