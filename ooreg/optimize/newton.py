@@ -26,7 +26,7 @@ def newton(
 
     A rough fit also ends at a step that gains less than the share `least_gain` of the objective, even under separation.
     """
-    objective, first_value = stepper.objective, here.value
+    objective, first_value, first = stepper.objective, here.value, here.position
     history, previous, earlier = [], None, None
     while True:
         history.append(objective.progress(here))
@@ -35,7 +35,8 @@ def newton(
             return Outcome(_taken(here, step), True, history)
         is_last = len(history) > most_steps
         is_stuck = is_last or (previous is not None and step.distance >= previous.distance)
-        is_done = has_converged(objective, step, previous, max(tol, enough) if is_stuck else tol)
+        strayed = objective.scales.drift(here.position - first)
+        is_done = has_converged(objective, step, previous, max(tol, enough) if is_stuck else tol, strayed)
 
         extremes = None
         if separation.is_suspect(objective, here.position, step) and (
