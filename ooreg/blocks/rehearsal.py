@@ -13,6 +13,7 @@ import numpy as np
 
 from ooreg.blocks import products, rows
 from ooreg.blocks.block import Block, Engine
+from ooreg.blocks.cores import usable_cores
 from ooreg.blocks.factors import Factors
 
 _ROWS = 64
@@ -52,6 +53,5 @@ def rehearsing() -> Iterator[None]:
 
 def _may_start() -> bool:
     """A worker of a pool has no core to spare, and in a program that embeds Python, `sys.executable` is the program."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     is_python = os.path.basename(sys.executable or "").startswith("python") and not hasattr(sys, "frozen")
-    return cores > 1 and is_python and multiprocessing.parent_process() is None
+    return usable_cores() > 1 and is_python and multiprocessing.parent_process() is None

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import math
-import os
 from dataclasses import dataclass
 
 from ooreg.sources.base import Sizing
@@ -15,15 +12,6 @@ _MOST_NARROW_ROWS, _NARROW_BYTES = 3 << 16, 16 << 20
 """Python's work for a batch, which threads cannot share, would outweigh that on so few narrow rows."""
 _BATCH_COPIES = 3
 """A batch is held as read, as evaluated, and perhaps without its incomplete rows."""
-
-
-def usable_cores() -> int:
-    """The cores that this process may use, within its container's quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/cpu.max") as file:
-        quota, period = map(int, file.read().split())
-        cores = min(cores, math.ceil(quota / period))
-    return cores
 
 
 def sizing_for(memory: int, row_bytes: float, row_cost: float = 100.0, state_bytes: int = 0) -> Sizing:

@@ -9,8 +9,9 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from ooreg.blocks.cores import usable_cores
 from ooreg.engine.blas import blas_threads
-from ooreg.engine.budget import Budget, usable_cores
+from ooreg.engine.budget import Budget
 from ooreg.engine.cache import BlockCache
 from ooreg.engine.checkpoint import Checkpoint
 from ooreg.engine.graph import run_graph, wave_size, waves

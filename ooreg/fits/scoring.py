@@ -13,10 +13,11 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 
+from ooreg.blocks.cores import usable_cores
 from ooreg.design.quantiles import MOST_CAPACITY, Brackets, Quantiles, capacity_within
 from ooreg.design.subset import with_subset
 from ooreg.engine.blas import blas_threads
-from ooreg.engine.budget import Budget, sizing_for, usable_cores
+from ooreg.engine.budget import Budget, sizing_for
 from ooreg.engine.graph import waves
 from ooreg.engine.inputs import later_input, own_rows
 from ooreg.engine.job import group_tasks, items_of

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ooreg.blocks.cores import usable_cores
 from ooreg.design.design import Design
 from ooreg.design.spec import Spec
-from ooreg.engine.budget import usable_cores
 from ooreg.engine.dataset import Dataset
 from ooreg.engine.rows import SourceRows
 from ooreg.errors import BudgetError, OptionError
