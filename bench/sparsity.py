@@ -10,7 +10,7 @@ import scipy.sparse
 
 from bench.measure import AGREEMENT, best_time
 from bench.report import Run, Table, verdict
-from ooreg.blocks import mkl, products
+from ooreg.blocks import gram, mkl, products
 from ooreg.blocks.block import Block, Engine
 from ooreg.engine.blas import blas_threads
 
@@ -32,12 +32,12 @@ def _gram_row(x: Any, run: Run) -> dict[str, Any]:
     table = np.zeros(expected.shape)
     for name, method in methods.items():
         table[:] = 0.0
-        products.add_sparse_gram(block, table, method)
+        gram.add_sparse_gram(block, table, method)
         row[name] = np.inf if np.allclose(np.triu(table), expected, AGREEMENT) else "disagrees"
     for turn in range(run.repeats + 1):  # In turns, so that a slow spell of the machine meets them all.
         for name, method in methods.items():
             if isinstance(row[name], float) and (method != "scipy" or not turn):
-                seconds = best_time(functools.partial(products.add_sparse_gram, block, table, method), 1)
+                seconds = best_time(functools.partial(gram.add_sparse_gram, block, table, method), 1)
                 row[name] = min(row[name], 1e3 * seconds)
     row["MKL"] = 1e3 * best_time(lambda: mkl.library().gram_matrix_mkl(x, dense=True), 1) if _has_mkl() else "missing"
     ratio = row["auto"] / min(value for value in row.values() if isinstance(value, float))

@@ -9,6 +9,8 @@ from tests.support import R, local_cluster
 
 # Set before any worker process starts, so that no cloud client anywhere looks for credentials on the network.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+# A kernel that is still being compiled would send a test down another route than it means.
+os.environ["OOREG_BACKGROUND_COMPILE"] = "0"
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

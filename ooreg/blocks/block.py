@@ -16,6 +16,9 @@ import numpy as np
 
 from ooreg.blocks.factors import Factors
 
+LANES = 8
+"""The doubles in a cache line, and in the widest vector register. Kernels take columns so many at a time."""
+
 
 class Engine(enum.Enum):
     PLAIN = "NumPy and SciPy, for data too small to repay loading the kernels"

@@ -5,8 +5,6 @@ Where weights are needed they are the first of the columns. Without any, that is
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ooreg.blocks.jit import (
@@ -23,8 +21,8 @@ from ooreg.blocks.jit import (
 
 
 @bare_kernel
-def pack(columns: np.ndarray, start: int, count: int, shift: np.ndarray, roots: bool, panel: np.ndarray) -> None:
-    """Row 0 of `panel` becomes the weights or their `roots`, and row j becomes that times (column j - shift[j - 1])."""
+def pack(columns: np.ndarray, start: int, count: int, shift: np.ndarray, panel: np.ndarray) -> None:
+    """Row 0 of `panel` becomes the weights, and row j becomes that times (column j - shift[j - 1])."""
     address, stride = columns[0, 0] + start * columns[0, 1], columns[0, 1]
     if stride == 8:
         for row in range(count):
@@ -32,9 +30,6 @@ def pack(columns: np.ndarray, start: int, count: int, shift: np.ndarray, roots: 
     else:
         for row in range(count):
             panel[0, row] = double_at(address + stride * row, 0)
-    if roots and (stride != 0 or panel[0, 0] != 1.0):
-        for row in range(count):
-            panel[0, row] = math.sqrt(panel[0, row])
     for index in range(1, len(columns)):
         address, stride, centre = columns[index, 0] + start * columns[index, 1], columns[index, 1], shift[index - 1]
         if stride == 8:
@@ -43,42 +38,6 @@ def pack(columns: np.ndarray, start: int, count: int, shift: np.ndarray, roots: 
         else:
             for row in range(count):
                 panel[index, row] = (double_at(address + stride * row, 0) - centre) * panel[0, row]
-
-
-@inner_summing_kernel
-def _add_panel_gram(panel: np.ndarray, width: int, count: int, gram: np.ndarray) -> None:
-    """The upper triangle, in blocks of 4 x 2 sums that stay in registers. BLAS is slower while a panel is in cache."""
-    for i in range(0, len(gram), 4):
-        a0, a1, a2, a3 = panel[i], panel[i + 1], panel[i + 2], panel[i + 3]
-        for j in range(i, width, 2):
-            b0, b1 = panel[j], panel[j + 1]
-            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = 0.0
-            for row in range(count):
-                s0 += a0[row] * b0[row]
-                s1 += a1[row] * b0[row]
-                s2 += a2[row] * b0[row]
-                s3 += a3[row] * b0[row]
-                t0 += a0[row] * b1[row]
-                t1 += a1[row] * b1[row]
-                t2 += a2[row] * b1[row]
-                t3 += a3[row] * b1[row]
-            gram[i, j] += s0
-            gram[i + 1, j] += s1
-            gram[i + 2, j] += s2
-            gram[i + 3, j] += s3
-            gram[i, j + 1] += t0
-            gram[i + 1, j + 1] += t1
-            gram[i + 2, j + 1] += t2
-            gram[i + 3, j + 1] += t3
-
-
-@bare_kernel
-def add_gram(columns: np.ndarray, rows: int, shift: np.ndarray, panel: np.ndarray, gram: np.ndarray) -> None:
-    """Add the Gram matrix of what `pack` gives. `gram` is padded to a multiple of 4, and `panel` with zeros."""
-    for start in range(0, rows, TILE):
-        count = min(TILE, rows - start)
-        pack(columns, start, count, shift, np.bool_(True), panel)
-        _add_panel_gram(panel, len(columns), count, gram)
 
 
 @kernel

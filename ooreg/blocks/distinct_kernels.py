@@ -5,10 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import uint64, uintp
 
-from ooreg.blocks.jit import TILE, bare_kernel, double_at, kernel, word_at
-
-_MULTIPLIER = 0x9E3779B97F4A7C15
-"""2^64 over the golden ratio, as in Knuth's multiplicative hashing."""
+from ooreg.blocks.jit import GOLDEN_MULTIPLIER, TILE, bare_kernel, double_at, kernel, word_at
 
 
 @kernel
@@ -47,8 +44,8 @@ def find_cells(
                         tile[word, row] |= uint64(codes[term, first + row]) << bits
             for row in range(rows):
                 mixed = hashes[row] ^ tile[word, row]
-                mixed = (mixed ^ mixed >> uint64(32)) * uint64(_MULTIPLIER)
-                hashes[row] = (mixed ^ mixed >> uint64(32)) * uint64(_MULTIPLIER)
+                mixed = (mixed ^ mixed >> uint64(32)) * uint64(GOLDEN_MULTIPLIER)
+                hashes[row] = (mixed ^ mixed >> uint64(32)) * uint64(GOLDEN_MULTIPLIER)
         # Most rows find their cell at the first probe. Without branches, those probes all wait for memory at once.
         for row in range(rows):
             cell = index[hashes[row] >> uint64(32) & mask]

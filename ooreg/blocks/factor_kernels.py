@@ -9,21 +9,19 @@ from __future__ import annotations
 import numpy as np
 from numpy import uintp
 
+from ooreg.blocks.block import LANES
 from ooreg.blocks.bundles import MEMBERS
-from ooreg.blocks.dense_kernels import pack
 from ooreg.blocks.factors import CODES, INDICATOR, SIZE, START, VALUES
 from ooreg.blocks.jit import (
-    LANES,
     TILE,
-    add_scaled,
     bare_kernel,
     column_tile,
     double_at,
     inner_bare_kernel,
     kernel,
     raised,
-    transpose_square,
 )
+from ooreg.blocks.lanes import add_scaled
 
 _COPIES = 4
 _MOST_COPIED_CELLS = 1024
@@ -82,43 +80,6 @@ def add_transposed_times(
         if copies > 1:
             for cell in range(size):
                 part[cell] += _total(local, cell, copies)
-
-
-@bare_kernel
-def add_cross(
-    codes: np.ndarray,
-    values: np.ndarray,
-    entries: np.ndarray,
-    columns: np.ndarray,
-    shift: np.ndarray,
-    panel: np.ndarray,
-    tile: np.ndarray,
-    cross: np.ndarray,
-) -> None:
-    """Add S' times the columns that `pack` gives, sharing the rows out among the copies `cross[0]`, `cross[1]`, ...
-
-    Their number is a power of two. Their rows are contiguous, and quickest if padded to whole `LANES`, as `panel` is.
-    """
-    rows, width, mask = codes.shape[1], cross.shape[2], len(cross) - 1
-    apart, stride, source = cross.strides[0], cross.strides[1], np.int64(tile.ctypes.data)
-    for start in range(0, rows, TILE):
-        first, count = uintp(start), min(TILE, rows - start)
-        pack(columns, start, count, shift, np.bool_(False), panel)
-        for lane in range(0, width, LANES):
-            packed = np.int64(panel.ctypes.data) + lane * panel.strides[0]
-            for row in range(0, count, LANES):
-                transpose_square(source + 8 * LANES * row, packed + 8 * row, panel.strides[0])
-            for entry in range(len(entries)):
-                term, scaled, slot = uintp(entries[entry, CODES]), entries[entry, VALUES], entries[entry, START]
-                target = np.int64(cross.ctypes.data) + 8 * lane + slot * stride
-                for row in range(count):
-                    code = np.int64(codes[term, first + uintp(row)])
-                    factor = 1.0 if scaled == INDICATOR else values[uintp(scaled), first + uintp(row)]
-                    if lane + LANES <= width:
-                        add_scaled(target + code * stride + (row & mask) * apart, source + 8 * LANES * row, factor)
-                    else:
-                        for index in range(uintp(width - lane)):
-                            cross[0, uintp(slot + code), uintp(lane) + index] += factor * tile[row, index]
 
 
 @inner_bare_kernel

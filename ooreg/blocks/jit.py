@@ -8,17 +8,17 @@ from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ooreg.blocks.kernel_cache import cached
+from ooreg.blocks.background import Background
+from ooreg.blocks.kernel_cache import StillCompilingError, cached
 
 TILE = 256
 """Rows that a kernel works on at a time: a few dozen columns of them stay in the first-level cache."""
-LANES = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+GOLDEN_MULTIPLIER = 0x9E3779B97F4A7C15
+"""2^64 over the golden ratio, as in Knuth's multiplicative hashing."""
 # Unless it is given, a kernel takes `fastmath` from its first caller.
 _SETTINGS = {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
 
@@ -28,15 +28,21 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     return cached(numba.njit(**{**_SETTINGS, "nogil": True, **options})(function))
 
 
-def long_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel that takes seconds to compile, in which time another process compiles those that come next."""
-    return cached(numba.njit(**_SETTINGS, nogil=True)(function), _rehearsing)
+class OptionalKernel:
+    """One that takes seconds to compile, and whose callers have a slower way to the same bits.
 
+    A call gives None while another process is compiling it. So the kernel itself must give something else.
+    """
 
-def _rehearsing() -> Any:
-    from ooreg.blocks.rehearsal import rehearsing
+    def __init__(self, function: Callable[..., Any]) -> None:
+        background = Background(f"{function.__module__}:{function.__name__}")
+        self.dispatcher = cached(numba.njit(**_SETTINGS, nogil=True)(function), background)
 
-    return rehearsing()
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            return self.dispatcher(*arguments)
+        except StillCompilingError:
+            return None
 
 
 def inner_kernel(function: Callable[..., Any], **options: Any) -> Any:
@@ -89,73 +95,34 @@ def half_word_at(context: Any, address: Any) -> Any:
 
 
 @intrinsic
+def item_at(context: Any, address: Any, index: Any, dtype: Any) -> Any:
+    """Of an array of this type that starts at an address. It compiles in far less time than an array would."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = builder.inttoptr(arguments[0], context.get_value_type(signature.return_type).as_pointer())
+        return builder.load(builder.gep(start, [arguments[1]]), align=1)
+
+    return dtype.dtype(types.int64, types.int64, dtype), generate
+
+
+@intrinsic
+def set_item(context: Any, address: Any, index: Any, value: Any) -> Any:
+    """In an array of the value's type."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = builder.inttoptr(arguments[0], arguments[2].type.as_pointer())
+        builder.store(arguments[2], builder.gep(start, [arguments[1]]), align=1)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, value), generate
+
+
+@intrinsic
 def fused_multiply_add(context: Any, a: Any, b: Any, c: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.fma(*arguments)
 
     return types.float64(types.float64, types.float64, types.float64), generate
-
-
-def _in_lanes(builder: Any, value: Any) -> Any:
-    lanes = ir.Constant(_VECTOR, None)
-    for lane in range(LANES):
-        lanes = builder.insert_element(lanes, value, ir.IntType(32)(lane))
-    return lanes
-
-
-@intrinsic
-def add_scaled(context: Any, out: Any, values: Any, factor: Any) -> Any:
-    """Add `factor` times the LANES doubles at one address to those at another. A plain loop takes twice as long."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        target, source = (builder.inttoptr(address, _VECTOR.as_pointer()) for address in arguments[:2])
-        scaled = builder.fmul(_in_lanes(builder, arguments[2]), builder.load(source, align=8))
-        builder.store(builder.fadd(builder.load(target, align=8), scaled), target, align=8)
-        return context.get_dummy_value()
-
-    return types.void(types.int64, types.int64, types.float64), generate
-
-
-@intrinsic
-def horner(context: Any, out: Any, coef: Any, degree: Any, x: Any) -> Any:
-    """Write the values of LANES polynomials, whose coefficients lie side by side from the highest power down."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        target, source = (builder.inttoptr(address, _VECTOR.as_pointer()) for address in arguments[:2])
-        total, xs = cgutils.alloca_once(builder, _VECTOR), _in_lanes(builder, arguments[3])
-        builder.store(builder.load(source, align=8), total)
-        with cgutils.for_range(builder, arguments[2]) as loop:
-            term = builder.load(builder.gep(source, [builder.add(loop.index, loop.index.type(1))]), align=8)
-            builder.store(builder.fadd(builder.fmul(builder.load(total), xs), term), total)
-        builder.store(builder.load(total), target, align=8)
-        return context.get_dummy_value()
-
-    return types.void(types.int64, types.int64, types.int64, types.float64), generate
-
-
-@intrinsic
-def transpose_square(context: Any, out: Any, values: Any, stride: Any) -> Any:
-    """Write LANES rows of LANES doubles, `stride` bytes apart, transposed and side by side.
-
-    A plain loop compiles to scatter instructions, which are slow on AMD's processors.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        target, source, step = arguments
-        pointer, lanes = _VECTOR.as_pointer(), ir.VectorType(ir.IntType(32), LANES)
-
-        def at(start: Any, apart: Any, index: int) -> Any:
-            return builder.inttoptr(builder.add(start, builder.mul(apart, apart.type(index))), pointer)
-
-        rows, half = [builder.load(at(source, step, index), align=8) for index in range(LANES)], LANES // 2
-        masks = [lanes([first + lane // 2 + lane % 2 * LANES for lane in range(LANES)]) for first in (0, half)]
-        for _ in range(half.bit_length()):  # Each round interleaves the first half of the rows with the second.
-            rows = [builder.shuffle_vector(rows[i], rows[i + half], mask) for i in range(half) for mask in masks]
-        for index, row in enumerate(rows):
-            builder.store(row, at(target, step.type(8 * LANES), index), align=8)
-        return context.get_dummy_value()
-
-    return types.void(types.int64, types.int64, types.int64), generate
 
 
 @inner_kernel

@@ -21,6 +21,7 @@ import numba
 import numpy as np
 from numba.core import caching, serialize
 
+from ooreg.blocks.background import Background
 from ooreg.storage.atomic import replacing
 
 _ROOT = Path(__file__).parents[2]
@@ -28,33 +29,38 @@ _IMPORT = re.compile(rb"^from (ooreg[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-def cached(dispatcher: Any, meanwhile: Callable[[], Any] = contextlib.nullcontext) -> Any:
-    """Give a function from `numba.njit` its cache, if any folder can hold one.
+class StillCompilingError(Exception):
+    """The kernel is not in the cache yet, and another process is compiling it."""
 
-    The context `meanwhile()` lasts from a failed look-up until the kernel has been compiled.
-    """
+
+def cached(dispatcher: Any, background: Background | None = None) -> Any:
+    """Give a function from `numba.njit` its cache, if any folder can hold one."""
     with contextlib.suppress(RuntimeError, OSError, AttributeError):  # With NUMBA_DISABLE_JIT it is a plain function.
-        dispatcher._cache = _KernelCache(dispatcher.py_func, meanwhile)
+        dispatcher._cache = _KernelCache(dispatcher.py_func, background)
     return dispatcher
 
 
 class _KernelCache(caching.FunctionCache):
-    def __init__(self, function: Callable[..., Any], meanwhile: Callable[[], Any]) -> None:
+    def __init__(self, function: Callable[..., Any], background: Background | None) -> None:
         super().__init__(function)
-        self._meanwhile, self._compiling = meanwhile, contextlib.ExitStack()
-        stem = os.path.join(self.cache_path, self._impl.filename_base)
-        self._cache_file = _Entries(stem, _stamp(Path(function.__code__.co_filename)))
+        self._background, self._stem = background, os.path.join(self.cache_path, self._impl.filename_base)
+        self._cache_file = _Entries(self._stem, _stamp(Path(function.__code__.co_filename)))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        compiled = self._loaded(signature, context)
+        if compiled is not None or self._background is None:
+            return compiled
+        if self._background.is_compiling(signature, f"{self._stem}.lock"):
+            raise StillCompilingError
+        return self._loaded(signature, context)  # It may just have finished.
+
+    def _loaded(self, signature: Any, context: Any) -> Any:
         with contextlib.suppress(Exception):
-            if (compiled := super().load_overload(signature, context)) is not None:
-                return compiled
-        self._compiling.close()  # Ctrl-C may have ended an earlier attempt.
-        self._compiling.enter_context(self._meanwhile())
+            return super().load_overload(signature, context)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with self._compiling, contextlib.suppress(OSError, ValueError):
+        with contextlib.suppress(OSError, ValueError):
             super().save_overload(signature, compiled)
 
 

@@ -8,7 +8,9 @@ from __future__ import annotations
 import numpy as np
 from numpy import uintp
 
-from ooreg.blocks.jit import LANES, add_scaled, kernel
+from ooreg.blocks.block import LANES
+from ooreg.blocks.jit import kernel
+from ooreg.blocks.lanes import add_scaled
 
 
 @kernel

@@ -1,20 +1,17 @@
-"""The products of a block: X v, X'u, X'WX and their kin, where X is [1, dense - shift, sparse].
+"""The products of a block: X v, X'u, X M and their kin, where X is [1, dense - shift, sparse].
 
 Vectors are indexed by slot. Each function chooses between NumPy, BLAS and a compiled kernel. Weights may be negative,
-except in `panels`.
+except in panels. X'WX is in `gram`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from ooreg.blocks import lapack, mkl
-from ooreg.blocks.block import Block, Engine, addresses, aligned, csr_parts
-from ooreg.blocks.bundles import bundles_of
+from ooreg.blocks import mkl
+from ooreg.blocks.block import LANES, Block, Engine, addresses, aligned, csr_parts
 from ooreg.blocks.factors import Factors
 
 _NONE = np.empty(0)
@@ -22,19 +19,8 @@ _NO_WEIGHTS = np.broadcast_to(1.0, 2)
 _PANEL_CELLS = 1 << 16
 _LEAST_PANEL_ROWS = 512
 _LEAST_ROW_COLUMNS = 12
-_MOST_FUSED_COLUMNS = 320
-# Crossovers, measured by `python -m bench sparsity`.
-_BLAS_DENSITY = 0.22
-_LEAST_BLAS_ENTRIES = 6
-_BY_COLUMNS_ENTRIES = 10
-_BY_COLUMNS_WIDTH = 1500
-_SORTED_ENTRIES = 1 << 18
 # One sweep for both products is quicker while their two vectors share the second-level cache.
 _MOST_FUSED_SLOTS = 1 << 15
-# BLAS adds about so many products to a Gram matrix in the time that one cross-tabulation takes a row.
-_BLAS_PRODUCTS_PER_PAIR = 24
-# Successive rows add to different copies of a small table, as a sum in memory takes a new term only now and then.
-_CROSS_COPIES, _MOST_COPIED_SUMS = 4, 1 << 12
 # With more dense columns BLAS is quicker at X M, and with more columns of M whole rows of it should be read at once.
 _MOST_KERNEL_DENSE, _MOST_KERNEL_OUTPUTS = 40, 256
 
@@ -142,11 +128,12 @@ def add_normal_times(block: Block, coef: np.ndarray, shift: np.ndarray, out: np.
     from ooreg.blocks import sparse_kernels
 
     split, vector = 1 + len(block.dense), _dense_times(block, coef[None], shift)[0]
-    sparse_kernels.add_normal_times(*csr_parts(block.sparse), _weights(block), coef[split:], vector, out[split:])
+    sparse_kernels.add_normal_times(*csr_parts(block.sparse), weights_of(block), coef[split:], vector, out[split:])
     _add_dense_transposed_times(block, vector, shift, 1, out)
 
 
-def _weights(block: Block) -> np.ndarray:
+def weights_of(block: Block) -> np.ndarray:
+    """For a kernel, to which none mean that all are 1."""
     return _NONE if block.weights is None else block.weights
 
 
@@ -180,7 +167,7 @@ def panels(
         if block.compiled:
             from ooreg.blocks import dense_kernels
 
-            dense_kernels.pack(columns, start, panel.shape[1], shift, False, memory)
+            dense_kernels.pack(columns, start, panel.shape[1], shift, memory)
         else:
             panel[0], panel[1 + width] = 1.0, block.y[rows] - shift[width]
             np.subtract(block.dense_matrix(start, rows.stop), shift[:width, None], out=panel[1 : 1 + width])
@@ -190,6 +177,17 @@ def panels(
             panel[-1] = panel[1 + width]
             _scatter(block, rows, root, memory[1 + width : height - 1])
         yield rows, panel
+
+
+def sparse_panels(block: Block) -> Iterator[np.ndarray]:
+    """The same of the sparse columns alone, always weighted."""
+    height = block.sparse.shape[1]
+    step = min(block.rows, max(_LEAST_PANEL_ROWS, _PANEL_CELLS // height))
+    panel, root = _aligned_panel(height, step), np.sqrt(weights_of(block))
+    for start in range(0, block.rows, step):
+        rows = slice(start, min(start + step, block.rows))
+        _scatter(block, rows, root, panel)
+        yield panel[:, : rows.stop - start]
 
 
 def _scatter(block: Block, rows: slice, root: np.ndarray, out: np.ndarray) -> None:
@@ -210,137 +208,20 @@ def _scatter(block: Block, rows: slice, root: np.ndarray, out: np.ndarray) -> No
     out[indices[entries], places] = data[entries] * root[rows][places] if len(root) else data[entries]
 
 
-def add_dense_gram(block: Block, shift: np.ndarray, head: np.ndarray) -> None:
-    """Add the weighted Gram matrix of [1, dense, y], shifted, to the upper triangle of `head`."""
-    _add_by_sign(block, head, lambda part, out: _add_dense_gram(part, shift, out))
-
-
-def _add_by_sign(block: Block, out: np.ndarray, add: Callable[[Block, np.ndarray], None]) -> None:
-    """For an `add` that takes the roots of the weights: rows whose weight is negative are subtracted afterwards."""
-    weights = block.weights
-    if weights is None or not (negative := weights < 0).any():
-        add(block, out)
-        return
-    add(replace(block, weights=np.maximum(weights, 0.0)), out)
-    np.negative(out, out=out)  # In place, as a second table could break the budget.
-    add(replace(block.take(np.flatnonzero(negative)), weights=-weights[negative]), out)
-    np.negative(out, out=out)
-
-
-def _add_dense_gram(block: Block, shift: np.ndarray, head: np.ndarray) -> None:
-    width = len(head)
-    if not block.compiled or width > _MOST_FUSED_COLUMNS:
-        for _, panel in panels(block, shift, weighted=True, with_sparse=False):
-            lapack.add_outer(panel, head)
-        return
-    from ooreg.blocks import dense_kernels, jit
-
-    padded = -(-width // 4) * 4
-    gram, columns = np.zeros((padded, padded)), _weighted_columns(block, block.weights)
-    dense_kernels.add_gram(columns, block.rows, shift, _aligned_panel(padded, jit.TILE), gram)
-    head += gram[:width, :width]
-
-
-def add_cross(block: Block, shift: np.ndarray, cross: np.ndarray) -> None:
-    """Add S'W [1, dense, y], shifted, to `cross`: for a factor, the sums within each level."""
-    if not block.compiled:
-        values = np.vstack([np.ones(block.rows), block.dense_matrix(), block.y])
-        values[1:] -= shift[:, None]
-        cross += block.sparse.T @ (values if block.weights is None else values * block.weights).T
-        return
-    from ooreg.blocks import factor_kernels, jit, sparse_kernels
-
-    # Sums that start afresh with each block round less; that is free while there are fewer columns than entries.
-    width, factors = cross.shape[1], block.factors
-    entries = block.sparse.nnz if factors is None else block.rows * len(factors.entries)
-    padded, is_fresh = width + -width % jit.LANES, len(cross) <= entries
-    copies = _CROSS_COPIES if factors and is_fresh and len(cross) * padded <= _MOST_COPIED_SUMS else 1
-    sums = aligned(copies * len(cross), padded).reshape(copies, len(cross), padded) if is_fresh else cross[None]
-    if factors is None:
-        columns = addresses(block.dense, [block.y])
-        sparse_kernels.add_cross(*csr_parts(block.sparse), columns, shift, _weights(block), sums[0])
-    else:
-        scratch = _aligned_panel(padded, jit.TILE), aligned(jit.TILE, jit.LANES)
-        factor_kernels.add_cross(*factors.parts, _weighted_columns(block, block.weights), shift, *scratch, sums)
-    if is_fresh:
-        cross += (sums[0] if copies == 1 else sums.sum(axis=0))[:, :width]
-
-
 def add_sparse_by_group(block: Block, groups: np.ndarray, out: np.ndarray) -> None:
     """Add each weighted row of S to its group's row of `out`."""
     if factors := kernel_factors(block):
         from ooreg.blocks import factor_kernels
 
-        factor_kernels.add_by_group(*factors.parts, groups, _weights(block), out)
+        factor_kernels.add_by_group(*factors.parts, groups, weights_of(block), out)
     elif block.compiled:
         from ooreg.blocks import sparse_kernels
 
-        sparse_kernels.add_by_group(*csr_parts(block.sparse), groups, _weights(block), out)
+        sparse_kernels.add_by_group(*csr_parts(block.sparse), groups, weights_of(block), out)
     else:
         data, indices, indptr = csr_parts(block.sparse)
         rows = np.repeat(np.arange(block.rows), np.diff(indptr))
         np.add.at(out, (groups[rows], indices), data if block.weights is None else data * block.weights[rows])
-
-
-def sparse_gram(block: Block) -> Any:
-    """S'WS as a sparse matrix."""
-    return block.sparse.T @ (block.sparse if block.weights is None else block.sparse * block.weights[:, None])
-
-
-def add_sparse_gram(block: Block, table: np.ndarray, method: str | None = None) -> None:
-    """Add S'WS to the upper triangle of `table`: for factors, their cross-tabulation."""
-    method = method or gram_method(block)
-    if method == "scipy":
-        product = sparse_gram(block).tocoo()
-        table[product.row, product.col] += product.data
-    elif method == "codes":
-        from ooreg.blocks import factor_kernels
-
-        assert block.factors is not None
-        bundles = bundles_of(block.factors)
-        codes, values = bundles.codes(block.factors), block.factors.values
-        weights = np.ones(block.rows) if block.weights is None else np.ascontiguousarray(block.weights)
-        scratch = np.empty((2, max(block.rows, len(bundles.slots))))
-        factor_kernels.add_gram(codes, values, bundles.entries, bundles.slots, weights.ctypes.data, scratch, table)
-    elif method == "blas":
-        _add_by_sign(block, table, _add_gram_by_blas)
-    else:
-        from ooreg.blocks import sparse_kernels
-
-        if method == "pairs":
-            data, indices, _ = csr_parts(block.sparse)
-            sparse_kernels.add_gram_by_pairs(data, indices, len(data) // block.rows, _weights(block), table)
-        elif method == "rows":
-            sparse_kernels.add_gram_by_rows(*csr_parts(block.sparse), _weights(block), table)
-        else:
-            step = max(1, _SORTED_ENTRIES * block.rows // max(1, block.sparse.nnz))
-            sparse_kernels.add_gram_by_columns(*csr_parts(block.sparse), _weights(block), step, table)
-
-
-def _add_gram_by_blas(block: Block, table: np.ndarray) -> None:
-    step = min(block.rows, max(_LEAST_PANEL_ROWS, _PANEL_CELLS // len(table)))
-    panel, root = _aligned_panel(len(table), step), np.sqrt(_weights(block))
-    for start in range(0, block.rows, step):
-        rows = slice(start, min(start + step, block.rows))
-        _scatter(block, rows, root, panel)
-        lapack.add_outer(panel[:, : rows.stop - start], table)
-
-
-def gram_method(block: Block) -> str:
-    if factors := kernel_factors(block):
-        # A panel for BLAS costs about a pair for each of its slots, and several for each entry.
-        by_blas = factors.width**2 / _BLAS_PRODUCTS_PER_PAIR + factors.width + 4 * len(factors.entries)
-        return "codes" if bundles_of(factors).pairs <= by_blas else "blas"
-    indptr = block.sparse.indptr
-    entries, width = len(block.sparse.data) / max(1, len(indptr) - 1), block.sparse.shape[1]
-    if entries > max(_BLAS_DENSITY * width, _LEAST_BLAS_ENTRIES):
-        return "blas"
-    if not block.compiled:
-        return "scipy"
-    if entries > _BY_COLUMNS_ENTRIES and width > _BY_COLUMNS_WIDTH:
-        return "columns"
-    is_even = entries > 1 and entries.is_integer() and indptr[1] == entries and (np.diff(indptr) == int(entries)).all()
-    return "pairs" if is_even else "rows"
 
 
 def times_matrix(block: Block, matrix: np.ndarray, shift: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
@@ -364,10 +245,10 @@ def times_matrix(block: Block, matrix: np.ndarray, shift: np.ndarray) -> Iterato
 def _factors_times_matrix(
     block: Block, factors: Factors, matrix: np.ndarray, shift: np.ndarray, step: int
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    from ooreg.blocks import factor_kernels, jit
+    from ooreg.blocks import factor_kernels
 
     width, columns = matrix.shape[1], addresses(block.dense)
-    padded = aligned(len(matrix), width + -width % jit.LANES)
+    padded = aligned(len(matrix), width + -width % LANES)
     padded[:, :width] = matrix
     for start in range(0, block.rows, step):
         product = np.empty((min(step, block.rows - start), width))

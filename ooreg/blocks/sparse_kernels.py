@@ -8,7 +8,9 @@ from __future__ import annotations
 import numpy as np
 from numpy import uintp
 
-from ooreg.blocks.jit import LANES, TILE, add_scaled, column_tile, kernel, raised
+from ooreg.blocks.block import LANES
+from ooreg.blocks.jit import TILE, column_tile, kernel, raised
+from ooreg.blocks.lanes import add_scaled
 
 
 @kernel

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ooreg.blocks.jit import LANES, TILE, copy_bytes, fused_multiply_add, horner, kernel, transpose_square
-
-_ROW_BYTES = 8 * LANES
+from ooreg.blocks.block import LANES
+from ooreg.blocks.jit import TILE, fused_multiply_add, kernel
+from ooreg.blocks.lanes import LANE_BYTES, horner, rows_to_columns
 
 
 @kernel
@@ -14,9 +14,9 @@ def splines(
     x: np.ndarray, edges: np.ndarray, origins: np.ndarray, unit: float, coef: np.ndarray, out: np.ndarray
 ) -> None:
     """From `Pieces`, eight columns at a time. The rows of `out` are padded to whole `LANES`."""
-    pieces, distances, tile = np.empty(TILE, np.int64), np.empty(TILE), np.empty((TILE + LANES + 1, LANES))
-    values = np.int64(tile.ctypes.data) + -np.int64(tile.ctypes.data) % _ROW_BYTES
-    square = values + TILE * _ROW_BYTES
+    pieces, distances, tile = np.empty(TILE, np.int64), np.empty(TILE), np.empty((TILE + TILE // LANES + 1, LANES))
+    values = np.int64(tile.ctypes.data) + -np.int64(tile.ctypes.data) % LANE_BYTES
+    targets, unused = np.empty(LANES, np.int64), values + TILE * LANE_BYTES
     for start in range(0, len(x), TILE):
         given = x[start : start + TILE]
         for row in range(len(given)):
@@ -30,14 +30,12 @@ def splines(
             terms = np.int64(coef.ctypes.data) + group * coef.strides[0]
             for row in range(len(given)):
                 own = terms + pieces[row] * coef.strides[1]
-                horner(values + row * _ROW_BYTES, own, coef.shape[2] - 1, distances[row])
-            stride, width = out.strides[0], len(out) - LANES * group
-            target = np.int64(out.ctypes.data) + LANES * group * stride + 8 * start
-            for row in range(0, len(given), LANES):
-                transpose_square(square, values + row * _ROW_BYTES, _ROW_BYTES)
-                for lane in range(LANES):
-                    if lane < width:
-                        copy_bytes(target + lane * stride + 8 * row, square + lane * _ROW_BYTES, _ROW_BYTES)
+                horner(values + row * LANE_BYTES, own, coef.shape[2] - 1, distances[row])
+            for lane in range(LANES):
+                column = LANES * group + lane
+                place = np.int64(out.ctypes.data) + column * out.strides[0] + 8 * start
+                targets[lane] = place if column < len(out) else unused
+            rows_to_columns(np.int64(targets.ctypes.data), values, (len(given) + LANES - 1) // LANES)
 
 
 @kernel

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ooreg.blocks.sieve import MISSING, UNKNOWN
 from ooreg.design.constants import constant, flag, listed
 from ooreg.design.crossing import Crossing
 from ooreg.design.functions import arguments_of, function_name, gives_codes, is_crossing, is_relabelling, operands
-from ooreg.design.levels import MISSING, UNKNOWN, Coder, Levels, factor_settings, label_of, unwrapped_factor
+from ooreg.design.levels import Coder, Levels, factor_settings, label_of, unwrapped_factor
 from ooreg.design.syntax import Node, parse_expression
 from ooreg.errors import DataError, FormulaError, count_of, listing, warn
 from ooreg.sources.base import Column

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ooreg.design.levels import MISSING, UNKNOWN, Coder, Levels
+from ooreg.blocks.sieve import MISSING, UNKNOWN
+from ooreg.design.levels import Coder, Levels
 from ooreg.design.syntax import Node
 from ooreg.errors import DataError
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ooreg.blocks.sieve import Stored
 from ooreg.design import dates, exact
 from ooreg.design.comparisons import compare_dates, compare_labels, compare_numbers
 from ooreg.design.constants import constant, listed
@@ -34,12 +35,21 @@ from ooreg.design.functions import (
     written_texts,
 )
 from ooreg.design.levels import factor_settings, label_of, unwrapped_factor
-from ooreg.design.syntax import SMOOTHS, Node, column
+from ooreg.design.syntax import SMOOTHS, Node
 from ooreg.design.transforms import powers, product_degrees
 from ooreg.errors import DataError, FormulaError, warn
 from ooreg.sources.base import Batch, Column, Kind, column_of
 from ooreg.sources.frames.table import all_missing
-from ooreg.sources.values import as_labels, as_numbers, is_wrapped, missing_in, number_array, parsed_numbers, unwrapped
+from ooreg.sources.values import (
+    as_labels,
+    as_numbers,
+    as_stored,
+    is_wrapped,
+    missing_in,
+    number_array,
+    parsed_numbers,
+    unwrapped,
+)
 
 BASES = ("poly", "bs", "ns", *SMOOTHS)
 """The calls that make several columns from each of their variables."""
@@ -81,6 +91,16 @@ class Evaluator:
         with np.errstate(all="ignore"):
             values = self._compute(node)
         return values if np.ndim(values) else np.full(self.batch.rows, values, np.float64)
+
+    def stored(self, node: Node) -> Stored:
+        """What `numbers` gives, but a plain column is not converted yet."""
+        if node.form != "column":
+            return Stored(self.numbers(node))
+        name, stored = node.head, None
+        if name not in self._numbers and self._columns[name].kind is Kind.NUMBER and not self._columns[name].unit:
+            stored = as_stored(self.batch.columns[name])
+        stored = stored or Stored(self._column_numbers(name))
+        return stored._replace(is_finite=True) if name in self.batch.finite else stored
 
     def basis(self, node: Node, *, is_checked: bool) -> list[np.ndarray]:
         """The columns of any numeric expression: several for a polynomial or a spline.
@@ -211,12 +231,16 @@ class Evaluator:
     def plain_labels(self, node: Node) -> pa.Array:
         return as_labels(self.labels(node), node.label, self.batch.origin)
 
-    def missing_input(self, node: Node) -> np.ndarray:
-        """The rows in which a column of the expression is missing."""
-        result = np.zeros(self.batch.rows, bool)
+    def missing_input(self, node: Node, rows: np.ndarray) -> np.ndarray:
+        """In which of these rows a column of the expression is missing."""
+        result = np.zeros(len(rows), bool)
         for name in self._columns.keys() & node.columns():
-            is_read = name in self._numbers
-            result |= np.isnan(self._numbers[name]) if is_read else missing_in(self.plain_labels(column(name)))
+            if name in self._numbers:
+                result |= np.isnan(self._numbers[name][rows])
+            else:
+                array = self._array(name)
+                array = as_labels(array, name, self.batch.origin) if "_view" in str(array.type) else array
+                result |= missing_in(as_labels(array.take(rows), name, self.batch.origin))
         return result
 
     def infinite(self, node: Node, values: np.ndarray) -> DataError:

@@ -14,15 +14,23 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ooreg.blocks.rows import look_up, tick_off
+from ooreg.blocks.sieve import MISSING, UNKNOWN, Stored
 from ooreg.design.constants import constant, flag, listed
 from ooreg.design.contrasts import Contrast, contrast_named
 from ooreg.design.functions import arguments_of, function_name, is_factor_call, is_relabelling, operands
 from ooreg.design.syntax import Node
 from ooreg.errors import BudgetError, DataError, FormulaError, NoRowsError
 from ooreg.options import format_bytes
-from ooreg.sources.values import EXACT_IN_FLOAT, as_labels, as_numbers, exact_number, missing_in, number_array
+from ooreg.sources.values import (
+    EXACT_IN_FLOAT,
+    as_labels,
+    as_numbers,
+    as_stored,
+    exact_number,
+    missing_in,
+    number_array,
+)
 
-MISSING, UNKNOWN = -1, -2
 _MOST_REHASHED = 20_000
 _NEAR = 1 << 12
 _TYPE_NAMES = {pa.bool_(): "true/false values", pa.large_string(): "text"}
@@ -49,7 +57,7 @@ class Levels:
         return [label_of(value) for value in self.values.to_pylist()]
 
     @functools.cached_property
-    def _table(self) -> tuple[int, np.ndarray] | None:
+    def table(self) -> tuple[int, np.ndarray] | None:
         """For integer levels that lie close together: the least, and the code of each integer from there."""
         if self.values.type != pa.int64() or not len(self):
             return None
@@ -75,7 +83,7 @@ class Levels:
     def _by_number(self) -> dict[Any, int]:
         return {exact_number(value): code for code, value in enumerate(self.values.to_pylist())}
 
-    def find(self, labels: pa.Array, *, compiled: bool = False) -> np.ndarray:
+    def find(self, labels: pa.Array) -> np.ndarray:
         """The code of each value (as `as_labels` gives them), or MISSING or UNKNOWN."""
         if labels.null_count == len(labels):
             return np.full(len(labels), MISSING, np.int32)
@@ -83,9 +91,9 @@ class Levels:
             # Levels in float64 may have been rounded on their way there, so what is looked up is rounded alike.
             is_rounded = self.values.type == pa.float64()
             labels = pa.array(as_numbers(labels), from_pandas=True) if is_rounded else _cast(labels, self.values.type)
-        if self._table is not None and labels.type == pa.int64():
-            least, table = self._table
-            codes = look_up(table, _stored(labels), least, compiled=compiled)
+        if self.table is not None and labels.type == pa.int64():
+            least, table = self.table
+            codes = look_up(table, _stored(labels), least, compiled=False)
         elif _kind(labels) != _kind(self.values):
             codes = np.full(len(labels), UNKNOWN, np.int32)
         elif labels.type != self.values.type or (pa.types.is_decimal(labels.type) and len(self) > _MOST_REHASHED):
@@ -163,22 +171,28 @@ class Coder:
         self._dictionary: pa.Array | None = None
         self._mapping = np.empty(0, np.int32)
 
-    def codes(self, array: pa.Array, origin: str, *, compiled: bool = False) -> np.ndarray:
+    def codes(self, array: pa.Array, origin: str) -> np.ndarray:
+        return self.stored(array, origin).codes()
+
+    def stored(self, array: pa.Array, origin: str) -> Stored:
+        """A dictionary's indices, and integers that lie close together, are not looked up yet."""
         if pa.types.is_boolean(array.type) and self._levels is BOOLEAN_LEVELS:
-            return np.nan_to_num(as_numbers(array), nan=MISSING).astype(np.int32)
+            return Stored(np.nan_to_num(as_numbers(array), nan=MISSING).astype(np.int32), are_codes=True)
         if pa.types.is_temporal(array.type) or pa.types.is_float32(array.type):
             array = array.dictionary_encode()  # Their labels are costly, so make each once.
+        if pa.types.is_integer(array.type) and self._levels.table and (stored := as_stored(array)):
+            return stored._replace(are_codes=True, least=self._levels.table[0], table=self._levels.table[1])
         if not pa.types.is_dictionary(array.type):
-            return self._find(array, origin, compiled=compiled)
+            return Stored(self._find(array, origin), are_codes=True)
         known = _common_start(array.dictionary, self._dictionary)
         if not known or known < len(array.dictionary):
             self._dictionary = pa.concat_arrays([array.dictionary])
             found = self._find(self._dictionary[known:], origin)
             self._mapping = np.concatenate([self._mapping[:known], found, [MISSING]]).astype(np.int32)
-        return look_up(self._mapping, _indices(array), compiled=compiled)
+        return (as_stored(array.indices) or Stored(_indices(array)))._replace(are_codes=True, table=self._mapping)
 
-    def _find(self, values: pa.Array, origin: str, *, compiled: bool = False) -> np.ndarray:
-        found = self._levels.find(as_labels(values, self._name, origin), compiled=compiled)
+    def _find(self, values: pa.Array, origin: str) -> np.ndarray:
+        found = self._levels.find(as_labels(values, self._name, origin))
         if pa.types.is_time(values.type):  # Fits saved by 0.3.0 name a time of day with all the zeros of its unit.
             return np.maximum(found, self._levels.find(values.cast(pa.large_string())))
         return found

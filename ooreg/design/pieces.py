@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ooreg.blocks.block import LANES
+
 MOST_PIECE_DEGREE = 7
-_LANES = 8
 
 
 class Pieces(NamedTuple):
@@ -33,12 +34,12 @@ def pieces_of(curves: Any, *, natural: bool) -> Pieces:
     knots, points = curves.t * unit, breaks * unit
     # SciPy's derivatives at a knot are those on its right, so the mirror image gives those on its left.
     forward, mirrored = BSpline(knots, curves.c, degree), BSpline(-knots[::-1], curves.c[::-1], degree)
-    coef = np.zeros((degree + 1, len(breaks), 2, width + -width % _LANES))
+    coef = np.zeros((degree + 1, len(breaks), 2, width + -width % LANES))
     for power, terms in enumerate(coef):
         terms[:, 0, :width] = mirrored(-points, power) * (-1) ** power / math.factorial(power)
         terms[:, 1, :width] = forward(points, power) / math.factorial(power)
     if natural:
         coef[2:, 0, 0] = coef[2:, -1, 1] = 0.0
     middles = np.maximum(breaks[:-1] / 2 + breaks[1:] / 2, np.nextafter(breaks[:-1], np.inf))
-    grouped = coef[::-1].reshape(degree + 1, 2 * len(breaks), -1, _LANES).transpose(2, 1, 0, 3)
+    grouped = coef[::-1].reshape(degree + 1, 2 * len(breaks), -1, LANES).transpose(2, 1, 0, 3)
     return Pieces(np.sort(np.append(breaks, middles)), breaks.repeat(2), unit, np.ascontiguousarray(grouped))

@@ -6,6 +6,7 @@ the new slots. Where that happens too often, or the design outgrows the budget, 
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, cast
@@ -117,20 +118,38 @@ class _Learning:
         summaries: dict[str, Any] = {text: seen.continued(levels[text]) for text, seen in first.items()}
         findings, waiting, rows, moves = Findings(summaries), list[Batch](), 0, -_FREE_MOVES
         design: Design | None = self.decoder.design
-        blocks = self.decoder(iter(waiting.pop, None))
+
+        def decoding(design: Design) -> Iterator[Decoded]:
+            return replace(self.decoder, design=design, watched=frozenset(summaries))(iter(waiting.pop, None))
+
+        # Most batches have no new level, and decoding them shows that. A declared order is checked in every batch.
+        blocks, is_quiet = None, not any(seen.agreed for seen in summaries.values())
         for batch in batches:
-            before = {text: seen.parts[-1] for text, seen in summaries.items() if seen.parts}
-            self.survey.update(findings, batch)
-            new = {text: seen.parts[-1] for text, seen in summaries.items() if seen.parts}
-            new = {text: Levels(part) for text, part in new.items() if part is not before.get(text)}
-            rows += batch.rows
-            if design is not None and (grown := _grown(design, new)) is not design:
-                moves, slots = moves + 1, grown.shape.slots
-                design = grown if slots <= self.most_slots and moves * slots**2 <= _MOVED_CELLS_PER_ROW * rows else None
-                blocks = replace(self.decoder, design=grown)(iter(waiting.pop, None))
-            waiting[:] = [batch]
-            yield _Item(batch.rows, findings, design, None if design is None else next(blocks))
-            del batch
+            rows, decoded = rows + batch.rows, None
+            if design is not None and is_quiet:
+                waiting[:], going, blocks = [batch], blocks or decoding(design), None
+                with contextlib.suppress(DataError):  # Any fault but a new level comes up again below.
+                    decoded, blocks = next(going), going
+            if decoded is None:
+                new = self._surveyed(findings, batch)
+                is_quiet = not new and not any(seen.agreed for seen in summaries.values())
+                if design is not None and (grown := _grown(design, new)) is not design:
+                    moves, slots, blocks = moves + 1, grown.shape.slots, None
+                    may_move = slots <= self.most_slots and moves * slots**2 <= _MOVED_CELLS_PER_ROW * rows
+                    design = grown if may_move else None
+                if design is not None:
+                    waiting[:], blocks = [batch], blocks or decoding(design)
+                    decoded = next(blocks)
+            yield _Item(batch.rows, findings, design, decoded)
+            del batch, decoded
+
+    def _surveyed(self, findings: Findings, batch: Batch) -> dict[str, Levels]:
+        """The levels that this batch may have added to the findings."""
+        summaries = cast(dict[str, LevelSet], findings.summaries)
+        before = {text: seen.parts[-1] for text, seen in summaries.items() if seen.parts}
+        self.survey.update(findings, batch)
+        last = {text: seen.parts[-1] for text, seen in summaries.items() if seen.parts}
+        return {text: Levels(part) for text, part in last.items() if part is not before.get(text)}
 
     def start(self) -> Learned:
         design = self.decoder.design

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ooreg.blocks.block import Block
-from ooreg.design.decode import Values
+from ooreg.design.row_reader import Values
 from ooreg.inference.metrics import MetricsPass, Totals
 from ooreg.inference.rowwise import Outputs, Scorer
 from ooreg.passes.multinomial import ClassPredictor

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ooreg.blocks.block import Block
-from ooreg.design.decode import RowReader, Values
+from ooreg.design.row_reader import RowReader, Values
 from ooreg.design.spec import Role
 from ooreg.design.syntax import parse_expression
 from ooreg.inference.estimable import stack_null_directions

@@ -21,11 +21,12 @@ import numpy as np
 import pyarrow as pa
 
 from ooreg.blocks.block import Block, Engine, csr_view
-from ooreg.design.decode import COMPILED_WORK, RowReader, Values
+from ooreg.design.decode import COMPILED_WORK
 from ooreg.design.derivatives import Differentiator
 from ooreg.design.design import Design
 from ooreg.design.evaluate import Evaluator
 from ooreg.design.levels import LevelSet
+from ooreg.design.row_reader import RowReader, Values
 from ooreg.design.spec import PREDICTING, Role
 from ooreg.design.syntax import parse_expression
 from ooreg.errors import DataError

@@ -13,9 +13,10 @@ import pyarrow as pa
 
 from ooreg.blocks.block import Block, Engine
 from ooreg.blocks.products import quadratic_form
-from ooreg.design.decode import COMPILED_WORK, RowReader, Values
+from ooreg.blocks.sieve import MISSING, UNKNOWN
+from ooreg.design.decode import COMPILED_WORK
 from ooreg.design.evaluate import Evaluator
-from ooreg.design.levels import MISSING, UNKNOWN
+from ooreg.design.row_reader import RowReader, Values
 from ooreg.design.spec import PREDICTING, Role
 from ooreg.design.syntax import parse_expression
 from ooreg.errors import DataError, count_of, warn

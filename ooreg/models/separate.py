@@ -12,8 +12,8 @@ from typing import NoReturn
 import numpy as np
 
 from ooreg.design.coding import Coding
-from ooreg.design.decode import RowReader
 from ooreg.design.design import Design
+from ooreg.design.row_reader import RowReader
 from ooreg.design.spec import Role, Spec
 from ooreg.design.subset import Subset, subset_uses
 from ooreg.design.syntax import Node

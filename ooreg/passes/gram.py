@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ooreg.blocks import products
+from ooreg.blocks import gram, products
 from ooreg.blocks.block import Block, Shape
 from ooreg.linalg.gram import Gram
 from ooreg.passes.base import rough_means
@@ -14,36 +14,26 @@ from ooreg.passes.pairs import PairSums
 
 _MOST_OFFSET_SHARE = 0.99
 """If more of a column's squares come from its mean's distance from the shift, two digits are lost."""
-_MOST_RETRIED_COLUMNS = 320
-"""Up to this width, summing a block again costs less than checking every block first."""
 
 
-def _add_dense(state: Gram, block: Block) -> None:
-    products.add_dense_gram(block, state.shift, state.head)
-
-
-def _add_weighted_dense(state: Gram, block: Block) -> None:
+def _move_shift(state: Gram, sums: np.ndarray, squares: np.ndarray) -> bool:
     """The first rows, which set the shift, may lie far out and weigh nothing. It must then move before this block.
 
-    Sums about such a shift would lose digits, and once merged would no longer show it.
+    Sums about such a shift would lose digits, and once merged would no longer show it. The `sums` and `squares` of
+    [1, dense, y] are the block's. Says whether it has moved.
     """
-    if len(state.head) <= _MOST_RETRIED_COLUMNS:
-        before = state.head.copy()
-        _add_dense(state, block)
-        if (move := _needed_move(state.head[0], np.diag(state.head))) is None:
-            return
-        state.head = before
-    else:
-        assert block.weights is not None
-        sums, squares = state.head[0].copy(), np.diag(state.head).copy()
-        dense = replace(block, dense=[*block.dense, block.y], sparse=None)
-        products.add_transposed_times(dense, block.weights, state.shift, sums)
-        products.add_transposed_times(dense, block.weights, state.shift, squares, power=2)
-        move = _needed_move(sums, squares)
-    if move is not None:
+    if (move := _needed_move(state.head[0] + sums, np.diag(state.head) + squares)) is not None:
         moved = state.shifted(state.shift + move)
         state.shift, state.head, state.cross = moved.shift, moved.head, moved.cross
-    _add_dense(state, block)
+    return move is not None
+
+
+def _sums_and_squares(block: Block, shift: np.ndarray) -> np.ndarray:
+    assert block.weights is not None
+    found, dense = np.zeros((2, len(shift) + 1)), replace(block, dense=[*block.dense, block.y], sparse=None)
+    for power, out in enumerate(found, 1):
+        products.add_transposed_times(dense, block.weights, shift, out, power=power)
+    return found
 
 
 def _needed_move(sums: np.ndarray, squares: np.ndarray) -> np.ndarray | None:
@@ -77,12 +67,29 @@ class GramPass:
     def update(self, state: Gram, block: Block) -> None:
         if not state.weight:
             state.shift = rough_means(block) if self.shift is None else self.shift
+        may_move = block.weights is not None and self.shift is None
         with np.errstate(over="ignore", invalid="ignore"):  # The solver names a column that overflowed.
-            (_add_dense if block.weights is None or self.shift is not None else _add_weighted_dense)(state, block)
-            if block.sparse is None:
-                return
-            products.add_cross(block, state.shift, state.cross)
-            if self.sparse_budget is None:
-                products.add_sparse_gram(block, state.table)
+            if gram.is_fused(block) and self.sparse_budget is None:
+                self._add_at_once(state, block, may_move=may_move)
             else:
-                state.table.add_gram(block)
+                self._add_in_parts(state, block, may_move=may_move)
+
+    def _add_at_once(self, state: Gram, block: Block, *, may_move: bool) -> None:
+        sums = gram.sums_of(block, state.shift)
+        if may_move and _move_shift(state, sums.head[0], np.diag(sums.head)):
+            sums = gram.sums_of(block, state.shift)
+        state.head += sums.head
+        if block.sparse is not None:
+            sums.add_rest(state.cross, state.table)
+
+    def _add_in_parts(self, state: Gram, block: Block, *, may_move: bool) -> None:
+        if may_move:
+            _move_shift(state, *_sums_and_squares(block, state.shift))
+        gram.add_dense_gram(block, state.shift, state.head)
+        if block.sparse is None:
+            return
+        gram.add_cross(block, state.shift, state.cross)
+        if self.sparse_budget is None:
+            gram.add_sparse_gram(block, state.table)
+        else:
+            state.table.add_gram(block)

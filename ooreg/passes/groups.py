@@ -8,7 +8,8 @@ import numpy as np
 
 from ooreg.blocks.block import Block
 from ooreg.blocks.factors import Factors
-from ooreg.blocks.products import add_cross, add_sparse_by_group
+from ooreg.blocks.gram import add_cross
+from ooreg.blocks.products import add_sparse_by_group
 
 
 def add_group_sums(

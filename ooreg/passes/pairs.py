@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ooreg.blocks.block import Block
-from ooreg.blocks.products import sparse_gram
+from ooreg.blocks.gram import sparse_gram
 from ooreg.errors import BudgetError
 from ooreg.linalg.tables import ENTRY_BYTES, entries_of, tabulate
 from ooreg.options import format_bytes

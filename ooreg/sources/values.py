@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ooreg.blocks.sieve import Stored
 from ooreg.errors import DataError
 from ooreg.sources.base import PANDAS_EXTENSIONS, extension_name, is_text
 
@@ -57,6 +58,19 @@ def as_numbers(array: pa.Array) -> np.ndarray:
     if pa.types.is_decimal(type_):
         array = array.cast(pa.string())  # Arrow's direct cast is not correctly rounded.
     return array.cast(_FLOAT64, safe=False).to_numpy(zero_copy_only=False)
+
+
+def as_stored(array: pa.Array) -> Stored | None:
+    """Plain numbers, left as they are for the sieve; None for any other type."""
+    plain = _PLAIN_TYPES.get(array.type.id)
+    if plain is None or plain == np.uint64 or not len(array):
+        return None
+    valid, data = array.buffers()
+    values = np.frombuffer(data, plain, len(array), plain.itemsize * array.offset)
+    if not array.null_count:
+        return Stored(values, is_finite=plain.kind != "f")
+    first, skipped = divmod(array.offset, 8)
+    return Stored(values, np.frombuffer(valid, np.uint8)[first : first + (skipped + len(array) + 7) // 8], skipped)
 
 
 def _bits(bitmap: pa.Buffer, array: pa.Array) -> np.ndarray:

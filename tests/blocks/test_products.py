@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 
 import ooreg
-from ooreg.blocks import products
+from ooreg.blocks import gram, products
 from ooreg.blocks.block import Block, Engine
 from ooreg.blocks.exact import Exact, exact_times, exact_transposed_times
 from ooreg.blocks.narrow import NarrowBlock
@@ -77,7 +77,7 @@ def check_products(sparse, wide, width, weighting, engine):
     for power in (1, 2, 4):
         check(added(products.add_transposed_times, len(v), u, shift, power=power), u @ x**power)
     check(added(products.add_normal_times, len(v), v, shift), (weights * (x @ v)) @ x)
-    check(np.triu(added(products.add_dense_gram, (width + 2,) * 2, shift)), np.triu(head.T * weights @ head))
+    check(np.triu(added(gram.add_dense_gram, (width + 2,) * 2, shift)), np.triu(head.T * weights @ head))
     check(np.vstack([part for _, part in products.times_matrix(block, root, shift)]), x @ root)
     for matrix, is_root in ((root, True), (root @ root.T, False)):
         check(products.quadratic_form(block, matrix, shift, is_root=is_root), ((x @ root) ** 2).sum(axis=1))
@@ -88,10 +88,16 @@ def check_products(sparse, wide, width, weighting, engine):
     check(np.hstack([panel.copy() for _, panel in panels]), np.c_[x, head[:, -1]].T * np.sqrt(np.abs(weights)))
     if sparse is None:
         return
-    check(added(products.add_cross, (wide.shape[1], width + 2), shift), wide.T * weights @ head)
+    check(added(gram.add_cross, (wide.shape[1], width + 2), shift), wide.T * weights @ head)
     table = np.triu(wide.T * weights @ wide)
     for method in (None, "blas") if block.factors else (None, "scipy", "blas", "rows", "columns"):
-        check(np.triu(added(products.add_sparse_gram, table.shape, method=method)), table)
+        check(np.triu(added(gram.add_sparse_gram, table.shape, method=method)), table)
+    if gram.is_fused(block):
+        sums = gram.sums_of(block, shift)
+        sums.add_rest(cross := np.ones((len(table), width + 2)), together := np.ones(table.shape))
+        check(np.triu(sums.head), np.triu(head.T * weights @ head))
+        check(cross - 1, wide.T * weights @ head)
+        check(np.triu(together - 1), table)
     if block.factors and block.compiled:
         assert "indices" not in vars(block.sparse), "the kernels read the codes, and build no CSR array"
 
@@ -122,6 +128,17 @@ def test_products_with_a_csr_array(engine, name, width, weighting):
 )
 def test_products_with_factors(engine, name, rows, width, weighting, is_sorted):
     check_products(*factors_of(LAYOUTS[name], rows, is_sorted=is_sorted), width, weighting, engine)
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+@pytest.mark.parametrize("width", [0, 5, 15])
+def test_factors_that_occur_in_few_combinations_are_summed_within_those(name, width, monkeypatch):
+    sparse, wide = factors_of(LAYOUTS[name], 90)
+    rows, found = RANDOM.integers(90, size=1203), []
+    within_cells = gram._within_cells
+    monkeypatch.setattr(gram, "_within_cells", lambda *given: found.append(given) or within_cells(*given))
+    check_products(sparse.factors.take(rows).as_sparse(), wide[rows], width, -1, Engine.COMPILED)
+    assert len(found) == 1
 
 
 @pytest.mark.parametrize("has_factors", [False, True])

@@ -8,7 +8,7 @@ import scipy.sparse
 
 import ooreg
 from ooreg.blocks.block import Engine
-from ooreg.design.decode import RowReader
+from ooreg.design.row_reader import RowReader
 from ooreg.design.spec import PREDICTING
 from ooreg.errors import DataError
 from ooreg.sources.base import Batch

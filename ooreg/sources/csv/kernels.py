@@ -13,7 +13,7 @@ from numba import types
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
-from ooreg.blocks.jit import copy_bytes, inner_kernel, kernel, word_at
+from ooreg.blocks.jit import OptionalKernel, copy_bytes, inner_kernel, kernel, word_at
 from ooreg.sources.csv.decimal_kernels import number_at
 
 SLACK = 32
@@ -122,7 +122,7 @@ def copy_text(text: np.ndarray, padded: np.ndarray) -> int:
     return lines
 
 
-@kernel
+@OptionalKernel
 def scan(
     at: int,
     end: int,

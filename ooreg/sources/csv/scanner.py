@@ -37,7 +37,7 @@ class Scanner:
         self._missing = np.frombuffer(listed + b"\xff" * csv_kernels.SLACK, np.uint8)
 
     def read(self, text: memoryview) -> tuple[dict[str, pa.Array], int, frozenset[str]] | None:
-        """The columns, their length and those that are all finite; None unless the text is clean."""
+        """The columns, their length and those that are all finite; None for unclean text, or while compiling."""
         kernels = self._kernels
         padded = empty(np.uint8, len(text) + kernels.SLACK)
         most = kernels.copy_text(np.frombuffer(text, np.uint8), padded)
@@ -47,7 +47,7 @@ class Scanner:
         rows = kernels.scan(
             start, start + len(text), *self._marks, self._missing.ctypes.data, self._places, numbers, cells, gaps
         )
-        if rows < 0:
+        if rows is None or rows < 0:
             return None
         columns = dict(zip(self._numbers, arrow_rows(numbers, rows), strict=True))
         try:

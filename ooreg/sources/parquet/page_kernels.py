@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from ooreg.blocks.jit import copy_bytes, inner_kernel, long_kernel, word_at
+from ooreg.blocks.jit import OptionalKernel, copy_bytes, inner_kernel, word_at
 from ooreg.sources.parquet.byte_kernels import (
     HEADER_FIELDS,
     RUNS,
@@ -294,7 +294,7 @@ def new_work() -> tuple[np.ndarray, np.ndarray]:
     return np.zeros(1, _HEADER), np.empty(16 * _TILE + SLACK, np.uint8)
 
 
-@long_kernel
+@OptionalKernel
 def fill(
     file: int,
     cursors: np.ndarray,

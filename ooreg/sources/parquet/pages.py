@@ -134,11 +134,12 @@ class PagedColumns:
         kernels, cursors = self._kernels, self._cursors
         outputs, marks = self._outputs(count), np.empty(count * len(cursors), np.uint8)
         cursors["out"], cursors["filled"], cursors["nulls"] = [output.address for output in outputs], 0, 0
-        while True:
-            index, status = kernels.fill(self._descriptor, cursors, count, marks, self._scratch, *self._work)
-            if status == kernels.DONE:
-                break
-            self._attend(index, status, is_whole=count == self._rows)
+        arguments = self._descriptor, cursors, count, marks
+        while (stop := kernels.fill(*arguments, self._scratch, *self._work)) and stop[1] != kernels.DONE:
+            self._attend(*stop, is_whole=count == self._rows)
+        if stop is None:  # The decoder is still being compiled.
+            for index in np.flatnonzero(cursors["handed_over"] == 0).tolist():
+                self._hand_over(index)
         self._done += count
         states = zip(
             self._columns, outputs, marks.reshape(-1, count), cursors[["nulls", "entries"]].tolist(), strict=True
@@ -178,8 +179,11 @@ class PagedColumns:
             buffers["inflated"] = buffer
             cursors["inflated_at"][index], cursors["inflated_end"][index] = buffer.address, buffer.address + size
         else:
-            cursors["handed_over"][index] = 1
-            column.rest = _Rest(self._by_pyarrow(column.name), self._done)
+            self._hand_over(index)
+
+    def _hand_over(self, index: int) -> None:
+        self._cursors["handed_over"][index] = 1
+        self._columns[index].rest = _Rest(self._by_pyarrow(self.names[index]), self._done)
 
 
 def _inflated(pages: np.ndarray, size: int, codec: str) -> pa.Buffer | None:

@@ -23,6 +23,7 @@ from ooreg.sources.parquet.skipping import GroupSieve, SiftedFile, runs_of_at_le
 
 PARSED_FOOTER = 10
 """How much larger a footer is in memory than in its file."""
+_KEPT_FOOTER_BYTES = 1 << 23
 # With this many files there is work for every core, and a small file's footer can wait until it is read.
 _MANY_FILES = 64
 _SMALL_FILE = 1 << 28
@@ -35,6 +36,8 @@ class ParquetTable(FileTable):
 
     def __init__(self, files: Sequence[File]) -> None:
         self._checked: set[str] = set()
+        self._kept: dict[str, pq.FileMetaData] = {}
+        """Small footers, by path. A fit makes several plans, and no thread works meanwhile."""
         self._sifted: dict[str, tuple[list[bool], float]] = {}
         """By path: which row groups may meet the condition, and their share of the rows."""
         # A writer with no rows may have had no types either, so the first file with rows speaks for all.
@@ -47,7 +50,10 @@ class ParquetTable(FileTable):
         self.slow = any(file.filesystem is not None for file in files)
 
     def _footer_of(self, file: File) -> pq.FileMetaData:
-        footer = self._footer if file is self._first else read_footer(file, checked=file.path in self._checked)
+        if (footer := self._footer if file is self._first else self._kept.get(file.path)) is None:
+            footer = read_footer(file, checked=file.path in self._checked)
+            if PARSED_FOOTER * footer.serialized_size * (1 + len(self._kept)) <= _KEPT_FOOTER_BYTES:
+                self._kept[file.path] = footer
         self._checked.add(file.path)
         return footer
 
@@ -97,7 +103,8 @@ class ParquetTable(FileTable):
             )
             # Each partition would parse the whole footer anew, which grows with their number. The first is held anyway.
             room -= PARSED_FOOTER * footer.serialized_size * (len(runs) > 2 and file is not self._first)
-            shared = footer if len(runs) > 2 and (room > 0 or file is self._first) else None
+            is_shared = file.path in self._kept or file is self._first or (len(runs) > 2 and room > 0)
+            shared = footer if is_shared else None
             parts += [
                 (file, replace(whole, groups=run, rows=rows, footer=shared, is_first=not number))
                 for number, (run, rows) in enumerate(runs)

@@ -1,0 +1,182 @@
+"""Arithmetic on LANES doubles at a time, at given addresses, for loops that LLVM does not vectorise well."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from ooreg.blocks.block import LANES
+
+LANE_BYTES = 8 * LANES
+_DOUBLE, _WORD = ir.DoubleType(), ir.IntType(64)
+_VECTOR = ir.VectorType(_DOUBLE, LANES)
+_MAY_FUSE = ("contract",)
+_MOST_TILES = 3
+"""AVX-512 has 32 registers, of which so many squares of sums take 24."""
+
+
+def _in_lanes(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
+def _at(builder: Any, type_: Any, address: Any, index: Any = 0) -> Any:
+    """A pointer to item `index` of an array of this type."""
+    return builder.gep(builder.inttoptr(address, type_.as_pointer()), [_WORD(index) if type(index) is int else index])
+
+
+def _load(builder: Any, type_: Any, address: Any, index: Any = 0) -> Any:
+    return builder.load(_at(builder, type_, address, index), align=8)
+
+
+def _add_to(builder: Any, pointer: Any, vector: Any) -> None:
+    builder.store(builder.fadd(builder.load(pointer, align=8), vector), pointer, align=8)
+
+
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """A plain loop compiles to scatter instructions, which are slow on AMD's processors."""
+    distance = 1
+    while distance < LANES:  # Each round swaps the blocks beside the diagonal, for ever larger blocks.
+        low = [lane - distance + LANES if lane & distance else lane for lane in range(LANES)]
+        masks = [ir.VectorType(ir.IntType(32), LANES)([lane + move for lane in low]) for move in (0, distance)]
+        rows = [
+            builder.shuffle_vector(rows[index & ~distance], rows[index | distance], masks[bool(index & distance)])
+            for index in range(LANES)
+        ]
+        distance *= 2
+    return rows
+
+
+@intrinsic
+def add_scaled(context: Any, out: Any, values: Any, factor: Any) -> Any:
+    """Add `factor` times the LANES doubles at one address to those at another. A plain loop takes twice as long."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        out, values, factor = arguments
+        _add_to(
+            builder,
+            _at(builder, _VECTOR, out),
+            builder.fmul(_in_lanes(builder, factor), _load(builder, _VECTOR, values)),
+        )
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, types.float64), generate
+
+
+@intrinsic
+def horner(context: Any, out: Any, coef: Any, degree: Any, x: Any) -> Any:
+    """Write the values of LANES polynomials, whose coefficients lie side by side from the highest power down."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        out, coef, degree, x = arguments
+        total, xs = cgutils.alloca_once_value(builder, _load(builder, _VECTOR, coef)), _in_lanes(builder, x)
+        with cgutils.for_range(builder, degree) as loop:
+            term = _load(builder, _VECTOR, coef, builder.add(loop.index, _WORD(1)))
+            builder.store(builder.fadd(builder.fmul(builder.load(total), xs), term), total)
+        builder.store(builder.load(total), _at(builder, _VECTOR, out), align=8)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, types.int64, types.float64), generate
+
+
+@intrinsic
+def rows_to_columns(context: Any, targets: Any, rows: Any, squares: Any) -> Any:
+    """Transpose so many squares of LANES rows, into the columns whose LANES addresses lie at `targets`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        targets, rows, squares = arguments
+        columns = [_load(builder, _WORD, targets, lane) for lane in range(LANES)]
+        with cgutils.for_range(builder, squares) as loop:
+            square = builder.add(rows, builder.mul(loop.index, _WORD(LANES * LANE_BYTES)))
+            parts = _transposed(builder, [_load(builder, _VECTOR, square, lane) for lane in range(LANES)])
+            for column, part in zip(columns, parts, strict=True):
+                builder.store(part, _at(builder, _VECTOR, column, loop.index), align=8)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, types.int64), generate
+
+
+@intrinsic
+def columns_to_rows(context: Any, rows: Any, sources: Any, centres: Any, squares: Any) -> Any:
+    """The reverse, less the LANES doubles at `centres`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rows, sources, centres, squares = arguments
+        columns, centre = (
+            [_load(builder, _WORD, sources, lane) for lane in range(LANES)],
+            _load(builder, _VECTOR, centres),
+        )
+        with cgutils.for_range(builder, squares) as loop:
+            square = builder.add(rows, builder.mul(loop.index, _WORD(LANES * LANE_BYTES)))
+            parts = _transposed(builder, [_load(builder, _VECTOR, column, loop.index) for column in columns])
+            for lane, part in enumerate(parts):
+                builder.store(builder.fsub(part, centre), _at(builder, _VECTOR, square, lane), align=8)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, types.int64, types.int64), generate
+
+
+@intrinsic
+def permute(context: Any, out: Any, values: Any, order: Any, dtype: Any) -> Any:
+    """Write LANES items of this type, chosen among as many `values` by the bytes of `order`. It is one instruction."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        item = context.get_value_type(dtype.dtype)
+        vector, places = ir.VectorType(item, LANES), builder.bitcast(arguments[2], ir.VectorType(ir.IntType(8), LANES))
+        given, places = builder.load(_at(builder, vector, arguments[1]), align=1), builder.zext(places, vector)
+        chosen = vector(None)
+        for lane in map(_WORD, range(LANES)):
+            value = builder.extract_element(given, builder.extract_element(places, lane))
+            chosen = builder.insert_element(chosen, value, lane)
+        builder.store(chosen, _at(builder, vector, arguments[0]), align=1)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, types.int64, dtype), generate
+
+
+def _add_outer(builder: Any, arguments: Any, lanes: range, vectors: range) -> None:
+    """Some rows of the result, in some of its vectors. Their sums must all fit in registers."""
+    out, stride, left, right, apart, weights, count = arguments
+    sums = {place: cgutils.alloca_once_value(builder, _VECTOR(None)) for place in itertools.product(lanes, vectors)}
+    tiles = {vector: builder.add(right, builder.mul(apart, _WORD(vector))) for vector in vectors}
+    with cgutils.for_range(builder, count) as loop:
+        weight = _in_lanes(builder, _load(builder, _DOUBLE, weights, loop.index))
+        weighted = {n: builder.fmul(_load(builder, _VECTOR, tile, loop.index), weight) for n, tile in tiles.items()}
+        row = builder.add(left, builder.mul(loop.index, _WORD(LANE_BYTES)))
+        for (lane, vector), total in sums.items():
+            factor = _in_lanes(builder, _load(builder, _DOUBLE, row, lane))
+            term = builder.fmul(factor, weighted[vector], flags=_MAY_FUSE)
+            builder.store(builder.fadd(builder.load(total), term, flags=_MAY_FUSE), total)
+    for (lane, vector), total in sums.items():
+        place = builder.add(out, builder.mul(stride, _WORD(lane)))
+        _add_to(builder, _at(builder, _VECTOR, place, vector), builder.load(total))
+
+
+@intrinsic
+def add_outer(
+    context: Any, out: Any, stride: Any, left: Any, right: Any, apart: Any, weights: Any, count: Any, tiles: Any
+) -> Any:
+    """Add the weighted outer products of `count` rows, to LANES rows of a matrix that are `stride` bytes apart.
+
+    A tile has LANES doubles for each row. There is one on the `left`. On the `right` are so many `tiles`, `apart` bytes
+    from each other. It takes as many of those as the registers can serve, and gives that number.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        *given, tiles = arguments
+        if "+avx512f" not in context.codegen().magic_tuple()[2]:
+            for first in (0, LANES // 2):
+                _add_outer(builder, given, range(first, first + LANES // 2), range(1))
+            return _WORD(1)
+        taken = builder.select(builder.icmp_signed("<", tiles, _WORD(_MOST_TILES)), tiles, _WORD(_MOST_TILES))
+        for number in range(1, _MOST_TILES + 1):
+            with builder.if_then(builder.icmp_signed("==", taken, _WORD(number))):
+                _add_outer(builder, given, range(LANES), range(number))
+        return taken
+
+    return types.int64(*[types.int64] * 8), generate

@@ -1,0 +1,155 @@
+"""The loops of `sieve`. A tile of each column is converted and screened, and copied out while it is in the cache."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy import uintp
+
+from ooreg.blocks.block import LANES
+from ooreg.blocks.jit import OptionalKernel, copy_bytes, inner_bare_kernel, item_at, set_item
+from ooreg.blocks.lanes import permute
+from ooreg.blocks.sieve import FLOAT32, FLOAT64, INT64, MISSING, TILE_ROWS
+
+_GATHER_BITS = 0x0102040810204080
+"""Times this, eight bytes that are 0 or 1 become the bits of the highest."""
+_IS_DROPPED = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little")
+_ORDERS = np.argsort(_IS_DROPPED, axis=1, kind="stable").astype(np.uint8).view(np.int64).ravel()
+_COUNTS = LANES - _IS_DROPPED.sum(axis=1, dtype=np.int64)
+
+
+@inner_bare_kernel
+def _convert(column: Any, start: int, count: int, out: int) -> None:
+    source, kind, table, least, last = column.source, column.kind, column.table, column.least, uintp(column.last)
+    if table and kind == INT64:
+        for row in range(count):
+            place = min(uintp(item_at(source, start + row, np.int64) - least), last)
+            set_item(out, row, item_at(table, place, np.int32))
+    elif table:
+        for row in range(count):
+            place = min(uintp(item_at(source, start + row, np.int32) - least), last)
+            set_item(out, row, item_at(table, place, np.int32))
+    elif column.are_codes:
+        copy_bytes(out, source + 4 * start, 4 * count)
+    elif kind == FLOAT64:
+        copy_bytes(out, source + 8 * start, 8 * count)
+    elif kind == FLOAT32:
+        for row in range(count):
+            set_item(out, row, np.float64(item_at(source, start + row, np.float32)))
+    elif kind == INT64:
+        for row in range(count):
+            set_item(out, row, np.float64(item_at(source, start + row, np.int64)))
+    else:
+        for row in range(count):
+            set_item(out, row, np.float64(item_at(source, start + row, np.int32)))
+
+
+@inner_bare_kernel
+def _mark_nulls(column: Any, start: int, count: int, out: int) -> None:
+    first, valid, is_coded = column.skipped + start, column.valid, column.are_codes != 0
+    for byte in range(first >> 3, (first + count + 7) >> 3):
+        bits = item_at(valid, byte, np.uint8)
+        if bits != 255:
+            for row in range(max(0, 8 * byte - first), min(count, 8 * byte + 8 - first)):
+                mask = (bits >> (first + row & 7) & 1) - 1  # All bits set are MISSING, and also NaN.
+                if is_coded:
+                    set_item(out, row, np.int32(item_at(out, row, np.int32) | mask))
+                else:
+                    set_item(out, row, item_at(out, row, np.int64) | mask)
+
+
+@inner_bare_kernel
+def _screen(column: Any, tile: int, count: int, gaps: int) -> None:
+    """Count the missing rows, and flag them among `gaps`."""
+    odd, missing = 0, 0
+    if column.are_codes:
+        for row in range(count):
+            odd += item_at(tile, row, np.int32) < 0
+        for row in range(count if odd else 0):
+            is_missing = item_at(tile, row, np.int32) == MISSING
+            set_item(gaps, row, np.uint8(item_at(gaps, row, np.uint8) | is_missing))
+            missing += is_missing
+    elif not column.is_finite:
+        for row in range(count):
+            odd += not abs(item_at(tile, row, np.float64)) < np.inf
+        for row in range(count if odd else 0):
+            is_missing = item_at(tile, row, np.float64) != item_at(tile, row, np.float64)
+            set_item(gaps, row, np.uint8(item_at(gaps, row, np.uint8) | is_missing))
+            missing += is_missing
+    column.missing += missing
+    column.is_odd |= odd > missing
+
+
+@inner_bare_kernel
+def _copy_codes(column: Any, tile: int, count: int, done: int) -> bool:
+    """False if one is unknown."""
+    target, unseen, least = column.target, column.unseen, np.int32(0)
+    for row in range(count):
+        least = min(least, item_at(tile, row, np.int32))
+    if least < 0:
+        return False
+    if column.item == 4:
+        copy_bytes(target + 4 * done, tile, 4 * count)
+    else:
+        for row in range(count):
+            set_item(target, done + row, np.uint16(item_at(tile, row, np.int32)))
+    for row in range(count if unseen else 0):
+        set_item(unseen, item_at(tile, row, np.int32), np.uint8(0))
+    return True
+
+
+@inner_bare_kernel
+def _plan(gaps: int, count: int, orders: int, starts: int) -> int:
+    """For each group of `LANES` rows: the places of its complete ones, and how many came before. Gives their number."""
+    kept = 0
+    for group in range((count + LANES - 1) // LANES):
+        flags = uintp(item_at(gaps, group, np.int64) * _GATHER_BITS) >> uintp(56)
+        set_item(orders, group, _ORDERS[flags])
+        set_item(starts, group, kept)
+        kept += _COUNTS[flags]
+    return kept
+
+
+@OptionalKernel
+def sift(columns: np.ndarray, rows: int, work: np.ndarray, dropped: np.ndarray) -> int:
+    """Gives the number of complete rows, or -1 if one has an unknown code.
+
+    `dropped` flags the others, and comes with `LANES` more that are set. Targets have as much spare room. Doubles are
+    copied only once a row has been dropped. `work` has a tile for each column, and two more.
+    """
+    tiles, apart, done = np.int64(work.ctypes.data), work.strides[0], 0
+    orders, starts = tiles + len(columns) * apart, tiles + (len(columns) + 1) * apart
+    for start in range(0, rows, TILE_ROWS):
+        count, gaps, has_gaps = min(TILE_ROWS, rows - start), np.int64(dropped.ctypes.data) + start, False
+        for index in range(len(columns)):
+            column, before = columns[index], columns[index].missing
+            # Whole groups are read, which in the last tile would go beyond a source's end.
+            column.tile = column.source + 8 * start if column.is_in_place and count == TILE_ROWS else 0
+            if not column.tile:
+                column.tile = tiles + index * apart
+                _convert(column, start, count, column.tile)
+            if column.valid:
+                _mark_nulls(column, start, count, column.tile)
+            _screen(column, column.tile, count, gaps)
+            has_gaps |= column.missing > before
+        kept, groups = (_plan(gaps, count, orders, starts), (count + LANES - 1) // LANES) if has_gaps else (count, 0)
+        for index in range(len(columns)):
+            column = columns[index]
+            tile, target = column.tile, column.target + 8 * done
+            if column.are_codes:
+                for group in range(groups):
+                    order, before = item_at(orders, group, np.int64), item_at(starts, group, np.int64)
+                    permute(tile + 4 * before, tile + 4 * LANES * group, order, np.int32)
+                if not _copy_codes(column, tile, kept, done):
+                    return -1
+            elif has_gaps:
+                if column.is_in_place and done == start:
+                    copy_bytes(column.target, column.source, 8 * done)
+                for group in range(groups):
+                    order, before = item_at(orders, group, np.int64), item_at(starts, group, np.int64)
+                    permute(target + 8 * before, tile + 8 * LANES * group, order, np.int64)
+            elif done < start or not column.is_in_place:
+                copy_bytes(target, tile, 8 * count)
+        done += kept
+    return done
