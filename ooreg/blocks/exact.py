@@ -69,11 +69,12 @@ def _is_plain(block: Block) -> bool:
     return not block.compiled and block.rows * block.slots <= _MOST_PLAIN_CELLS
 
 
-def exact_times(block: Block, coef: Exact) -> Exact:
+def exact_times(block: Block, coef: Exact, *, plus_response: bool = False) -> Exact:
     """X b, unshifted, for `coef` by slot."""
     if _is_plain(block):
         parts = [coef.times(panel[:-1].T).total() for _, panel in panels(block)]
-        return Exact(*map(np.concatenate, zip(*parts, strict=True)))
+        product = Exact(*map(np.concatenate, zip(*parts, strict=True)))
+        return product.plus(Exact.of(block.y)) if plus_response else product
     from ooreg.blocks import exact_kernels
 
     split = 1 + len(block.dense)
@@ -83,8 +84,21 @@ def exact_times(block: Block, coef: Exact) -> Exact:
         exact_kernels.add_factor_times(*block.factors.parts, *coef.part(slice(split, None)), high, low)
     elif block.sparse is not None:
         exact_kernels.add_sparse_times(*csr_parts(block.sparse), False, *coef.part(slice(split, None)), high, low)
+    if plus_response:
+        exact_kernels.add_dense_times(addresses([block.y]), np.ones(1), np.zeros(1), high, low)
     exact_kernels.normalise(high, low)
     return Exact(high, low)
+
+
+def exactly_weighted(block: Block, vector: Exact) -> Exact:
+    """W u."""
+    if block.weights is None or _is_plain(block):
+        return vector if block.weights is None else vector.times(block.weights)
+    from ooreg.blocks import exact_kernels
+
+    weighted = Exact(vector.high.copy(), vector.low.copy())
+    exact_kernels.multiply(*addresses([block.weights])[0], *weighted)
+    return weighted
 
 
 def exact_transposed_times(block: Block, vector: Exact) -> Exact:

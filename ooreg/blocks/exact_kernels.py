@@ -6,7 +6,7 @@ import numpy as np
 from numpy import uintp
 
 from ooreg.blocks.factors import CODES, INDICATOR, START, VALUES
-from ooreg.blocks.jit import TILE, column_tile, fused_multiply_add, inner_kernel, kernel
+from ooreg.blocks.jit import TILE, column_tile, double_at, fused_multiply_add, inner_kernel, kernel
 
 
 @inner_kernel
@@ -30,6 +30,14 @@ def normalise(high: np.ndarray, low: np.ndarray) -> None:
     """Make each high part the rounded sum."""
     for row in range(len(high)):
         high[row], low[row] = _add(high[row], 0.0, low[row], 0.0)
+
+
+@kernel
+def multiply(address: int, stride: int, high: np.ndarray, low: np.ndarray) -> None:
+    """By a column."""
+    for row in range(len(high)):
+        product, error = _add_product(0.0, 0.0, double_at(address + row * stride, 0), high[row], low[row])
+        high[row], low[row] = _add(product, 0.0, error, 0.0)
 
 
 @kernel

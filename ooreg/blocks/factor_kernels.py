@@ -31,18 +31,26 @@ _STRIP = 8 * TILE
 
 
 @bare_kernel
-def add_times(codes: np.ndarray, values: np.ndarray, entries: np.ndarray, coef: np.ndarray, out: np.ndarray) -> None:
-    for start in range(0, len(out), _STRIP):
-        first, stop = uintp(start), uintp(min(start + _STRIP, len(out)))
+def add_times(
+    codes: np.ndarray, values: np.ndarray, entries: np.ndarray, coef: np.ndarray, strip: np.ndarray, out: np.ndarray
+) -> None:
+    """The indicators' coefficients are first summed by themselves, in `strip`."""
+    for start in range(0, len(out), len(strip)):
+        first, count = uintp(start), uintp(min(len(strip), len(out) - start))
+        for row in range(count):
+            strip[row] = 0.0
         for entry in range(len(entries)):
-            own, part = codes[entries[entry, CODES]], coef[entries[entry, START] :]
+            term, slot = uintp(entries[entry, CODES]), uintp(entries[entry, START])
             if entries[entry, VALUES] == INDICATOR:
-                for row in range(first, stop):
-                    out[row] += part[own[row]]
-            else:
-                scale = values[entries[entry, VALUES]]
-                for row in range(first, stop):
-                    out[row] += scale[row] * part[own[row]]
+                for row in range(count):
+                    strip[row] += coef[slot + codes[term, first + row]]
+        for entry in range(len(entries)):
+            term, slot, scaled = uintp(entries[entry, CODES]), uintp(entries[entry, START]), entries[entry, VALUES]
+            if scaled != INDICATOR:
+                for row in range(count):
+                    strip[row] += values[uintp(scaled), first + row] * coef[slot + codes[term, first + row]]
+        for row in range(count):
+            out[first + row] += strip[row]
 
 
 @inner_bare_kernel

@@ -7,9 +7,12 @@ numeric columns that multiply it. So the codes say all that a CSR matrix would, 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from ooreg.blocks.cells import Cells
 
 CODES, START, SIZE, VALUES = range(4)
 """The columns of `Factors.entries`."""
@@ -48,6 +51,15 @@ class Factors:
     def parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What a kernel takes."""
         return self.codes, self.values, self.entries
+
+    @property
+    def cells(self) -> Cells | None:
+        """If they are few. Before Python 3.12, a `cached_property` would have threads wait for each other's kernels."""
+        from ooreg.blocks.cells import cells_of
+
+        if "cells" not in vars(self):
+            vars(self)["cells"] = cells_of(self)
+        return vars(self)["cells"]
 
     def take(self, rows: np.ndarray) -> Factors:
         rows = np.flatnonzero(rows) if np.asarray(rows).dtype == bool else rows

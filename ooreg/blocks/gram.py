@@ -1,13 +1,11 @@
 """A block's part of the Gram matrix. With Z the shifted [1, dense, y] and S the sparse columns: Z'WZ, S'WZ and S'WS.
 
-Real factors occur in few of their combinations. Where that is so, the rows are summed within those *cells*, in the same
-sweep as Z'WZ, and all that involves S follows from the cells. Weights may be negative.
+Where the factors have few cells, the rows are summed within those, in the same sweep as Z'WZ, and all that involves S
+follows from the cells. Weights may be negative.
 """
 
 from __future__ import annotations
 
-import itertools
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -17,7 +15,8 @@ import numpy as np
 from ooreg.blocks import lapack
 from ooreg.blocks.block import LANES, Block, addresses, aligned, csr_parts
 from ooreg.blocks.bundles import bundles_of
-from ooreg.blocks.factors import CODES, INDICATOR, SIZE, Factors
+from ooreg.blocks.cells import Cells
+from ooreg.blocks.factors import Factors
 from ooreg.blocks.products import kernel_factors, panels, sparse_panels, weights_of
 
 _ONES, _ZEROS = np.broadcast_to(1.0, 2), np.broadcast_to(0.0, 2)
@@ -34,10 +33,8 @@ _SORTED_ENTRIES = 1 << 18
 _BLAS_PRODUCTS_PER_PAIR = 24
 # Successive rows add to different copies of a small table, as a sum in memory takes a new term only now and then.
 _COPIES, _MOST_COPIED_SUMS = 4, 1 << 11
-# Cells repay finding them if they have so many rows each, and their sums stay in the second-level cache.
-_LEAST_CELL_ROWS, _MOST_CELL_SUMS = 6, 1 << 17
-_PLACES_PER_CELL = 8
-"""In the hash table. So few are taken that a second probe, and the mispredicted branch with it, is rare."""
+_MOST_CELL_SUMS = 1 << 18
+"""More would leave the second-level cache."""
 
 
 class Sums(NamedTuple):
@@ -49,12 +46,6 @@ class Sums(NamedTuple):
     """Adds S'WZ to its first argument, and S'WS to the upper triangle of its second."""
 
 
-class _Cells(NamedTuple):
-    of_rows: np.ndarray
-    codes: np.ndarray
-    """As `Factors.codes`, with a column for each cell."""
-
-
 def is_fused(block: Block) -> bool:
     """Whether `sums_of` suits it. BLAS is quicker for many columns, and adds to a large matrix in place."""
     return block.compiled and len(block.dense) + 2 <= _MOST_FUSED_COLUMNS
@@ -63,9 +54,9 @@ def is_fused(block: Block) -> bool:
 def sums_of(block: Block, shift: np.ndarray) -> Sums:
     """From one sweep over the dense columns, unless the sparse ones are a CSR matrix."""
     factors, width = block.factors, len(block.dense) + 2
-    cells = None if factors is None else _cells_of(factors, width)
-    if factors is not None and cells is not None:
-        return _within_cells(block, shift, factors, cells)
+    cells = factors.cells if factors else None
+    if cells and cells.of_rows.width * (width + len(cells.of_rows.values)) <= _MOST_CELL_SUMS:
+        return _within_cells(block, shift, cells)
     is_along = factors is not None and factors.width <= block.rows * len(factors.entries)
     head, sums = _swept(block, shift, factors if factors and is_along else _NO_FACTORS)
 
@@ -99,35 +90,12 @@ def _swept(
     return head[:width, :width], sums[0] if copies == 1 else sums.sum(axis=0)
 
 
-def _cells_of(factors: Factors, width: int) -> _Cells | None:
-    """None if there are too many."""
+def _within_cells(block: Block, shift: np.ndarray, cells: Cells) -> Sums:
     from ooreg.blocks import gram_kernels
 
-    sizes = [size for _, size in sorted(dict(factors.entries[:, [CODES, SIZE]].tolist()).items())]
-    sums = (1 + len(factors.values)) * -(-(width + len(factors.values)) // LANES) * LANES
-    most = min(factors.rows // _LEAST_CELL_ROWS, _MOST_CELL_SUMS // sums)
-    if len(sizes) == 1:
-        return _Cells(factors.codes, np.arange(sizes[0], dtype=factors.codes.dtype)[None]) if sizes[0] <= most else None
-    *places, key_bits = itertools.accumulate(((size - 1).bit_length() for size in sizes), initial=0)
-    if not most or key_bits >= 64 or factors.codes.dtype != np.uint16:
-        return None
-    most = min(most, math.prod(sizes))
-    index = np.zeros(1 << (bits := (_PLACES_PER_CELL * most - 1).bit_length()), np.uint16)
-    keys, firsts = np.empty(1 + most, np.uint64), np.zeros(1 + most, np.int64)
-    keys[0], of_rows = np.iinfo(np.uint64).max, np.empty((1, factors.rows), np.uint16)
-    tile, starts = np.empty(4 * _TILE_ROWS, np.uint64), np.array(places, np.uint64)
-    count = gram_kernels.number_cells(factors.codes, starts, index, bits, keys, firsts, tile, of_rows[0])
-    return _Cells(of_rows, factors.codes.take(firsts[:count], axis=1)) if count else None
-
-
-def _within_cells(block: Block, shift: np.ndarray, factors: Factors, cells: _Cells) -> Sums:
-    from ooreg.blocks import gram_kernels
-
-    count, scales = cells.codes.shape[1], range(INDICATOR, len(factors.values))
-    entries = np.array([(0, number * count, count, scale) for number, scale in enumerate(scales)], np.int64)
-    head, sums = _swept(block, shift, Factors(cells.of_rows, factors.values, entries), list(factors.values))
-    sums = sums.reshape(len(scales), count, -1)
-    return Sums(head, lambda cross, table: gram_kernels.share_out(cells.codes, factors.entries, sums, cross, table))
+    head, sums = _swept(block, shift, cells.of_rows, list(cells.of_rows.values))
+    sums = sums.reshape(-1, cells.size, sums.shape[1])
+    return Sums(head, lambda cross, table: gram_kernels.share_out(cells.codes, cells.entries, sums, cross, table))
 
 
 def add_dense_gram(block: Block, shift: np.ndarray, head: np.ndarray) -> None:

@@ -65,7 +65,7 @@ def add_products(
 
 
 @bare_kernel
-def number_cells(
+def number_keys(
     codes: np.ndarray,
     places: np.ndarray,
     index: np.ndarray,

@@ -12,6 +12,7 @@ import numpy as np
 
 from ooreg.blocks import mkl
 from ooreg.blocks.block import LANES, Block, Engine, addresses, aligned, csr_parts
+from ooreg.blocks.cells import Cells
 from ooreg.blocks.factors import Factors
 
 _NONE = np.empty(0)
@@ -19,6 +20,8 @@ _NO_WEIGHTS = np.broadcast_to(1.0, 2)
 _PANEL_CELLS = 1 << 16
 _LEAST_PANEL_ROWS = 512
 _LEAST_ROW_COLUMNS = 12
+_LEAST_CELL_INDICATORS = 3
+_STRIP = 2048
 # One sweep for both products is quicker while their two vectors share the second-level cache.
 _MOST_FUSED_SLOTS = 1 << 15
 # With more dense columns BLAS is quicker at X M, and with more columns of M whole rows of it should be read at once.
@@ -41,9 +44,7 @@ def several_times(block: Block, coefs: np.ndarray, shift: np.ndarray) -> np.ndar
         return results
     for part, result in zip(np.ascontiguousarray(coefs[:, 1 + len(block.dense) :]), results, strict=True):
         if factors := kernel_factors(block):
-            from ooreg.blocks import factor_kernels
-
-            factor_kernels.add_times(*factors.parts, part, result)
+            _add_factors_times(factors, part, result)
         elif block.engine is Engine.COMPILED:
             from ooreg.blocks import sparse_kernels
 
@@ -51,6 +52,35 @@ def several_times(block: Block, coefs: np.ndarray, shift: np.ndarray) -> np.ndar
         else:
             result += mkl.times(block.sparse, part) if block.engine is Engine.MKL else block.sparse @ part
     return results
+
+
+def _helpful_cells(factors: Factors) -> Cells | None:
+    """Finding them takes about as long as a product does for three entries, and a pass has several products."""
+    return factors.cells if len(factors.entries) - len(factors.values) >= _LEAST_CELL_INDICATORS else None
+
+
+def _add_factors_times(factors: Factors, coef: np.ndarray, out: np.ndarray) -> None:
+    """The bits are the same with cells and without, so that a row's result does not depend on its neighbours."""
+    from ooreg.blocks import factor_kernels
+
+    if cells := _helpful_cells(factors):
+        by_cell = np.zeros((len(cells.of_rows.entries), cells.size))
+        for indicators, own in zip(cells.indicators(), by_cell, strict=True):
+            factor_kernels.add_times(*indicators.parts, coef, np.empty(_STRIP), own)
+        factors, coef = cells.of_rows, by_cell.ravel()
+    factor_kernels.add_times(*factors.parts, coef, np.empty(_STRIP), out)
+
+
+def _add_factors_transposed_times(factors: Factors, vector: np.ndarray, power: int, out: np.ndarray) -> None:
+    from ooreg.blocks import factor_kernels
+
+    if not (cells := _helpful_cells(factors)):
+        factor_kernels.add_transposed_times(*factors.parts, vector, power, out)
+        return
+    by_cell = np.zeros((len(cells.of_rows.entries), cells.size))
+    factor_kernels.add_transposed_times(*cells.of_rows.parts, vector, power, by_cell.ravel())
+    for indicators, own in zip(cells.indicators(), by_cell, strict=True):
+        factor_kernels.add_transposed_times(*indicators.parts, own, 1, out)
 
 
 def _by_rows(block: Block) -> np.ndarray | None:
@@ -88,9 +118,7 @@ def add_transposed_times(
         return
     part = out[1 + len(block.dense) :]
     if factors := kernel_factors(block):
-        from ooreg.blocks import factor_kernels
-
-        factor_kernels.add_transposed_times(*factors.parts, vector, power, part)
+        _add_factors_transposed_times(factors, vector, power, part)
     elif block.engine is Engine.MKL and power == 1:
         part += mkl.times(block.sparse, vector, transposed=True)
     elif block.compiled:

@@ -36,7 +36,7 @@ class Stored(NamedTuple):
     skipped: int = 0
     """Its bits before the first row."""
     is_finite: bool = False
-    """Whether that is known of every value."""
+    """Whether that is known of every value, and none is null."""
     are_codes: bool = False
     table: np.ndarray | None = None
     """Unless the values are int32 codes already: the code of each from `least` on. The last is for all others."""
@@ -81,10 +81,9 @@ def sift(columns: Sequence[Stored], types: Sequence[Any], unseen: Sequence[np.nd
     the kernel is still being compiled.
     """
     rows = len(columns[0].values)
-    if all(column.is_finite and column.is_in_place for column in columns):
-        return Sifted(
-            [column.values for column in columns], [0] * len(columns), [False] * len(columns), np.zeros(rows, bool)
-        )
+    if all(column.is_finite and not column.are_codes for column in columns):
+        numbers = [column.values.astype(np.float64, copy=False) for column in columns]
+        return Sifted(numbers, [0] * len(columns), [False] * len(columns), np.zeros(rows, bool))
     from ooreg.blocks import sieve_kernels
 
     sources = [_for_kernel(column.values) for column in columns]

@@ -8,6 +8,8 @@ from ooreg.blocks.block import LANES
 from ooreg.blocks.jit import TILE, fused_multiply_add, kernel
 from ooreg.blocks.lanes import LANE_BYTES, horner, rows_to_columns
 
+_USUAL_DEGREE = 3
+
 
 @kernel
 def splines(
@@ -28,9 +30,13 @@ def splines(
             distances[row] = (given[row] - origins[np.uint64(pieces[row])]) * unit
         for group in range(len(coef)):
             terms = np.int64(coef.ctypes.data) + group * coef.strides[0]
-            for row in range(len(given)):
-                own = terms + pieces[row] * coef.strides[1]
-                horner(values + row * LANE_BYTES, own, coef.shape[2] - 1, distances[row])
+            degree, apart = coef.shape[2] - 1, coef.strides[1]
+            if degree == _USUAL_DEGREE:  # Then its loop is unrolled.
+                for row in range(len(given)):
+                    horner(values + row * LANE_BYTES, terms + pieces[row] * apart, _USUAL_DEGREE, distances[row])
+            else:
+                for row in range(len(given)):
+                    horner(values + row * LANE_BYTES, terms + pieces[row] * apart, degree, distances[row])
             for lane in range(LANES):
                 column = LANES * group + lane
                 place = np.int64(out.ctypes.data) + column * out.strides[0] + 8 * start

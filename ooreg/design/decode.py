@@ -45,9 +45,10 @@ class Decoded:
         return copy.deepcopy(self)
 
     def unpacked(self) -> Decoded:
-        """With a `sparse` of its own, so that a CSR array that one pass builds does not stay beside the kept codes."""
-        factors = kernel_factors(self.block)
-        return self if factors is None else replace(self, block=replace(self.block, sparse=factors.as_sparse()))
+        """With a `sparse` of its own, so that a pass's CSR array or cells do not stay beside the kept codes."""
+        if (factors := kernel_factors(self.block)) is None:
+            return self
+        return replace(self, block=replace(self.block, sparse=replace(factors).as_sparse()))
 
     def packed(self) -> Packed:
         return Packed(NarrowBlock.of(self.block, with_dense=not self.borrowed), self.tally, self.borrowed)

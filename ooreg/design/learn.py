@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ooreg.blocks.block import Engine
+from ooreg.blocks.cells import counted
 from ooreg.design.codes import Codes, coded_nodes, operand_levels, state_from
 from ooreg.design.decode import Decoder
 from ooreg.design.design import Design
@@ -77,9 +78,11 @@ class Survey:
                 summary.add(evaluator.labels(node), batch.origin, compiled=self.compiled)
                 continue
             values = evaluator.numbers(operands(node)[0])
+            weights = None if self.frequencies is None else evaluator.numbers(parse_expression(self.frequencies))
+            if self.compiled and weights is None:
+                values, weights = counted(values) or (values, None)
             # An infinite value is refused when the rows are decoded, if its row counts.
             keep = (values >= self.bounds[text][0]) & (values <= self.bounds[text][1]) & np.isfinite(values)
-            weights = None if self.frequencies is None else evaluator.numbers(parse_expression(self.frequencies))
             if weights is not None:
                 keep &= (weights > 0) & np.isfinite(weights)
             if keep.all():

@@ -26,8 +26,8 @@ from ooreg.linalg.triangle import Triangle
 from ooreg.passes.base import Rows
 from ooreg.passes.rebased import RebasedPass
 
-_LEAST_SPARSE_SLOTS = 16
-"""With fewer, TSQR costs no more."""
+_LEAST_SLOTS = 16
+"""With fewer, TSQR costs little more."""
 _MATRICES = 12
 _STRONG_PIVOT, _MOST_INFLATION = 3e-3, 2000
 """What earlier columns leave of a strong column's square, and the most that their inverse's trace exceeds its size."""
@@ -43,7 +43,7 @@ _MOST_PASSES = 4
 
 def can_rebase(rows: Rows) -> bool:
     fits = _MATRICES * 8 * rows.shape.slots**2 <= rows.memory
-    return fits and rows.rereadable and rows.shape.sparse >= _LEAST_SPARSE_SLOTS and not rows.is_small
+    return fits and rows.rereadable and rows.shape.slots >= _LEAST_SLOTS and not rows.is_small
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ooreg.blocks.block import Block
-from ooreg.blocks.exact import Exact, exact_times, exact_transposed_times
+from ooreg.blocks.exact import Exact, exact_times, exact_transposed_times, exactly_weighted
 from ooreg.passes.base import Sums
 
 
@@ -38,9 +38,8 @@ class ResidualPass:
         return ResidualSums(*Exact.of(np.zeros(len(self.coef.high) + 1)))
 
     def update(self, state: ResidualSums, block: Block) -> None:
-        residual = exact_times(block, Exact(-self.coef.high, -self.coef.low))
-        residual = residual.plus(Exact.of(block.y)) if self.with_response else residual
-        weighted = residual if block.weights is None else residual.times(block.weights)
+        residual = exact_times(block, Exact(-self.coef.high, -self.coef.low), plus_response=self.with_response)
+        weighted = exactly_weighted(block, residual)
         gradient = exact_transposed_times(block, weighted)
         # A sum of squares has no cancellation, so pairwise summation keeps its digits.
         state.merge(

@@ -71,12 +71,12 @@ def test_it_can_be_switched_off(fresh, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["parquet", "csv"])
 @pytest.mark.parametrize("calls_missed", [7, 10**9])
-def test_a_fit_has_the_same_bits_without_them(flights, tmp_path, monkeypatch, kind, calls_missed):
+def test_a_fit_has_the_same_bits_without_them(flights, large, tmp_path, monkeypatch, kind, calls_missed):
     names = ["arr_delay", "dep_delay", "distance", "carrier", "month", "hour", "tailnum"]
     table, path = pa.Table.from_pandas(flights[names][:150_000], preserve_index=False), tmp_path / f"a.{kind}"
     pq.write_table(table, path, row_group_size=50_000) if kind == "parquet" else pyarrow.csv.write_csv(table, path)
     monkeypatch.setattr("ooreg.sources.parquet.table.LEAST_PAGED_VALUES", 0)
-    monkeypatch.setattr("ooreg.sources.csv.table._COMPILED_BYTES", 0)
+    monkeypatch.setattr("ooreg.sources.csv.table._LEAST_COMPILED_BYTES", 0)
 
     def fitted():
         formula = "arr_delay ~ bs(dep_delay, df=4) + log(distance) + carrier + C(month)"
