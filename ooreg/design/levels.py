@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
@@ -32,6 +33,8 @@ from ooreg.sources.values import (
 )
 
 _MOST_REHASHED = 20_000
+_MOST_SHORT = 500
+_TEXT_OFFSETS = {pa.string(): np.dtype(np.int32), pa.large_string(): np.dtype(np.int64)}
 _NEAR = 1 << 12
 _TYPE_NAMES = {pa.bool_(): "true/false values", pa.large_string(): "text"}
 
@@ -82,6 +85,17 @@ class Levels:
     @functools.cached_property
     def _by_number(self) -> dict[Any, int]:
         return {exact_number(value): code for code, value in enumerate(self.values.to_pylist())}
+
+    @functools.cached_property
+    def _by_bytes(self) -> dict[bytes, int]:
+        return {text: code for code, text in enumerate(_encoded(self.values))}
+
+    def find_stored(self, values: pa.Array, name: str, origin: str) -> np.ndarray:
+        """`find` for values of any type. Each row group has a short dictionary, for which Arrow's calls are slow."""
+        is_short = 0 < len(values) <= _MOST_SHORT and len(self) <= _MOST_REHASHED and not values.null_count
+        if is_short and values.type in _TEXT_OFFSETS and self.values.type == pa.large_string():
+            return np.array([self._by_bytes.get(text, UNKNOWN) for text in _encoded(values)], np.int32)
+        return self.find(as_labels(values, name, origin))
 
     def find(self, labels: pa.Array) -> np.ndarray:
         """The code of each value (as `as_labels` gives them), or MISSING or UNKNOWN."""
@@ -147,6 +161,14 @@ def _stored(integers: pa.Array) -> np.ndarray:
     return np.frombuffer(integers.buffers()[1] or b"", type_, len(integers), type_.itemsize * integers.offset)
 
 
+def _encoded(texts: pa.Array) -> list[bytes]:
+    _, offsets, content = texts.buffers()
+    type_ = _TEXT_OFFSETS[texts.type]
+    bounds = np.frombuffer(offsets, type_, len(texts) + 1, type_.itemsize * texts.offset).tolist() if len(texts) else []
+    view = memoryview(content or b"")
+    return [bytes(view[start:stop]) for start, stop in itertools.pairwise(bounds)]
+
+
 def _or_missing(codes: np.ndarray, array: pa.Array) -> np.ndarray:
     """MISSING has every bit set, so this takes no branch, which nulls at random places would mislead."""
     return codes | -missing_in(array).view(np.int8) if array.null_count else codes
@@ -192,7 +214,7 @@ class Coder:
         return (as_stored(array.indices) or Stored(_indices(array)))._replace(are_codes=True, table=self._mapping)
 
     def _find(self, values: pa.Array, origin: str) -> np.ndarray:
-        found = self._levels.find(as_labels(values, self._name, origin))
+        found = self._levels.find_stored(values, self._name, origin)
         if pa.types.is_time(values.type):  # Fits saved by 0.3.0 name a time of day with all the zeros of its unit.
             return np.maximum(found, self._levels.find(values.cast(pa.large_string())))
         return found
@@ -220,9 +242,9 @@ class LevelSet:
     def _are_new(self, values: pa.Array, origin: str) -> np.ndarray:
         """Flags for those that may be. While the orders agree, every batch has a say."""
         if self._known is not None and not self.agreed:
-            labels = as_labels(values, self.name, origin)
-            if labels.type == self._known.values.type == self.parts[0].type:
-                return self._known.find(labels) == UNKNOWN
+            type_ = pa.large_string() if values.type in _TEXT_OFFSETS else as_labels(values, self.name, origin).type
+            if type_ == self._known.values.type == self.parts[0].type:
+                return self._known.find_stored(values, self.name, origin) == UNKNOWN
         return np.ones(len(values), bool)
 
     def add(self, array: pa.Array, origin: str, *, compiled: bool = False) -> None:

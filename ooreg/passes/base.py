@@ -12,7 +12,7 @@ from ooreg.blocks.columns import Columns
 
 S = TypeVar("S")
 
-_SHIFT_ROWS = 512
+_SHIFT_ROWS = 384
 """A shift need only lie within the spread of its column."""
 _HELD_ROWS = 1 << 16
 
@@ -174,9 +174,11 @@ class Sums:
 
 
 def rough_means(block: Block) -> np.ndarray:
-    """A shift for the dense columns and y, from the block's first rows. A constant column shifts to exactly zero."""
-    head = np.vstack([block.dense_matrix(0, _SHIFT_ROWS), block.y[:_SHIFT_ROWS]])
-    weights = np.ones(head.shape[1]) if block.weights is None else block.weights[:_SHIFT_ROWS]
+    """A shift for the dense columns and y, from rows all over the block. A constant column shifts to exactly zero."""
+    rows = np.s_[:: block.rows // _SHIFT_ROWS | 1]
+    dense = block.dense[:, rows] if isinstance(block.dense, np.ndarray) else [column[rows] for column in block.dense]
+    head = np.vstack([np.reshape(dense, (len(dense), len(block.y[rows]))), block.y[rows]])
+    weights = np.ones(head.shape[1]) if block.weights is None else block.weights[rows]
     if not weights.any():
         return np.zeros(len(head))
     origin = head[:, np.argmax(weights)]

@@ -17,7 +17,7 @@ _MOST_OFFSET_SHARE = 0.99
 
 
 def _move_shift(state: Gram, sums: np.ndarray, squares: np.ndarray) -> bool:
-    """The first rows, which set the shift, may lie far out and weigh nothing. It must then move before this block.
+    """The rows that set the shift may lie far out and weigh nothing. It must then move before this block.
 
     Sums about such a shift would lose digits, and once merged would no longer show it. The `sums` and `squares` of
     [1, dense, y] are the block's. Says whether it has moved.

@@ -19,7 +19,7 @@ EXACT_IN_FLOAT = 2**53
 PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 MOST_DIGITS = 76
 """Of Arrow's widest decimal."""
-_FLOAT_DIGITS = 15
+_FLOAT_DIGITS, _MOST_EXACT_POWER = 15, 22
 _DAY_SECONDS = 86_400
 _INTERVAL = np.dtype([("months", "i4"), ("days", "i4"), ("nanoseconds", "i8")])
 _UUID_DASHES = [8, 12, 16, 20]
@@ -55,9 +55,21 @@ def as_numbers(array: pa.Array) -> np.ndarray:
         if pa.types.is_date(type_):
             return ticks / (86_400_000 if type_.bit_width == 64 else 1)
         return ticks / PER_SECOND[type_.unit]
+    if pa.types.is_decimal128(type_) and len(array) and (numbers := _short_decimals(array)) is not None:
+        return numbers
     if pa.types.is_decimal(type_):
         array = array.cast(pa.string())  # Arrow's direct cast is not correctly rounded.
     return array.cast(_FLOAT64, safe=False).to_numpy(zero_copy_only=False)
+
+
+def _short_decimals(array: pa.Array) -> np.ndarray | None:
+    """If the digits and the power of ten are both exact in float64, their quotient is correctly rounded."""
+    low, high = np.frombuffer(array.buffers()[1], np.int64, 2 * len(array), 16 * array.offset).reshape(-1, 2).T
+    missing = missing_in(array) if array.null_count else np.False_
+    is_short = (high == low >> 63) & (np.abs(low.astype(float)) < EXACT_IN_FLOAT)
+    if not 0 <= array.type.scale <= _MOST_EXACT_POWER or not (is_short | missing).all():
+        return None
+    return np.where(missing, np.nan, low / float(10**array.type.scale))
 
 
 def as_stored(array: pa.Array) -> Stored | None:

@@ -1,5 +1,8 @@
 """Which rows a block gets."""
 
+import random
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -61,7 +64,15 @@ def test_a_reader_can_let_infinities_through(compiled):
 
 @pytest.mark.parametrize("type_", ["bool", "int8", "uint32", "int64", "float32", "float64"])
 def test_slices_with_nulls_give_arrows_own_numbers(type_):
-    random = np.random.default_rng(0)
-    whole = pa.array(random.integers(3, size=40).astype(type_), mask=random.random(40) < 0.3)
+    generator = np.random.default_rng(0)
+    whole = pa.array(generator.integers(3, size=40).astype(type_), mask=generator.random(40) < 0.3)
     for part in (whole.slice(start, count) for start in (0, 3, 8, 21) for count in (0, 1, 8, 19)):
         np.testing.assert_array_equal(as_numbers(part), np.array(part.to_pylist(), float), strict=True)
+
+
+@pytest.mark.parametrize(("digits", "scale"), [(4, 2), (15, 7), (15, 22), (15, 23), (17, 3), (30, 0), (3, -2)])
+def test_decimals_are_correctly_rounded(digits, scale):
+    draw = random.Random(digits)
+    values = [Decimal(f"{draw.randrange(-(10**digits), 10**digits)}e{-scale}") if n % 7 else None for n in range(300)]
+    found = as_numbers(pa.array(values, pa.decimal128(38, scale)).slice(5))
+    np.testing.assert_array_equal(found, [np.nan if value is None else float(value) for value in values[5:]])
