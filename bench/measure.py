@@ -58,7 +58,10 @@ def measure(
                 return _loaded(name, _run(contender.__module__, contender.__name__, settings, repeats, folder), folder)
         request = json.dumps([contender.__module__, contender.__name__, settings, repeats, folder])
         command = [sys.executable, "-m", "bench.measure", request]
-        done = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True, text=True, check=False)
+        settled = os.environ | {"OOREG_BACKGROUND_COMPILE": "0"}  # So that the first run does all the compiling.
+        done = subprocess.run(
+            command, cwd=Path(__file__).parent.parent, env=settled, capture_output=True, text=True, check=False
+        )
         if done.returncode:
             return Measure(name, problem=f"failed: {(done.stderr.strip().splitlines() or [done.returncode])[-1]}")
         return _loaded(name, json.loads(Path(folder, "result.json").read_text()), folder)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +18,7 @@ from bench import models
 from bench.measure import AGREEMENT
 from bench.models import Model
 
-_CHUNK_ROWS = 1 << 15
+_CHUNK_ROWS = 1 << 13
 _NULL_EIGENVALUE = 1e-13
 """As a share of the largest, in the Gram matrix of columns of unit length."""
 _LEAST_WEIGHT = 1e-12
@@ -50,6 +50,22 @@ _COMPLEMENTS = {
 }
 
 
+class _Chunk(NamedTuple):
+    """Some rows of the columns. The plain slopes come last."""
+
+    by_cell: Any
+    dense: np.ndarray
+
+    def times(self, matrix: np.ndarray) -> np.ndarray:
+        product = self.by_cell @ matrix[: self.by_cell.shape[1]]
+        product += self.dense @ matrix[self.by_cell.shape[1] :]
+        return product
+
+    def gram(self) -> np.ndarray:
+        beside = self.by_cell.T @ self.dense
+        return np.block([[(self.by_cell.T @ self.by_cell).toarray(), beside], [beside.T, self.dense.T @ self.dense]])
+
+
 class _Columns:
     """The model's columns, with an indicator for every cell, so that many are redundant."""
 
@@ -60,31 +76,33 @@ class _Columns:
         self._values = {term.column: frame[term.column].to_numpy(float) for term in model.terms if term.column}
         self._means = {name: self._values[name].mean() for name in model.slopes}
 
-    def chunks(self) -> Iterator[tuple[slice, Any]]:
-        """The plain slopes come last."""
+    def chunks(self) -> Iterator[tuple[slice, _Chunk]]:
         for start in range(0, self._rows, _CHUNK_ROWS):
             rows = slice(start, min(start + _CHUNK_ROWS, self._rows))
-            count = rows.stop - start
-            parts = [np.ones((count, 1))]
+            ones, width = np.ones(rows.stop - start), 1
+            places, entries, dense = [np.zeros(len(ones), int)], [ones], []
             for term in (term for term in self._terms if term.text not in self._means):
-                curve = np.empty((count, 0))
+                curve = []
                 if term.column:
-                    curve = models.curve_of(term, self._values[term.column][rows], self._knots.get(term.text))
+                    curve = list(models.curve_of(term, self._values[term.column][rows], self._knots.get(term.text)).T)
                 if not term.factors:
-                    parts.append(curve)
+                    dense += curve
                     continue
-                places, shape = (np.arange(count), self._cells[term.text][rows]), (count, self._sizes[term.text])
-                parts += [sparse.csr_array((values, places), shape) for values in (np.ones(count), *curve.T)]
-            parts += [self._values[name][rows, None] - mean for name, mean in self._means.items()]
-            yield rows, sparse.hstack([sparse.csr_array(part) for part in parts], "csr")
+                for values in (ones, *curve):
+                    places.append(width + self._cells[term.text][rows])
+                    entries.append(values)
+                    width += self._sizes[term.text]
+            dense += [self._values[name][rows] - mean for name, mean in self._means.items()]
+            parts = np.transpose(entries).ravel(), np.transpose(places).ravel(), np.arange(len(ones) + 1) * len(places)
+            yield rows, _Chunk(sparse.csr_array(parts, (len(ones), width)), np.reshape(dense, (-1, len(ones))).T)
 
     def whitening(self) -> np.ndarray:
         """A matrix that takes them to orthonormal columns, as many as their rank."""
-        gram = sum((x.T @ x).toarray() for _, x in self.chunks())
+        gram = sum(x.gram() for _, x in self.chunks())
         lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
         values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
         kept = values > _NULL_EIGENVALUE * values[-1]
-        return vectors[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
+        return np.ascontiguousarray(vectors[:, kept] / np.sqrt(values[kept]) / lengths[:, None])
 
 
 def disagreement(fit: Any, model: Model, path: str, period: int | None = None) -> str:
@@ -116,13 +134,14 @@ def disagreement(fit: Any, model: Model, path: str, period: int | None = None) -
     information, right = np.zeros((rank, rank)), np.zeros(rank)
     for rows, x in columns.chunks():
         roots = np.sqrt(weights[rows])
-        dense = (sparse.diags_array(roots) @ x) @ whitening
+        dense = x.times(whitening)
+        dense *= roots[:, None]
         information += dense.T @ dense
         right += (roots * (eta - offset)[rows] + scores[rows] / roots) @ dense
     slopes = slice(len(whitening) - len(model.slopes), None)
     coef, bread = whitening @ np.linalg.solve(information, right), np.linalg.solve(information, whitening[slopes].T)
     # For each row: its stepped predictor, then how far a unit of its score would move each slope.
-    products = np.vstack([x @ np.column_stack([coef, whitening @ bread]) for _, x in columns.chunks()])
+    products = np.vstack([x.times(np.column_stack([coef, whitening @ bread])) for _, x in columns.chunks()])
     stepped, influence = inverse_link(products[:, 0] + offset)[0], products[:, 1:] * scores[:, None]
 
     if model.cluster:

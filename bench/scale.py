@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import shutil
 import subprocess
@@ -19,6 +20,7 @@ from bench.peers import numeric, tall
 from bench.report import Run, Table, verdict
 
 _LIMIT = 2 * 10**9
+_FLIGHTS = "arr_delay ~ dep_delay + distance + air_time + hour + carrier + origin + dest + C(month)"
 
 
 def scaling(run: Run) -> list[Table]:
@@ -101,15 +103,29 @@ def cold(run: Run) -> list[Table]:
         subprocess.run([sys.executable, *words], check=True, capture_output=True, env=environment)
         return time.perf_counter() - started
 
+    flights = workloads.flights(run.data, 3, every=150) if run.quick else workloads.flights(run.data)
     rows = []
     for name, words, most in (
         ("`import ooreg`", ("-c", "import ooreg"), 0.3),
         ("`ooreg fit`, 200 rows of CSV", ("-m", "ooreg", "fit", "y ~ x0 + a", small), 1.5),
         ("`ooreg fit`, tall", ("-m", "ooreg", "fit", "y ~ . - z", tall(run)["path"]), None),
+        ("`ooreg fit`, flights", ("-m", "ooreg", "fit", _FLIGHTS, flights), None),
     ):
-        seconds = best_time(lambda words=words: command(*words), max(1, run.repeats))
+        seconds = best_time(functools.partial(command, *words, OOREG_BACKGROUND_COMPILE="0"), max(1, run.repeats))
         with tempfile.TemporaryDirectory() as cache:
             first = command(*words, NUMBA_CACHE_DIR=cache)
-        target = f"{most} s: {verdict(seconds < most, run)}" if most else ""
-        rows.append({"command": name, "seconds": seconds, "first run, compiling": first, "target": target})
+            later = _until_compiled(Path(cache))
+        row = {"command": name, "seconds": seconds, "first run": first, "compiling goes on for": later}
+        rows.append(row | {"target": f"{most} s: {verdict(seconds < most, run)}" if most else ""})
     return [Table("cold", "Whole commands, from a new process", rows)]
+
+
+def _until_compiled(cache: Path) -> float | str:
+    """The seconds until the processes that compile in the background have let go of their locks, if there are any."""
+    import fcntl
+
+    started, locks = time.perf_counter(), list(cache.rglob("*.lock"))
+    for path in locks:
+        with path.open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+    return time.perf_counter() - started if locks else ""

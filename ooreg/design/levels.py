@@ -34,7 +34,7 @@ from ooreg.sources.values import (
 
 _MOST_REHASHED = 20_000
 _MOST_SHORT = 500
-_TEXT_OFFSETS = {pa.string(): np.dtype(np.int32), pa.large_string(): np.dtype(np.int64)}
+_TEXT_OFFSETS: dict[pa.DataType, np.dtype] = {pa.string(): np.dtype(np.int32), pa.large_string(): np.dtype(np.int64)}
 _NEAR = 1 << 12
 _TYPE_NAMES = {pa.bool_(): "true/false values", pa.large_string(): "text"}
 

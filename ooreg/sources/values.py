@@ -55,8 +55,8 @@ def as_numbers(array: pa.Array) -> np.ndarray:
         if pa.types.is_date(type_):
             return ticks / (86_400_000 if type_.bit_width == 64 else 1)
         return ticks / PER_SECOND[type_.unit]
-    if pa.types.is_decimal128(type_) and len(array) and (numbers := _short_decimals(array)) is not None:
-        return numbers
+    if pa.types.is_decimal128(type_) and len(array) and (quotients := _short_decimals(array)) is not None:
+        return quotients
     if pa.types.is_decimal(type_):
         array = array.cast(pa.string())  # Arrow's direct cast is not correctly rounded.
     return array.cast(_FLOAT64, safe=False).to_numpy(zero_copy_only=False)
