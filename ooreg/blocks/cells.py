@@ -49,7 +49,7 @@ def cells_of(factors: Factors) -> Cells | None:
     most = min(factors.rows // _LEAST_CELL_ROWS, _MOST_CELLS, math.prod(sizes))
     if len(sizes) == 1 and sizes[0] <= most:
         numbers, codes = factors.codes, np.arange(sizes[0], dtype=factors.codes.dtype)[None]
-    elif len(sizes) > 1 and key_bits < 64 and (found := numbered(factors.codes, places, most)):
+    elif most and len(sizes) > 1 and key_bits < 64 and (found := numbered(factors.codes, places, most)):
         numbers, codes = found[0][None], factors.codes.take(found[1], axis=1)
     else:
         return None

@@ -3,7 +3,7 @@
 1. The Gram pass and Cholesky. One pass, and all that ordinary data needs.
 2. If columns look collinear, a proof from counts, or one pass that checks them at full precision.
 3. If the condition number or the cancellation in the RSS puts digits at risk, a pass that gives the R factor: for a
-   large design of factors a second Gram pass, which serves for step 2 as well, and otherwise TSQR.
+   large design of 16 columns or more a second Gram pass, which serves for step 2 as well, and otherwise TSQR.
 4. After TSQR, or where digits are still at risk, refinement passes: usually one.
 
 Small data takes every step. A design too wide for the third skips it where it can.

@@ -1,4 +1,4 @@
-"""The R factor of an ill-conditioned design of factors, from a second Gram pass and not from TSQR, which expands them.
+"""The R factor of an ill-conditioned design, from a second Gram pass and not from TSQR, which expands factors.
 
 The first Gram matrix sorts the slots into three kinds, by Cholesky with pivoting over all levels, baselines included:
 

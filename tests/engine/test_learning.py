@@ -25,7 +25,7 @@ def written(frames, folder, kind="parquet"):
 
 
 @pytest.mark.parametrize("kind", ["parquet", "csv"])
-def test_levels_are_learned_in_the_pass_that_fits(r, rows, tmp_path, kind):
+def test_levels_are_learned_in_the_pass_that_fits(r, rows, tmp_path, kind, either_size):
     fit = ooreg.lm(FORMULA, written(chunks(rows, 7), tmp_path, kind), solver="cholesky", memory="8MB")
     same_fit(fit, ooreg.lm(FORMULA, rows))
     assert fit.passes == 1
@@ -53,3 +53,11 @@ def test_levels_that_keep_coming_are_left_to_a_second_pass(rows, tmp_path):
     fit = ooreg.lm("y ~ x + C(id)", written(chunks(rows, 10), tmp_path))
     same_fit(fit, ooreg.lm("y ~ x + C(id)", rows))
     assert fit.passes == 2
+
+
+@pytest.mark.parametrize("memory", ["1MB", "8MB"])
+def test_a_level_that_only_an_incomplete_row_has_is_learned_too(rows, tmp_path, either_size, memory):
+    rows = rows.assign(k=rows.index % 3 * 2)
+    rows.loc[17_000, ["x", "k"]] = np.nan, 1
+    with pytest.raises(ooreg.OoregError, match="has no complete rows"):  # And not: is not among its levels.
+        ooreg.lm("y ~ x + relevel(factor(k), ref='1')", written(chunks(rows, 3), tmp_path), memory=memory)

@@ -214,3 +214,15 @@ def test_where_the_first_rows_show_the_need_one_pass_keeps_the_digits(r, table, 
     )
     close(fit.coef, coef, 1e-8)
     close(fit.rss, rss, 1e-12)
+
+
+@pytest.mark.parametrize("factor", ["", "+ origin"])
+def test_ill_conditioned_splines_need_no_tsqr_either(r, table, factor, unexpanded):
+    terms = f"year + I(year^2) + bs(distance, df=8) + ns(dep_delay, df=6) {factor}"
+    fit = ooreg.lm(f"arr_delay ~ {terms}", chunks(table, 3), weights="w")
+    centred = terms.replace("year", "I(year - 2028)", 1).replace("year^2", "(year - 2028)^2")
+    model = f"library(splines); m <- lm(arr_delay ~ {centred}, d, weights = w)"
+    expected = np.array(r(f"{model}; unname(coef(summary(m)))", d=table))[2:]
+    assert fit.passes == 3
+    close(fit.se.iloc[2:], expected[:, 1], 1e-9)
+    close(fit.coef.iloc[2:] / expected[:, 1], expected[:, 2], 1e-9, 1e-9)
