@@ -18,6 +18,7 @@ import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
 
 from ooreg.errors import DataError, OptionError, listing, nearest
+from ooreg.families import plain
 from ooreg.families.links import LINKS, Link
 
 _BINARY_LINKS = ("logit", "probit", "cloglog", "cauchit", "log")
@@ -39,9 +40,6 @@ _POWERS = {"gaussian": 0.0, "poisson": 1.0, "quasipoisson": 1.0, "gamma": 2.0, "
 VARIANCES = ("constant", "mu", "mu^2", "mu^3")
 """Those of the quasi family, by their power."""
 _BINARY_VARIANCE = "mu(1-mu)"
-_LOG_LEAST_MEAN = -700.0
-_FAR_BELOW = -0.9
-"""Nearer to -1, a relative difference has lost the digits of its ratio."""
 
 
 class RowTerms(NamedTuple):
@@ -99,7 +97,8 @@ class Family:
         return self.name in ("binomial", "quasibinomial")
 
     @property
-    def _power(self) -> float | None:
+    def power(self) -> float | None:
+        """That of the mean in the variance, if the variance is a power."""
         if self.parameter == math.inf:
             return 1.0
         return self.parameter if self.name in ("tweedie", "quasi") else _POWERS.get(self.name)
@@ -108,7 +107,7 @@ class Family:
         """The derivative of log(V) in log(mean)."""
         if self.is_binary:
             return (1 - 2 * mean) / (1 - mean)
-        return self._power if self._power is not None else 1 + mean / (mean + (self.parameter or 0.0))
+        return self.power if self.power is not None else 1 + mean / (mean + (self.parameter or 0.0))
 
     @property
     def estimates_dispersion(self) -> bool:
@@ -121,23 +120,23 @@ class Family:
 
     @property
     def _allows_zero(self) -> bool:
-        return self._power is None or self._power < 2 or bool(self.zeros)
+        return self.power is None or self.power < 2 or bool(self.zeros)
 
     @property
     def can_separate(self) -> bool:
-        return self.is_binary or (self.link_name == "log" and self._allows_zero and self._power != 0)
+        return self.is_binary or (self.link_name == "log" and self._allows_zero and self.power != 0)
 
     @property
     def fits_zeros_in_the_limit(self) -> bool:
         """Whether responses of 0 are fitted ever better as the predictor runs to one infinity or the other."""
-        return self.can_separate or (self.link_name in ("inverse", "1/mu^2") and self._allows_zero and self._power != 0)
+        return self.can_separate or (self.link_name in ("inverse", "1/mu^2") and self._allows_zero and self.power != 0)
 
     @property
     def has_edge(self) -> bool:
         """Whether an optimum can lie where the predictor is 0, and the mean at an end of its range."""
         if self.is_binary:
             return self.link_name == "log"
-        return self.link_name in ("identity", "sqrt") and self._allows_zero and self._power != 0
+        return self.link_name in ("identity", "sqrt") and self._allows_zero and self.power != 0
 
     @property
     def rises_to_one(self) -> bool:
@@ -152,26 +151,31 @@ class Family:
     @property
     def forgives_overshoot(self) -> bool:
         """Whether, under the log link, the deviance grows more slowly than a mean that is far too large."""
-        return self.link_name == "log" and not self.is_binary and (self._power is None or self._power > 1)
+        return self.link_name == "log" and not self.is_binary and (self.power is None or self.power > 1)
 
     @property
     def is_normal(self) -> bool:
         """Whether the variance is constant, so that Pearson's residuals are the deviance's."""
-        return self._power == 0
+        return self.power == 0
 
     @property
     def is_canonical(self) -> bool:
         """Whether the information is the second derivative itself, so that Newton's steps converge quadratically."""
-        if self._power is None:
+        if self.power is None:
             return self.is_binary and self.link_name == "logit"
-        return self.link_name == {0.0: "identity", 1.0: "log", 2.0: "inverse", 3.0: "1/mu^2"}.get(self._power)
+        return self.link_name == {0.0: "identity", 1.0: "log", 2.0: "inverse", 3.0: "1/mu^2"}.get(self.power)
+
+    @property
+    def has_kernels(self) -> bool:
+        """Least squares needs none, and the others without are seldom used."""
+        return not (self.is_normal and self.is_canonical) and self.link_name != "cauchit" and not self.zeros
 
     @property
     def curvature_bound(self) -> float | None:
         """A bound on a row's curvature, per unit of weight, that holds everywhere."""
         if self.is_binary:
             return {"logit": 0.25, "probit": 1.0}.get(self.link_name)
-        return 1.0 if self._power == 0 and self.link_name == "identity" else None
+        return 1.0 if self.power == 0 and self.link_name == "identity" else None
 
     def out_of_range(self, y: np.ndarray, trials: np.ndarray | None) -> tuple[np.ndarray, str]:
         """The rows whose response is not allowed, and what it must do."""
@@ -179,7 +183,7 @@ class Family:
             return (y < 0) | (y > trials), "lie between 0 and its number of trials"
         if self.is_binary:
             return (y > 1) | ((y < 0) & (y != -1)), "be 0/1, -1/+1 or a proportion; for counts, pass trials="
-        if self._power != 0:
+        if self.power != 0:
             return (y < 0, "not be negative") if self._allows_zero else (y <= 0, "be positive")
         return np.zeros(len(y), bool), "be finite"
 
@@ -202,24 +206,39 @@ class Family:
                 return low + (high - low) * y
             count = 1.0 if weights is None else np.minimum(weights, 1e6)
             return self.link.predictor((count * y + 0.5) / (count + 1))
-        if self._power == 0 and self.link_name != "identity":
+        if self.power == 0 and self.link_name != "identity":
             usable = y != 0 if self.link_name == "inverse" else y > 0
             y = np.where(usable, y, np.abs(y).mean() or 1.0)
-        elif self._power != 0 and self._allows_zero:
+        elif self.power != 0 and self._allows_zero:
             y = y + 0.1 * (min(1.0, y.mean()) or 1.0)
         return self.link.predictor(y)
 
     def terms(self, eta: np.ndarray, y: np.ndarray, weights: Any, *, compiled: bool = False) -> RowTerms:
         """`eta` may be one value for all the rows."""
+        return self._weighted(eta, y, weights, compiled=compiled, with_bend=False)[0]
+
+    def terms_and_excess(
+        self, eta: np.ndarray, y: np.ndarray, weights: Any, *, compiled: bool = False
+    ) -> tuple[RowTerms, np.ndarray]:
+        """The terms, and by how much each row's information exceeds the observed."""
+        terms, bend = self._weighted(eta, y, weights, compiled=compiled, with_bend=True)
         with np.errstate(all="ignore"):
-            unit, score, information = self.unit_terms(eta, y, compiled=compiled)
-            if weights is None:
-                return RowTerms(
-                    float(unit.sum()),
-                    score,
-                    information if len(information) == len(y) else np.full(len(y), information[0]),
-                )
-            return RowTerms(float((weights * unit).sum()), weights * score, weights * information)
+            return terms, terms.score * bend
+
+    @np.errstate(all="ignore")
+    def _weighted(
+        self, eta: np.ndarray, y: np.ndarray, weights: Any, *, compiled: bool, with_bend: bool
+    ) -> tuple[RowTerms, Any]:
+        (unit, score, information), bend = self.unit_terms_and_bend(eta, y, compiled=compiled, with_bend=with_bend)
+        if compiled and self.has_kernels:
+            from ooreg.families.compiled import weigh
+
+            return RowTerms(weigh(unit, score, information, weights)[0], score, information), bend
+        if weights is not None:
+            unit, score, information = weights * unit, weights * score, weights * information
+        elif len(information) != len(y):
+            information = np.full(len(y), information[0])
+        return RowTerms(float(unit.sum()), score, information), bend
 
     def bend(self, eta: np.ndarray) -> np.ndarray:
         """The derivative of log(m' / V(m)). The observed information is Fisher's less the score times this."""
@@ -233,45 +252,26 @@ class Family:
             power = self.variance_growth(mean)
             return self.link.bend(eta) - power * (1.0 if self.link_name == "log" else self.link.slope(eta) / mean)
 
-    def unit_terms(
-        self, eta: np.ndarray, y: np.ndarray, *, compiled: bool = False
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        if self.is_binary:
-            if compiled and self.link.tails is None and len(eta) == len(y):
-                from ooreg.families.kernels import logit_terms
+    def unit_terms(self, eta: np.ndarray, y: np.ndarray, *, compiled: bool = False) -> plain.UnitTerms:
+        """Each row's deviance, score and information, for a prior weight of 1."""
+        return self.unit_terms_and_bend(eta, y, compiled=compiled, with_bend=False)[0]
 
-                unit, score, information = (np.empty(len(y)) for _ in range(3))
-                inputs = (np.require(own, np.float64, ["C", "W"]) for own in (eta, y))
-                has_proportions = logit_terms(*inputs, unit, score, information)
-            else:
-                unit, score, information = _binary_terms(self.link, eta, y)
-                unit, has_proportions = 2 * unit, ((y != 0) & (y != 1)).any()
-            if has_proportions:
-                unit += 2 * (xlogy(y, y) + xlog1py(1 - y, -y))
-            return unit, score, information
-        mean, power = self.link.mean(eta), self._power
-        if power != 0:
-            mean = np.where(mean > 0, mean, np.nan)
-        slope = mean if self.link_name == "log" else self.link.slope(eta)
-        if power is None:
-            assert self.parameter is not None
-            theta = self.parameter
-            gap = y - mean
-            unit = 2 * _log_ratio(y, y * (mean + theta), mean * (y + theta), theta * gap)
-            unit -= 2 * _log_ratio(theta, y + theta, mean + theta, gap)
-            rate = slope / mean / (1 + mean / theta)
-        else:
-            unit, rate = _power_deviance(y, mean, power), slope if power == 0 else slope / mean * mean ** (1 - power)
-        if self.zeros:
-            at_zero = 2 * (np.log(mean) - (1 if self.zeros == "floored" else _LOG_LEAST_MEAN))
-            unit = np.where(y > 0, unit, np.maximum(at_zero, 0.0))
-        return unit, (y - mean) * rate, slope * rate
+    def unit_terms_and_bend(
+        self, eta: np.ndarray, y: np.ndarray, *, compiled: bool, with_bend: bool = True
+    ) -> tuple[plain.UnitTerms, Any]:
+        """A kernel gives the `bend` for next to nothing. It may be one number."""
+        if compiled and self.has_kernels:
+            from ooreg.families.compiled import unit_terms
 
-    def constant(self, y: np.ndarray, weights: Any, trials: Any, *, frequency: bool) -> float:
+            return unit_terms(self, eta, y, with_bend=with_bend)
+        return plain.unit_terms(self, eta, y), self.bend(eta) if with_bend else None
+
+    def constant(self, y: np.ndarray, weights: Any, trials: Any, *, frequency: bool, compiled: bool = False) -> float:
         """The part of the log-likelihood that the fit does not change. `y` and `weights` are from `observed`."""
-        if self.name in ("poisson", "negative_binomial") and y.max() < len(y) and (y == (whole := y.astype(int))).all():
-            weights = np.bincount(whole, weights)  # Each count's logarithms are then taken once.
-            y = np.arange(len(weights), dtype=np.float64)
+        if self.name in ("poisson", "negative_binomial"):
+            table = count_whole(y, weights, len(y), compiled=compiled)
+            if len(table) <= len(y):  # Each count's logarithms are then taken once.
+                y, weights = np.arange(len(table), dtype=np.float64), table
         return float(np.sum(self.constants(y, weights, trials, frequency=frequency)))
 
     def constants(self, y: np.ndarray, weights: Any, trials: Any, *, frequency: bool) -> np.ndarray | float:
@@ -313,43 +313,15 @@ class Family:
 GAUSSIAN = Family("gaussian", "identity")
 
 
-def _logit_terms(eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """All from one exponential, of minus |eta|, and from the probability of the less likely outcome."""
-    odds = np.exp(-np.abs(eta))
-    likely = 1 / (1 + odds)
-    unlikely, gap = odds * likely, y - ~np.signbit(eta)
-    return np.log1p(odds) - gap * eta, gap + np.copysign(unlikely, eta), unlikely * likely
+def count_whole(y: np.ndarray, weights: np.ndarray | None, size: int, *, compiled: bool) -> np.ndarray:
+    """The weight of each whole response below `size`, and then of all others; as far as the last that has rows."""
+    if compiled:
+        from ooreg.families.compiled import count_whole
 
-
-def _binary_terms(link: Link, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    if link.tails is None:
-        return _logit_terms(eta, y)
-    log_mean, log_rest, rising, falling = link.tails(eta)
-    return -(y * log_mean + (1 - y) * log_rest), y * rising - (1 - y) * falling, rising * falling
-
-
-def _log_ratio(factor: Any, top: np.ndarray, bottom: np.ndarray, gap: np.ndarray | None = None) -> np.ndarray:
-    """`factor * log(top / bottom)`, and 0 where top is 0; accurate where the two are close."""
-    relative = (top - bottom if gap is None else gap) / bottom
-    is_far = relative < _FAR_BELOW
-    logs = np.log1p(np.where(is_far, 0.0, relative))
-    if (is_far := is_far & (top > 0)).any():
-        logs[is_far] = np.log((top / bottom)[is_far])
-    return factor * logs
-
-
-def _power_deviance(y: np.ndarray, mean: np.ndarray, power: float) -> np.ndarray:
-    if power == 0:
-        return (y - mean) ** 2
-    if power == 1:
-        return 2 * (_log_ratio(y, y, mean) - (y - mean))
-    if power == 2:
-        return 2 * ((y - mean) / mean - _log_ratio(1.0, y, mean))
-    if power == 3:
-        return (y - mean) ** 2 / (y * mean**2)
-    log = _log_ratio(1.0, y, mean)
-    inner = y / mean * np.expm1((1 - power) * log) / (1 - power) - np.expm1((2 - power) * log) / (2 - power)
-    return 2 * mean ** (2 - power) * np.where(y > 0, inner, 1 / (2 - power))
+        return count_whole(y, weights, size)
+    places = np.clip(y, 0, size).astype(np.intp)
+    places[places != y] = size
+    return np.bincount(places, weights)
 
 
 def family_named(family: Any, link: Any) -> Family:

@@ -13,9 +13,9 @@ import numpy as np
 from ooreg.blocks.block import Block
 from ooreg.blocks.factors import CODES, INDICATOR, START, VALUES
 from ooreg.families.family import Family
+from ooreg.families.working import working_weights
 from ooreg.linalg.stacks import add_exactly, packed_size
 from ooreg.passes.base import States
-from ooreg.passes.likelihood import working_weights
 from ooreg.passes.pairs import PairSums
 from ooreg.passes.scores import LEAST_SLACK, ClusterSums
 
@@ -292,13 +292,13 @@ class MemberStepPass:
             return
         family, (eta, move) = self.family, self.predictors(block, rows)
         y, prior = family.observed(block.y, block.weights, block.trials)
-        terms = family.unit_terms(eta, y, compiled=block.compiled)
+        terms, bend = family.unit_terms_and_bend(eta, y, compiled=block.compiled, with_bend=not family.is_canonical)
         unit, score, information = terms if prior is None else (prior * own for own in terms)
         weights = working_weights(family, score, information)
         rows.add_products(score / weights, weights, state.grams[0])
         state.add(rows.members, deviance=unit, size=weights * eta**2)
         if not family.is_canonical:
-            rows.add_products(0.0, score * family.bend(eta), state.grams[1])
+            rows.add_products(0.0, score * bend, state.grams[1])
         if family.can_separate:
             gain = np.where(y == 0, -move, np.where((y == 1) & family.rises_to_one, move, -np.abs(move)))
             state.add_peaks(rows.members, helps=gain, harms=-gain)
@@ -332,7 +332,7 @@ class MemberMeatPass:
         if not block.rows:
             return
         observed = self.family.observed(block.y, block.weights, block.trials)
-        _, score, information = self.family.terms(self.predictors(block, rows)[0], *observed)
+        _, score, information = self.family.terms(self.predictors(block, rows)[0], *observed, compiled=block.compiled)
         copies = block.weights if self.frequency and block.weights is not None else 1.0
         weights = score**2 / copies
         if self.root is not None:
@@ -366,7 +366,7 @@ class MemberClusterPass:
         if not block.rows:
             return
         observed = self.family.observed(block.y, block.weights, block.trials)
-        score = self.family.terms(self.predictors(block, rows)[0], *observed).score
+        score = self.family.terms(self.predictors(block, rows)[0], *observed, compiled=block.compiled).score
         cells = np.ravel_multi_index((rows.members, *block.clusters), (len(roster), *self.sizes))
         keys, cells = np.unique(cells, return_inverse=True)
         sums, split = np.zeros((len(keys), roster.width)), 1 + roster.dense

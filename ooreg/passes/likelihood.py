@@ -10,14 +10,11 @@ import numpy as np
 
 from ooreg.blocks.block import Block
 from ooreg.blocks.products import add_normal_times, add_transposed_times
-from ooreg.families.family import Family, RowTerms
+from ooreg.families.family import Family
+from ooreg.families.working import working_terms
 from ooreg.passes.base import Derived, Pass, Rows, S, Sums
 from ooreg.passes.gram import GramPass
 from ooreg.passes.predictor import Predictor
-
-_LEAST_INFORMATION = 1e-300
-_MOST_WORKING_RESPONSE = 1e10
-"""A badly predicted yes/no row gets enough weight for this, so that it keeps its pull though its own underflows."""
 
 
 @dataclass
@@ -60,32 +57,16 @@ class GradientPass:
         return Likelihood(np.zeros(len(self.predictor.coef)))
 
     def update(self, state: Likelihood, block: Block) -> None:
-        deviance, score, _ = terms = self.predictor.terms(block, self.family)
+        eta, observed = self.predictor(block), self.family.observed(block.y, block.weights, block.trials)
+        if self.family.estimates_dispersion:
+            deviance, pearson, score, *_ = working_terms(self.family, eta, *observed, compiled=block.compiled)
+        else:
+            (deviance, score, _), pearson = self.family.terms(eta, *observed, compiled=block.compiled), None
         state.add(deviance=deviance)
         if math.isfinite(deviance) and state.gradient is not None:
             add_transposed_times(block, score, self.predictor.shift, state.gradient)
-            if self.family.estimates_dispersion:
-                _working(state, self.family, terms, compiled=block.compiled)
-
-
-def working_weights(family: Family, score: np.ndarray, information: np.ndarray) -> np.ndarray:
-    least = np.abs(score) / _MOST_WORKING_RESPONSE + _LEAST_INFORMATION if family.is_binary else _LEAST_INFORMATION
-    return np.maximum(information, least)
-
-
-def _working(state: Likelihood, family: Family, terms: RowTerms, *, compiled: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The working response and weights. Pearson's sum goes into the state."""
-    _, score, weights = terms
-    with np.errstate(over="ignore", invalid="ignore"):
-        if compiled and family.is_binary:
-            from ooreg.families.kernels import working
-
-            working(score, weights, _MOST_WORKING_RESPONSE, _LEAST_INFORMATION, response := np.empty(len(score)))
-        else:
-            weights = working_weights(family, score, weights)
-            response = score / weights
-        state.add(pearson=score @ response)
-    return response, weights
+            if pearson is not None:
+                state.add(pearson=pearson)
 
 
 @dataclass(frozen=True)
@@ -112,16 +93,18 @@ class ReweightedPass:
     def update(self, state: Likelihood, block: Block) -> None:
         y, weights = self.family.observed(block.y, block.weights, block.trials)
         eta = self.family.start(y, weights) if self.predictor is None else self.predictor(block)
-        deviance, score, _ = terms = self.family.terms(eta, y, weights, compiled=block.compiled)
+        deviance, pearson, _, response, weights, excess = working_terms(
+            self.family, eta, y, weights, compiled=block.compiled, with_excess=self.excess is not None
+        )
         state.add(deviance=deviance)
         if math.isfinite(deviance):
-            response, weights = _working(state, self.family, terms, compiled=block.compiled)
+            state.add(pearson=pearson)
             if self.whole:
                 response += eta if block.offset is None else eta - block.offset
             self.inner.update(state.moments, replace(block, y=response, weights=weights))
             if self.excess is not None:
                 with np.errstate(all="ignore"):
-                    self.excess.update(state.excess, replace(block, weights=score * self.family.bend(eta)))
+                    self.excess.update(state.excess, replace(block, weights=excess))
 
 
 class Reweighted(Derived):

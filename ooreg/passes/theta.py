@@ -15,7 +15,7 @@ from scipy import special
 
 from ooreg.blocks.block import Block
 from ooreg.blocks.products import add_transposed_times
-from ooreg.families.family import Family
+from ooreg.families.family import Family, count_whole
 from ooreg.passes.base import Sums
 from ooreg.passes.likelihood import Likelihood
 from ooreg.passes.predictor import Predictor
@@ -42,9 +42,7 @@ class CountsPass:
         return Sums(np.zeros(self.size + 1))
 
     def update(self, state: Sums, block: Block) -> None:
-        counts = np.clip(block.y, 0, self.size).astype(np.intp)
-        counts[counts != block.y] = self.size
-        found = np.bincount(counts, block.weights)
+        found = count_whole(block.y, block.weights, self.size, compiled=block.compiled)
         state.values[: len(found)] += found
 
 
@@ -94,14 +92,22 @@ class MeanPartPass:
         return Likelihood(np.zeros(len(self.predictor.coef)))
 
     def update(self, state: Likelihood, block: Block) -> None:
-        link, theta, eta = self.family.link, self.family.parameter, self.predictor(block)
-        assert theta is not None and state.gradient is not None
+        assert state.gradient is not None
         with np.errstate(all="ignore"):
-            mean = link.mean(eta)
-            inverse = 1 / (mean + theta)
-            gap, share = (block.y - mean) * inverse, mean * inverse
-            crossed = gap * inverse
-            state.add(first=-_total(np.log1p(mean / theta) + gap, block), second=_total(share / theta + crossed, block))
-            crossed *= theta * (mean if self.family.link_name == "log" else link.slope(eta))
+            first, second, crossed = self._row_terms(self.predictor(block), block)
+            state.add(first=-_total(first, block), second=_total(second, block))
             weighted = crossed if block.weights is None else crossed * block.weights
             add_transposed_times(block, weighted, self.predictor.shift, state.gradient)
+
+    def _row_terms(self, eta: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        link, theta, is_log = self.family.link, self.family.parameter, self.family.link_name == "log"
+        assert theta is not None
+        if block.compiled and is_log:
+            from ooreg.families.compiled import theta_terms
+
+            return theta_terms(eta, block.y, theta)
+        mean = link.mean(eta)
+        inverse = 1 / (mean + theta)
+        gap, share = (block.y - mean) * inverse, mean * inverse
+        crossed, slope = gap * inverse, mean if is_log else link.slope(eta)
+        return np.log1p(mean / theta) + gap, share / theta + crossed, crossed * (theta * slope)

@@ -37,10 +37,13 @@ class WorkingPass(Wrapping[Any]):
     def update(self, state: Likelihood, block: Block) -> None:
         y, prior = self.family.observed(block.y, block.weights, block.trials)
         eta = self.family.start(y, prior) if self.predictor is None else self.predictor(block)
-        deviance, score, weights = self.family.terms(eta, y, prior, compiled=block.compiled)
+        if self.observed and not self.family.is_canonical:
+            (deviance, score, weights), excess = self.family.terms_and_excess(eta, y, prior, compiled=block.compiled)
+        else:
+            (deviance, score, weights), excess = self.family.terms(eta, y, prior, compiled=block.compiled), None
         with np.errstate(all="ignore"):
-            if self.observed and not self.family.is_canonical:
-                weights = np.fmax(weights - score * self.family.bend(eta), _LEAST_CURVATURE * weights)
+            if excess is not None:
+                weights = np.fmax(weights - excess, _LEAST_CURVATURE * weights)
             weights = np.maximum(weights, self.least_weight)
             response = score / weights
             state.add(deviance=deviance, pearson=score @ response, size=weights @ eta**2)
