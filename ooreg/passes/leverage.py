@@ -87,16 +87,16 @@ def _tweedie_counts(power: float) -> tuple[np.ndarray, np.ndarray]:
     return logs, 2 * (1 + alpha) * (softmax(terms, axis=1) @ events - np.exp(logs))
 
 
-def _observed(family: Family, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-    _, score, information = family.unit_terms(eta, y)
-    return information - score * family.bend(eta)
+def _observed(family: Family, eta: np.ndarray, y: np.ndarray, compiled: bool = False) -> np.ndarray:
+    (_, score, information), bend = family.unit_terms_and_bend(eta, y, compiled=compiled)
+    return information - score * bend
 
 
 def _weight_slopes(family: Family, eta: np.ndarray, y: np.ndarray, compiled: bool) -> np.ndarray:
     if family.is_canonical:
         return family.unit_terms(eta, y, compiled=compiled)[2] * family.link.bend(eta)
     step = _DIFFERENCE * (1.0 if family.has_unitless_predictor else np.abs(eta))
-    return (_observed(family, eta + step, y) - _observed(family, eta - step, y)) / (2 * step)
+    return (_observed(family, eta + step, y, compiled) - _observed(family, eta - step, y, compiled)) / (2 * step)
 
 
 def _skews(family: Family, eta: np.ndarray, y: np.ndarray) -> np.ndarray:

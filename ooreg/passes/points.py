@@ -42,17 +42,22 @@ def training_terms(family: Family, eta: np.ndarray, block: Block, fold: int, *, 
     if family == GAUSSIAN:  # In a fifth of the time that the general formulas take.
         gaps, weights = block.y - eta, np.ones(block.rows) if weights is None else weights
         return RowTerms(float((scores := gaps * weights) @ gaps), scores, weights)
-    terms = family.terms(eta, block.y, weights, compiled=True)
+    terms_at = _curved_terms if curved and not family.is_canonical else Family.terms
+    terms = terms_at(family, eta, block.y, weights, compiled=True)
     if weights is not None and not np.isfinite(terms.deviance):
         if not weights.any():
             return RowTerms(0.0, weights, weights)
         eta = np.where(weights > 0, eta, eta[np.argmax(weights)])  # A row left out may have a mean out of range.
-        terms = family.terms(eta, block.y, weights, compiled=True)
-    if family.is_canonical or not curved:
-        return terms
+        terms = terms_at(family, eta, block.y, weights, compiled=True)
+    return terms
+
+
+def _curved_terms(
+    family: Family, eta: np.ndarray, y: np.ndarray, weights: np.ndarray | None, *, compiled: bool
+) -> RowTerms:
+    terms, excess = family.terms_and_excess(eta, y, weights, compiled=compiled)
     with np.errstate(all="ignore"):
-        second = terms.information - terms.score * family.bend(eta)
-        return terms._replace(information=np.fmax(second, _LEAST_CURVATURE * terms.information))
+        return terms._replace(information=np.fmax(terms.information - excess, _LEAST_CURVATURE * terms.information))
 
 
 def left_out_errors(family: Family, eta: np.ndarray, block: Block, fold: int) -> tuple[float, float]:
