@@ -22,8 +22,8 @@ _LEAST_PANEL_ROWS = 512
 _LEAST_ROW_COLUMNS = 12
 _LEAST_CELL_INDICATORS = 3
 _STRIP = 2048
-# One sweep for both products is quicker while their two vectors share the second-level cache.
-_MOST_FUSED_SLOTS = 1 << 15
+# One sweep for both products is quicker while their two vectors about fit the second-level cache.
+_MOST_FUSED_SLOTS = 1 << 17
 # With more dense columns BLAS is quicker at X M, and with more columns of M whole rows of it should be read at once.
 _MOST_KERNEL_DENSE, _MOST_KERNEL_OUTPUTS = 40, 256
 
@@ -146,18 +146,40 @@ def _add_dense_transposed_times(
         out[1 : 1 + width] += centred**power @ vector
 
 
-def add_normal_times(block: Block, coef: np.ndarray, shift: np.ndarray, out: np.ndarray) -> None:
-    """Add X'WX v to `out`."""
-    is_csr = block.sparse is not None and block.factors is None
-    if not is_csr or block.engine is not Engine.COMPILED or len(coef) > _MOST_FUSED_SLOTS:
-        vector = times(block, coef, shift)
-        add_transposed_times(block, vector if block.weights is None else vector * block.weights, shift, out)
-        return
-    from ooreg.blocks import sparse_kernels
+def add_sums_and_squares(
+    block: Block, weights: np.ndarray, shift: np.ndarray, sums: np.ndarray, squares: np.ndarray
+) -> None:
+    """`add_transposed_times` for the powers 1 and 2."""
+    if _is_compiled_csr(block):
+        from ooreg.blocks import sparse_kernels
 
-    split, vector = 1 + len(block.dense), _dense_times(block, coef[None], shift)[0]
-    sparse_kernels.add_normal_times(*csr_parts(block.sparse), weights_of(block), coef[split:], vector, out[split:])
-    _add_dense_transposed_times(block, vector, shift, 1, out)
+        split = 1 + len(block.dense)
+        sparse_kernels.add_sums_and_squares(*csr_parts(block.sparse), weights, sums[split:], squares[split:])
+        block = replace(block, sparse=None)
+    add_transposed_times(block, weights, shift, sums)
+    add_transposed_times(block, weights, shift, squares, power=2)
+
+
+def add_normal_times(
+    block: Block, coef: np.ndarray, shift: np.ndarray, out: np.ndarray, plus: np.ndarray | None = None
+) -> np.ndarray:
+    """Add X'W (X v + `plus`) to `out`, and give what is in the brackets."""
+    is_fused = _is_compiled_csr(block) and len(coef) <= _MOST_FUSED_SLOTS
+    rest = replace(block, sparse=None) if is_fused else block
+    vector = times(rest, coef, shift)
+    if plus is not None:
+        vector += plus
+    if is_fused:
+        from ooreg.blocks import sparse_kernels
+
+        split = 1 + len(block.dense)
+        sparse_kernels.add_normal_times(*csr_parts(block.sparse), weights_of(block), coef[split:], vector, out[split:])
+    add_transposed_times(rest, vector if block.weights is None else vector * block.weights, shift, out)
+    return vector
+
+
+def _is_compiled_csr(block: Block) -> bool:
+    return block.sparse is not None and block.factors is None and block.engine is Engine.COMPILED
 
 
 def weights_of(block: Block) -> np.ndarray:

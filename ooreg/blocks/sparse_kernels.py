@@ -5,12 +5,44 @@ Indices are cast to unsigned, which spares Numba's test for negative ones. Empty
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy import uintp
 
 from ooreg.blocks.block import LANES
-from ooreg.blocks.jit import TILE, column_tile, kernel, raised
+from ooreg.blocks.jit import TILE, bare_kernel, column_tile, kernel, raised
 from ooreg.blocks.lanes import add_scaled
+
+_AHEAD = 384
+"""Entries: about as many as a kernel gets through while memory answers."""
+_STRETCH, _LINE_BYTES = 32, 64
+
+
+@intrinsic
+def _fetch_ahead(context: Any, data: Any, indices: Any, first: Any, stop: Any) -> Any:
+    """Ask for the entries that lie `_AHEAD` of these. Beside scattered reads, the processor's own guesses fall behind.
+
+    A request beyond the end of an array does no harm.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word, flag, pointer = cgutils.intp_t, cgutils.int32_t, cgutils.voidptr_t
+        kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+        prefetch = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        with cgutils.for_range_slice(builder, *arguments[2:], word(_STRETCH)) as (entry, _):
+            for array, value in zip(signature.args[:2], arguments, strict=False):
+                start = context.make_array(array)(context, builder, value).data
+                for step in range(0, _STRETCH, 8 * _LINE_BYTES // array.dtype.bitwidth):
+                    address = builder.bitcast(builder.gep(start, [builder.add(entry, word(_AHEAD + step))]), pointer)
+                    builder.call(prefetch, [address, flag(0), flag(3), flag(1)])  # To read, into every cache, as data.
+        return context.get_dummy_value()
+
+    return types.void(data, indices, types.uintp, types.uintp), generate
 
 
 @kernel
@@ -122,26 +154,46 @@ def scatter(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, root: np.
             panel[uintp(indices[a]), row] = data[a] * scale
 
 
-@kernel
+@bare_kernel
 def add_times(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, coef: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(out)):
-        total = 0.0
-        for a in range(uintp(indptr[row]), uintp(indptr[row + 1])):
+        total, first, stop = 0.0, uintp(indptr[row]), uintp(indptr[row + 1])
+        _fetch_ahead(data, indices, first, stop)
+        for a in range(first, stop):
             total += data[a] * coef[uintp(indices[a])]
         out[row] += total
 
 
-@kernel
+@bare_kernel
 def add_transposed_times(
     data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, vector: np.ndarray, power: int, out: np.ndarray
 ) -> None:
     for row in range(len(vector)):
-        value = vector[row]
-        for a in range(uintp(indptr[row]), uintp(indptr[row + 1])):
+        value, first, stop = vector[row], uintp(indptr[row]), uintp(indptr[row + 1])
+        _fetch_ahead(data, indices, first, stop)
+        for a in range(first, stop):
             out[uintp(indices[a])] += raised(data[a], power) * value
 
 
-@kernel
+@bare_kernel
+def add_sums_and_squares(
+    data: np.ndarray,
+    indices: np.ndarray,
+    indptr: np.ndarray,
+    weights: np.ndarray,
+    sums: np.ndarray,
+    squares: np.ndarray,
+) -> None:
+    for row in range(len(weights)):
+        weight, first, stop = weights[row], uintp(indptr[row]), uintp(indptr[row + 1])
+        _fetch_ahead(data, indices, first, stop)
+        for a in range(first, stop):
+            index, value = uintp(indices[a]), data[a]
+            sums[index] += value * weight
+            squares[index] += value * value * weight
+
+
+@bare_kernel
 def add_normal_times(
     data: np.ndarray,
     indices: np.ndarray,
@@ -151,18 +203,19 @@ def add_normal_times(
     vector: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Replace `vector` by W (vector + S coef) and add S' of it, reading each row once."""
+    """Add S coef to `vector`, and then S'W `vector` to `out`, reading each row once."""
     for row in range(len(vector)):
         first, stop = uintp(indptr[row]), uintp(indptr[row + 1])
+        _fetch_ahead(data, indices, first, stop)
         total, other, a = vector[row], 0.0, first
         while a + uintp(1) < stop:  # Two sums, so that neither waits for the other.
             total += data[a] * coef[uintp(indices[a])]
             other += data[a + uintp(1)] * coef[uintp(indices[a + uintp(1)])]
             a += uintp(2)
         total += other + data[a] * coef[uintp(indices[a])] if a < stop else other
+        vector[row] = total
         if len(weights):
             total *= weights[row]
-        vector[row] = total
         for a in range(first, stop):
             out[uintp(indices[a])] += data[a] * total
 

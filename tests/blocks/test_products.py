@@ -77,6 +77,10 @@ def check_products(sparse, wide, width, weighting, engine):
     for power in (1, 2, 4):
         check(added(products.add_transposed_times, len(v), u, shift, power=power), u @ x**power)
     check(added(products.add_normal_times, len(v), v, shift), (weights * (x @ v)) @ x)
+    check(products.add_normal_times(block, v, shift, out := np.zeros(len(v)), u), x @ v + u)
+    check(out, (weights * (x @ v + u)) @ x)
+    products.add_sums_and_squares(block, u, shift, *(out := np.ones((2, len(v)))))
+    check(out - 1, [u @ x, u @ x**2])
     check(np.triu(added(gram.add_dense_gram, (width + 2,) * 2, shift)), np.triu(head.T * weights @ head))
     check(np.vstack([part for _, part in products.times_matrix(block, root, shift)]), x @ root)
     for matrix, is_root in ((root, True), (root @ root.T, False)):
