@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ooreg.blocks.block import Block, Shape
-from ooreg.blocks.products import add_transposed_times
+from ooreg.blocks.products import add_sums_and_squares, add_transposed_times
 from ooreg.linalg.moments import Moments
 from ooreg.passes.base import Sums, rough_means
 
@@ -68,8 +68,7 @@ class ColumnPass:
             state.shift = rough_means(block)
         weights = np.ones(block.rows) if block.weights is None else block.weights
         with np.errstate(over="ignore", invalid="ignore"):
-            add_transposed_times(block, weights, state.shift, state.sums[:-1])
-            add_transposed_times(block, weights, state.shift, state.squares[:-1], power=2)
+            add_sums_and_squares(block, weights, state.shift, state.sums[:-1], state.squares[:-1])
             y = block.y - state.shift[-1]
             state.sums[-1] += weights @ y
             state.squares[-1] += weights @ y**2

@@ -10,7 +10,7 @@ import numpy as np
 
 from ooreg.blocks.block import Block
 from ooreg.blocks.products import add_normal_times, add_transposed_times
-from ooreg.families.family import Family
+from ooreg.families.family import GAUSSIAN, Family
 from ooreg.families.working import working_terms
 from ooreg.passes.base import Derived, Pass, Rows, S, Sums
 from ooreg.passes.gram import GramPass
@@ -57,6 +57,9 @@ class GradientPass:
         return Likelihood(np.zeros(len(self.predictor.coef)))
 
     def update(self, state: Likelihood, block: Block) -> None:
+        if self.family == GAUSSIAN and not self.predictor.effects:
+            self._update_least_squares(state, block)
+            return
         eta, observed = self.predictor(block), self.family.observed(block.y, block.weights, block.trials)
         if self.family.estimates_dispersion:
             deviance, pearson, score, *_ = working_terms(self.family, eta, *observed, compiled=block.compiled)
@@ -67,6 +70,15 @@ class GradientPass:
             add_transposed_times(block, score, self.predictor.shift, state.gradient)
             if pearson is not None:
                 state.add(pearson=pearson)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _update_least_squares(self, state: Likelihood, block: Block) -> None:
+        """Its scores are linear in the coefficients, so one sweep can give both products."""
+        assert state.gradient is not None
+        y = block.y if block.offset is None else block.y - block.offset
+        squares = add_normal_times(block, -self.predictor.coef, self.predictor.shift, state.gradient, y) ** 2
+        total = (squares if block.weights is None else squares * block.weights).sum()
+        state.add(deviance=total, pearson=total)
 
 
 @dataclass(frozen=True)
