@@ -45,11 +45,14 @@ def conjugate_gradient(
         gains.append(size * lengths[-1])
         solution += lengths[-1] * direction
         residual -= lengths[-1] * product
+        del product  # With millions of columns, these vectors are most of the memory.
         scaled = precondition(residual)
         previous, size = size, max(0.0, float(residual @ scaled))
         ratios.append(size / previous)
         norms.append(math.sqrt(size))
-        direction = scaled + ratios[-1] * direction
+        direction = ratios[-1] * direction
+        direction += scaled
+        del scaled
     return Krylov(solution, size <= goal, gains, norms, _spectrum(np.array(lengths), np.array(ratios)))
 
 

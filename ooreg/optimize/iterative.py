@@ -34,6 +34,7 @@ def solve_iteratively(rows: Rows, penalty: Penalty, options: Options, within: in
     sums = rows.run(ColumnPass(rows.shape)) if factorisation is None else ColumnSums.of(factorisation.moments)
     objective = Objective.of(rows, GAUSSIAN, penalty, sums, factorisation.kept if factorisation else None)
     start, total = objective.origin(sums.shift[-1]), max(0.0, float(sums.squares[-1]))
+    del sums  # Two vectors as long as the solver's own.
     tol, exact = options.tol or DEFAULT_TOL, factorisation.solve_normal if factorisation else None
 
     def by_cg(steps: int) -> tuple[Outcome, str]:

@@ -71,7 +71,9 @@ class Scales:
     def precondition(self, gradient: np.ndarray) -> np.ndarray:
         if not self.intercept:
             return gradient / self.squares
-        step = (gradient - gradient[0] * self.means) / self.squares
+        step = self.means * -gradient[0]
+        step += gradient
+        step /= self.squares
         step[0] -= self.means @ step
         return step
 
