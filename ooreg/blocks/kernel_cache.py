@@ -20,6 +20,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, serialize
+from numba.core.runtime import rtsys
 
 from ooreg.blocks.background import Background
 from ooreg.storage.atomic import replacing
@@ -56,7 +57,9 @@ class _KernelCache(caching.FunctionCache):
 
     def _loaded(self, signature: Any, context: Any) -> Any:
         with contextlib.suppress(Exception):
-            return super().load_overload(signature, context)
+            # Numba's own method would first import the whole compiler, of which machine code needs only the runtime.
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

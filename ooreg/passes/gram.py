@@ -31,8 +31,7 @@ def _move_shift(state: Gram, sums: np.ndarray, squares: np.ndarray) -> bool:
 def _sums_and_squares(block: Block, shift: np.ndarray) -> np.ndarray:
     assert block.weights is not None
     found, dense = np.zeros((2, len(shift) + 1)), replace(block, dense=[*block.dense, block.y], sparse=None)
-    for power, out in enumerate(found, 1):
-        products.add_transposed_times(dense, block.weights, shift, out, power=power)
+    products.add_sums_and_squares(dense, block.weights, shift, *found)
     return found
 
 
