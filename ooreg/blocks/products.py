@@ -7,6 +7,7 @@ except in panels. X'WX is in `gram`.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 

@@ -25,7 +25,7 @@ def unit_terms(family: Family, eta: np.ndarray, y: np.ndarray) -> UnitTerms:
             unit += xlogy(y, y) + xlog1py(1 - y, -y)
         return 2 * unit, score, information
     if family.is_normal and family.is_canonical:
-        return (gap := y - eta) * gap, gap, np.ones(len(eta))
+        return (gap := y - eta) * gap, gap, np.ones(eta.shape)
     mean, power = family.link.mean(eta), family.power
     if power != 0:
         mean = np.where(mean > 0, mean, np.nan)
