@@ -14,11 +14,12 @@ from ooreg.families.family import GAUSSIAN, Family
 from ooreg.inference.covariance import Covariance
 from ooreg.inference.estimable import null_direction
 from ooreg.inference.record import Record, Sample, Tuning
-from ooreg.inference.reported import Aliases
+from ooreg.inference.reported import Aliases, report
 from ooreg.inference.smooths import Shrinkage, smooth_parts, smooth_table
 from ooreg.linalg.factorisation import Factorisation
 from ooreg.optimize.reml import Tuned
 from ooreg.optimize.reml_glm import has_dispersion
+from ooreg.optimize.solution import Estimate
 
 _PRIOR_PRECISION = 0.1
 """Of a logarithm of a multiplier, which keeps a flat criterion from counting as endless uncertainty."""
@@ -37,13 +38,14 @@ def tuned_record(coding: Coding, tuned: Tuned, sample: Sample, family: Family | 
     )
     test_df = left if random is None and has_dispersion(family or GAUSSIAN) else math.inf
     smooths = smooth_table(smooth_parts(coding.design), factorisation, shrinkage, coef, dispersion, test_df)
+    aliases = _aliases(coding, solution.rank)
     if random is None:
         loglik = (family or GAUSSIAN).loglik(
             solution.deviance, solution.constant, solution.weight, sample.nobs, sample.log_weights
         )
         tuning, notes = Tuning(smooths, _corrected_edf(tuned, shrinkage, dispersion)), solution.notes
     else:
-        loglik = (sample.log_weights - random.criterion) / 2
+        loglik = (sample.log_weights - random.criterion) / 2 + _log_determinant(coding, solution.estimate, aliases)
         counted = np.count_nonzero(shrinkage.penalty == 0) + len(tuned.penalties) + len(random.ratios)
         tuning = Tuning(smooths, float(counted), tuple((random.ratios * dispersion).tolist()), random.values)
         notes = solution.notes + _boundary_notes(random_names(coding.design.spec.formula.random), random.ratios)
@@ -69,7 +71,7 @@ def tuned_record(coding: Coding, tuned: Tuned, sample: Sample, family: Family | 
         history=np.array(solution.history).reshape(-1, 2),
         notes=notes,
         null_direction=null_direction(solution.rank),
-        aliases=_aliases(coding, solution.rank),
+        aliases=aliases,
         tuning=tuning,
         theta_se=solution.theta_se,
     )
@@ -87,6 +89,16 @@ def _aliases(coding: Coding, rank: Factorisation | None) -> Aliases | None:
         rank.aliases.norms,
     )
     return aliases_in_contrasts(coding, null, norms)
+
+
+def _log_determinant(coding: Coding, estimate: Estimate, aliases: Aliases | None) -> float:
+    """Of the map to the model's own contrasts. A restricted likelihood is an integral over those coefficients."""
+    if not coding.design.spec.mapped_factors():
+        return 0.0
+    count = len(estimate.coef)
+    mapped = report(coding, estimate, Covariance(np.eye(count), None, 1.0, np.zeros(count)), aliases).covariance
+    assert mapped is not None
+    return float(np.linalg.slogdet(mapped.root).logabsdet)
 
 
 def _corrected_edf(tuned: Tuned, shrinkage: Shrinkage, dispersion: float) -> float:

@@ -182,3 +182,14 @@ def test_every_route_of_the_factorisation(codes, route, request, monkeypatch):
 def test_a_factor_beyond_the_budget_is_refused():
     with pytest.raises(BudgetError, match="cross in too many ways"):
         eliminated([ROWS // 3, SCATTERED], 10**5)
+
+
+@pytest.mark.parametrize("contrast", ["contr.sum", "contr.helmert", "contr.poly"])
+@pytest.mark.parametrize("terms", ["year * cHEIGHT", "year + first"])
+def test_the_restricted_likelihood_is_that_of_the_contrasts(r, contrast, terms):
+    """`first` is aliased."""
+    data = TICKS.assign(year="y" + TICKS.YEAR.astype(str), first=3 * TICKS.YEAR.eq(TICKS.YEAR.min()))
+    formula = f"TICKS ~ {terms} + (1 | BROOD)"
+    fit = ooreg.lm(formula, data, contrasts={"year": contrast})
+    model = f"suppressMessages(lme4::lmer({formula}, d, contrasts = list(year = '{contrast}')))"
+    close(fit.loglik, r(f"c(logLik({model}))", d=data), 1e-8)
