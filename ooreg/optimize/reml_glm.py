@@ -36,8 +36,8 @@ from ooreg.passes.theta import MeanPartPass
 # A step's gain, over the dispersion, is its squared length in standard errors.
 _NEAR_GAIN, _LAST_GAIN, _LAST_SMALL_GAIN = 10.0, 1e-7, 1e-12
 _MOST_ROUGH_STEPS, _MANY_ROWS, _RECOVERY = 12, 50_000, 1.25
-_NEAR_THETA, _THETA_TOL = 0.2, 1e-6
-"""Steps in log(theta)."""
+_NEAR_THETA, _THETA_TOL, _SMALL_THETA_TOL = 0.2, 1e-6, 1e-8
+"""Steps in log(theta). The last is for small data, whose passes cost nothing."""
 _SAFE_GAIN = 0.02
 """Of the deviance."""
 _SETTLED_MOVE = 0.01
@@ -69,7 +69,7 @@ class _Search(NamedTuple):
 
 def tune_glm(rows: Rows, penalties: Penalties, setting: Setting, nobs: Callable[[], float], limits: Limits) -> Tuned:
     """`nobs` gives the number of observations, once a pass has run. A theta is estimated by the same criterion."""
-    theta = ThetaSearch(rows, setting.family, _THETA_TOL) if setting.family.needs_theta else None
+    theta = ThetaSearch(rows, setting.family, _THETA_TOL, _SMALL_THETA_TOL) if setting.family.needs_theta else None
     rows, setting = (rows, setting) if theta is None else (theta.rows, replace(setting, family=theta.family))
     family, sums = setting.family, first_sums(rows, setting, None, None)
     null, tuner = WithNullModel(rows, family, sums.totals), tuner_for(rows, penalties, setting.solver, sums.moments)

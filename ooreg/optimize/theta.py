@@ -90,11 +90,11 @@ class Slope(NamedTuple):
 class ThetaSearch:
     """Newton's steps in log(theta), within a reach that halves whenever they turn back. Fit the model to its `rows`."""
 
-    def __init__(self, rows: Rows, family: Family, tol: float) -> None:
+    def __init__(self, rows: Rows, family: Family, tol: float, small_tol: float = math.inf) -> None:
         self.rows, self.family = _Carrying(rows), family.with_theta(_FIRST_THETA)
         self.rows.ask(CountsPass(min(_TABLE_SIZE, 1 + rows.memory // _TABLE_MEMORY_SHARE)))
         self._tol, self._reach, self._moves, self._error = tol, _LONGEST_STEP, [0.0], math.nan
-        self._last_slope = math.nan
+        self._small_tol, self._last_slope = small_tol, math.nan
         self._responses: _Carrying | None = None
 
     @property
@@ -134,7 +134,8 @@ class ThetaSearch:
         self._error = slope.error
         # The last step is not taken, so that every sum is at one theta. Like the errors, it gets some slack.
         is_shrinking = abs(slope.value) < abs(self._moves[-1]) * slope.curvature / 2
-        tol = min(self._tol, _SMALL_TOL) if self.rows.is_small and is_shrinking else _TOL_SLACK * self._tol
+        tol = min(self._tol, self._small_tol) if self.rows.is_small else self._tol
+        tol = min(tol, _SMALL_TOL) if self.rows.is_small and is_shrinking else _TOL_SLACK * tol
         if abs(slope.value) + doubt <= tol * max(slope.curvature, 0.0) + slope.rounding or self.has_given_up:
             return None
         # A step above a half, upward, would pass infinity if it were taken in 1 / theta.
