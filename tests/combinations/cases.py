@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import scipy.sparse
+from scipy import special
 
 import ooreg
 from tests.support import chunks, mixed
 
+SMOOTHS = ["s(v, k=5)", "te(u, v, k=c(3, 5))", "s(v, bs='ps', k=8, by=side)"]
+RANDOM = ["(1 | g)", "(v || g) + (1 | h)", "s(v, k=5) + (1 | g)"]
 CHOICES = {  # The first of each is the plainest.
     "source": ["frame", "frames", "iterator", "parquet", "csv", "dask", "polars", "dense", "sparse"],
     "subset": [None, "condition", "mask"],
@@ -26,7 +29,7 @@ CHOICES = {  # The first of each is the plainest.
     "responses": [False, True],
     "family": [None, "binomial", "trials", "poisson", "tweedie(1.5)", "negative_binomial", "multinomial"],
     "penalty": [None, "ridge", "lasso"],
-    "tuned": [None, "s(v, k=5)", "(1 | g)"],
+    "tuned": [None, *SMOOTHS, *RANDOM],
     "solver": ["auto", "cholesky", "lu", "qr", "cg", "mm", "lbfgs", "gd"],
     "vcov": ["classical", None, "HC0", "HC1", "HC2", "HC3", "DK"],
     "cluster": [None, "g", "g + h"],
@@ -50,10 +53,15 @@ RIDGE, LASSO, CONDITION = 1.5, 0.01, "c != 'out'"
 
 
 def table(rows):
-    """The rows outside the subset have a level and values of their own, which no fit of it may notice."""
+    """The rows outside the subset have a level and values of their own, which no fit of it may notice.
+
+    Every response but `kind` bends with `u` and `v`, so that a smooth's penalty matters.
+    """
     frame, draw = mixed(rows), np.random.default_rng(1)
     u, v, e = draw.normal(size=(3, rows))
     is_out = draw.random(rows) < 0.15
+    bend = np.sin(2 * v) / 2 + np.cos(u) / 3
+    chance = special.expit(frame.x / 10 - 1 + 2 * bend)
     return frame.assign(
         x=frame.x.mask(frame.o > 0.08),
         a=frame.a.mask(is_out, "s"),
@@ -62,8 +70,13 @@ def table(rows):
         v=v,
         e=e,
         d=u + e / 2 + frame.y / 4,
-        y=frame.y + np.sin(2 * v) + np.cos(frame.g),
-        spread=draw.negative_binomial(2, 2 / (2 + 4 * np.exp(frame.x / 10))),
+        side=np.where(e > 0, "right", "left"),
+        y=frame.y + 2 * bend + np.cos(frame.g) + v * np.sin(frame.g) / 2 + np.cos(frame.h) / 2,
+        yes=draw.binomial(1, chance),
+        wins=draw.binomial(frame.n, chance),
+        count=draw.poisson(4 * np.exp(frame.x / 10 + bend)),
+        size=frame["size"] * np.exp(bend),
+        spread=draw.negative_binomial(2, 2 / (2 + 4 * np.exp(frame.x / 10 + bend))),
         kind=draw.choice(["one", "three", "two"], rows),
     )
 
@@ -131,7 +144,7 @@ class Case(NamedTuple("Case", [(name, object) for name in CHOICES])):
             and (is_panel or self.by or self.solver != "auto" or self.vcov != "classical" or self.cluster),
             "Smooths|Random effects": self.tuned
             and (is_panel or self.responses or is_classes or self.penalty or is_robust or self.is_iterative),
-            "Random effects": self.tuned == "(1 | g)" and (is_glm or self.solver == "qr"),
+            "Random effects": self.tuned in RANDOM and (is_glm or self.solver == "qr"),
         }
         return [pattern for pattern, holds in reasons.items() if holds]
 

@@ -27,7 +27,7 @@ def design(case, rows):
     return named, np.c_[levels, more.get(case.effects, levels[:, :0])]
 
 
-def _row_inputs(case, rows, response):
+def row_inputs(case, rows, response):
     prior = np.ones(len(rows)) * np.asarray({"precision": rows.w, "expression": 1 / rows.n}.get(case.weights, 1))
     trials = rows.n.to_numpy() if case.family == "trials" else 1
     y = rows[response].to_numpy()
@@ -46,7 +46,7 @@ def solution(case, rows, response):
     """A frame of `coef` and `se` by column, and the fitted means."""
     if case.family == "multinomial":
         return _multinomial(case, rows, response)
-    (named, effects), (y, prior, offset) = design(case, rows), _row_inputs(case, rows, response)
+    (named, effects), (y, prior, offset) = design(case, rows), row_inputs(case, rows, response)
     x = fitted = np.c_[named, effects]
     if case.instruments:
         z = np.c_[named.drop(columns="d"), rows.u, rows.e, effects]
@@ -101,7 +101,7 @@ def _meat(case, rows, scores, leverage, left):
 
 
 def _multinomial(case, rows, response):
-    named, (labels, prior, _) = design(case, rows)[0], _row_inputs(case, rows, response)
+    named, (labels, prior, _) = design(case, rows)[0], row_inputs(case, rows, response)
     x, y = named.to_numpy(), pd.get_dummies(labels).iloc[:, 1:]
     penalty = np.diag(np.tile(named.columns != "Intercept", 2) * (case.penalty == "ridge") * RIDGE)
     coef = np.zeros(len(penalty))
@@ -119,7 +119,7 @@ def _multinomial(case, rows, response):
 
 def lasso_misses(case, rows, response, coef):
     """By how much these coefficients miss the optimality conditions of standardised columns; and the fitted means."""
-    x, (y, prior, offset) = design(case, rows)[0].to_numpy(), _row_inputs(case, rows, response)
+    x, (y, prior, offset) = design(case, rows)[0].to_numpy(), row_inputs(case, rows, response)
     mean_of, slope_of, variance_of = _curves(case.family)
     mean, shares = mean_of(x @ coef + offset), prior / prior.sum()
     gradient = (shares * (y - mean) * slope_of(mean) / variance_of(mean)) @ x

@@ -6,7 +6,7 @@ import pytest
 
 import ooreg
 import ooreg.plot
-from tests.combinations.cases import DATA, case_with, fit_of, parts_of, rows_of
+from tests.combinations.cases import DATA, RANDOM, case_with, fit_of, parts_of, rows_of
 from tests.support import close
 
 
@@ -58,7 +58,8 @@ def outcome(action, *arguments):
 @pytest.mark.parametrize("case", [case_with(**SHARED | kind) for kind in KINDS], ids=str)
 def test_members_agree_with_those_of_the_plainest_fit(case, tmp_path):
     fit, response, data = parts_of(case, fit_of(case, tmp_path))[-1]
-    rows, factor = rows_of(case, data), "SAS" if case.penalty else "treatment"
+    # A penalty and a restricted likelihood depend on the contrasts.
+    rows, factor = rows_of(case, data), case.factor if case.penalty or case.tuned in RANDOM else "treatment"
     plainest = case._replace(subset=None, weights=None, by=False, responses=False, stored=None, factor=factor)
     plain = fit_of(plainest, tmp_path, rows, response if case.responses else None)
     new, answered = rows[:60].assign(f=1), 0

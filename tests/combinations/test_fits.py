@@ -1,9 +1,11 @@
-"""Pairs of features agree with a plain dense reference, or are refused by name before any pass."""
+"""Pairs of features agree with a plain dense reference, mgcv or lme4; or are refused by name before any pass."""
+
+import operator
 
 import pytest
 
 import ooreg
-from tests.combinations import reference
+from tests.combinations import reference, tuned_reference
 from tests.combinations.cases import DATA, PLAIN, case_with, covering, every_pair, fit_of, parts_of, regressors, rows_of
 from tests.support import close
 
@@ -14,19 +16,23 @@ def predicted(case, fit, rows):
     return fit.predict(regressors(case, rows).to_numpy(), **({"offset": rows.o} if case.offset else {}))
 
 
-def check_part(case, fit, response, frame, folder):
+def check_tuned(case, fit, rows, response, r):
+    table, expected = tuned_reference.solution(r, case, rows, response)
+    assert fit.converged
+    found = fit.tidy().loc[table.index]
+    close(found.estimate, table.coef, 1e-5, 1e-6)
+    close(found.std_error, table.se, 1e-5)
+    for name, values in expected["members"].items():
+        close(operator.attrgetter(name)(fit), values, 1e-5)
+    return expected["means"]
+
+
+def check_part(case, fit, response, frame, r):
     """This returns the reference's fitted means."""
     rows = rows_of(case, frame)
     assert (fit.nobs, fit.n_dropped) == (len(rows), (frame.x.isna() & ((frame.c == "in") | (not case.subset))).sum())
-    if case.tuned:  # Other tests hold these to R.
-        kept = {name: getattr(case, name) for name in ("offset", "factor", "family", "tuned", "vcov")}
-        weights = None if case.weights == "frequency" else case.weights
-        plain = fit_of(case_with(**kept, weights=weights), folder, frame[frame.c == "in"] if case.subset else frame)
-        if case.weights == "frequency":
-            plain = fit_of(case_with(**kept), folder, rows)
-        close(fit.coef, plain.coef, 1e-5, 1e-6)
-        close([*fit.se, fit.edf, fit.aic], [*plain.se, plain.edf, plain.aic], 1e-5)
-        return plain.predict(rows)
+    if case.tuned:
+        return check_tuned(case, fit, rows, response, r)
     names = ["Intercept", *regressors(case, rows)]
     if case.penalty == "lasso":
         misses, means = reference.lasso_misses(case, rows, response, (fit.coef if case.is_matrix else fit.coef[names]))
@@ -41,10 +47,10 @@ def check_part(case, fit, response, frame, folder):
     return means
 
 
-def check_case(case, folder, frame=DATA, **options):
+def check_case(case, folder, r, frame=DATA, **options):
     fit = fit_of(case, folder, frame, **options)
     for part, response, own in parts_of(case, fit, frame):
-        means, rows = check_part(case, part, response, own, folder), rows_of(case, own)
+        means, rows = check_part(case, part, response, own, r), rows_of(case, own)
         close(predicted(case, part, rows), means, 1e-6, 1e-6)
         if part is not fit:
             together = predicted(case, fit, rows)
@@ -58,7 +64,8 @@ def check_case(case, folder, frame=DATA, **options):
 def test_features_that_go_together_agree_with_the_reference(case, tmp_path, request):
     if case.large:
         request.getfixturevalue("large")
-    check_case(case, tmp_path, client=request.getfixturevalue("cluster") if case.executor == "cluster" else None)
+    client = request.getfixturevalue("cluster") if case.executor == "cluster" else None
+    check_case(case, tmp_path, request.getfixturevalue("r") if case.tuned else None, client=client)
 
 
 def test_the_others_are_refused_by_name_before_any_pass(tmp_path, monkeypatch):
