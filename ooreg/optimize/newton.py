@@ -17,6 +17,8 @@ _MOST_HALVINGS = 40
 _MOST_OVERSHOOT = 0.6
 """How steep the slope at a step's far end may be, against that at its start."""
 _NOISY_GAIN = 100
+_DEEP_CUT = 1e-3
+"""A step that is cut to this share has cost ten passes, so one more may look for the cause."""
 
 
 def newton(
@@ -54,6 +56,9 @@ def newton(
         here = lower_along(stepper, start, step)
         if here is start and step.fallback is not None:
             here = lower_along(stepper, start, step := step.fallback)
+        is_cut = np.linalg.norm(here.position - start.position) < _DEEP_CUT * np.linalg.norm(step.direction)
+        if is_cut and not is_done and objective.is_overflowing(here.position):
+            return Outcome(here, False, history, overflows=True)
         if here is start:
             return Outcome(start, has_converged(objective, step, previous, enough), history)
         previous, earlier = step, extremes
@@ -65,7 +70,8 @@ def _taken(here: Evaluation, step: Step) -> Evaluation:
 
 def lower_along(stepper: Stepper, start: Evaluation, step: Step) -> Evaluation:
     """Halve a step until it lowers the objective. If nothing does, the result is `start`."""
-    share = stepper.objective.safe_share(step.direction)
+    # The observed information knows that a mean far below its response needs only a short step.
+    share = 1.0 if step.is_rescue else stepper.objective.safe_share(step.direction)
     # Rounding in the predictor reaches the value too.
     rounding = start.noise + step.noise + math.sqrt(step.noise * start.value)
     for _ in range(_MOST_HALVINGS if step.fallback is None else 1):

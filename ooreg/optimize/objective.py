@@ -22,7 +22,7 @@ from ooreg.linalg.penalty import Penalty
 from ooreg.optimize.scales import Scales, check_constants
 from ooreg.passes.base import Rows
 from ooreg.passes.columns import ColumnPass, ColumnSums
-from ooreg.passes.extremes import RisePass
+from ooreg.passes.extremes import RisePass, SpanPass
 from ooreg.passes.likelihood import CurvaturePass, GradientPass, Reweighted
 from ooreg.passes.predictor import Predictor
 
@@ -31,6 +31,8 @@ SUFFICIENT_GAIN = 1e-4
 VALUE_NOISE, NO_GAIN = 1e-13, 1e-28
 """Shares of the value: a change that may be rounding in its sum, and a gain that rounding in the gradient can fake."""
 _MOST_RISE = 3
+_NEAR_OVERFLOW = 1.0
+"""In the predictor. Steps that come so near are only halved again and again."""
 _LEAST_INFORMATION = 1e-12
 """Of what a column had at the start."""
 
@@ -166,6 +168,13 @@ class Objective:
             return 1.0
         rise = self.rows.run(RisePass(self.predictor(step))).helps
         return math.log1p(rise) / rise if _MOST_RISE < rise < math.inf else 1.0
+
+    def is_overflowing(self, position: np.ndarray) -> bool:
+        """Whether some mean has grown so large under the log link that a little more would overflow its deviance."""
+        if not self.family.forgives_overshoot:
+            return False
+        highest = self.rows.run(SpanPass(self.predictor(position))).helps
+        return not math.isfinite(self.family.terms(np.array([highest + _NEAR_OVERFLOW]), np.ones(1), None).deviance)
 
     def is_stranded(self, position: np.ndarray) -> bool:
         """Whether some column's means have run so far under the log link that its gradient is zero at no optimum."""

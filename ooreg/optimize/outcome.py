@@ -19,6 +19,10 @@ UNCHECKED_RANK = (
     "Collinearity was not checked. If the design is singular, this is the solution of least norm in scaled columns, "
     "and the rank is overstated."
 )
+_OVERFLOW = (
+    "The likelihood still rises where some fitted means overflow, so the model does not suit these rows. Add an "
+    "intercept if it has none, take logarithms of skewed columns, or use another family."
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,8 @@ class Outcome:
     receding: np.ndarray | None = None
     """Under separation, the direction in which the coefficients run off."""
     condition: float = math.nan
+    overflows: bool = False
+    """Whether it stopped because the means could grow no more."""
 
     def solution(
         self,
@@ -66,9 +72,10 @@ class Outcome:
         )
 
     def _report(self, solver: str) -> str:
+        remedy = _OVERFLOW if self.overflows else "Raise max_iter, add a ridge, or try another solver."
         message = (
             f"The {solver} solver did not converge in {count_of(len(self.history) - 1, 'step')}, so the "
-            "coefficients are not the optimum. Raise max_iter, add a ridge, or try another solver."
+            f"coefficients are not the optimum. {remedy}"
         )
         warn(message, ConvergenceWarning)
         return message

@@ -6,6 +6,7 @@ import numpy as np
 
 from ooreg.blocks.columns import Columns
 from ooreg.errors import SeparationWarning, listing, warn
+from ooreg.families.family import Family
 from ooreg.optimize.objective import Objective
 from ooreg.optimize.steps import Step
 from ooreg.passes.extremes import Extremes, RecessionPass
@@ -21,11 +22,16 @@ SLOWEST_SHRINKING = 20
 MOST_HARM, SHRINKING_HARM, NO_HARM = 1e-4, 0.8, 1e-12
 
 
+def can_recede(family: Family) -> bool:
+    """Under the log link, normal responses that are zero or negative are best fitted by a mean of 0."""
+    return family.can_separate or (family.is_normal and family.link_name == "log")
+
+
 def is_suspect(objective: Objective, position: np.ndarray, step: Step) -> bool:
     """Whether a step is long: in typical rows; or, for a column that is nearly always zero, in the few others."""
     sizes, scales = np.abs(step.direction), objective.scales
     in_few = (sizes * np.sqrt(scales.squares) > _LEAST_MOVE_IN_FEW) & (sizes > LEAST_MOVE * np.abs(position))
-    return objective.family.can_separate and bool(((sizes * scales.reach > LEAST_MOVE) | in_few).any())
+    return can_recede(objective.family) and bool(((sizes * scales.reach > LEAST_MOVE) | in_few).any())
 
 
 def is_flat(objective: Objective, step: Step, previous: Step | None, first_value: float) -> bool:

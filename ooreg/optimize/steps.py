@@ -26,6 +26,10 @@ _NOISE_MARGIN, _MOST_PEARSON = 10, 2
 # several optima the fit ends at R's; and only where it has this share of Fisher's in every direction.
 _NEAR_GAIN, _LEAST_OBSERVED = 0.05, 1e-3
 _PAUSE, _SCORING_STEPS, _OBSERVED_MATRICES = 3, 8, 12
+_MOST_CAUTIOUS_STEPS = 20
+"""Under the log link, a fit that has taken so many steps may need hundreds more, and is rescued."""
+_LEAST_CURVATURE = 1e-8
+"""Of Fisher's information. It bounds a step along a direction in which the likelihood is all but straight."""
 # Newton-CG solves a step to within the root of its progress so far, between these bounds; and tightly at the end.
 _LOOSEST, _LOOSE, _TIGHT, _TIGHTEST = 0.1, 1e-3, 1e-8, 1e-10
 _NEAR_THE_END, _FLAT_GRADIENT, _ROUNDED_GRADIENT = 100, 1e-9, 1e-14
@@ -59,6 +63,10 @@ class Step:
     """For a step by the observed information: Fisher's, to be taken if this one fails at its full length."""
     pause: int = 0
     """For how many more steps the observed information is left alone."""
+    number: int = 0
+    """How many steps came before it."""
+    is_rescue: bool = False
+    """Whether it is by the observed information however far the optimum, and is tried at its full length."""
 
 
 class Stepper(Protocol):
@@ -138,27 +146,40 @@ class DirectStepper:
         assert here.information is not None
         factorisation, _, excess = here.information
         scoring = self._measured(here, factorisation, self.solve(factorisation, here.position))
-        if excess is not None and scoring.gain <= _NEAR_GAIN * here.value:
-            direction = self._observed(factorisation, excess, scoring.direction)
+        family, number = self.objective.family, previous.number + 1 if previous else 0
+        scoring = replace(scoring, number=number)
+        is_rescue = number >= _MOST_CAUTIOUS_STEPS and family.link_name == "log" and not family.is_binary
+        if excess is not None and (is_rescue or scoring.gain <= _NEAR_GAIN * here.value):
+            direction = self._observed(factorisation, excess, scoring.direction, is_rescue)
             if direction is not None:
-                fallback = replace(scoring, pause=_PAUSE)
-                return replace(self._measured(here, factorisation, direction), fallback=fallback)
+                fallback = None if is_rescue else replace(scoring, pause=_PAUSE)
+                step = self._measured(here, factorisation, direction)
+                return replace(step, fallback=fallback, number=number, is_rescue=is_rescue)
         return replace(scoring, pause=max(0, self._pause(previous) - 1))
 
-    def _observed(self, factorisation: Factorisation, excess: Gram, scoring: np.ndarray) -> np.ndarray | None:
-        """The step by the observed information, if that is safely positive: R'(I - M)R d = R'R `scoring`."""
+    def _observed(
+        self, factorisation: Factorisation, excess: Gram, scoring: np.ndarray, is_rescue: bool
+    ) -> np.ndarray | None:
+        """The step by the observed information, if that is safely positive: R'(I - M)R d = R'R `scoring`.
+
+        A rescue makes it positive, by taking the sizes of the eigenvalues of I - M.
+        """
         moved, root = self._moved(factorisation), factorisation.inverse
         with np.errstate(all="ignore"):
             excess = excess.shifted(np.append(factorisation.shift[:-1], 0.0))
             share = np.eye(len(root)) - excess.sandwiched(factorisation.columns.slots, root)
         if not share.size or not np.isfinite(share).all():
             return None
-        try:
-            np.linalg.cholesky(share - _LEAST_OBSERVED * np.eye(len(root)))
-        except np.linalg.LinAlgError:
-            return None
         z = factorisation.r @ np.append(scoring[0] + moved @ scoring, scoring[1:])
-        step = factorisation.solve(np.linalg.solve(share, z))
+        if is_rescue:
+            values, vectors = np.linalg.eigh(share)
+            step = factorisation.solve(vectors @ (z @ vectors / np.maximum(np.abs(values), _LEAST_CURVATURE)))
+        else:
+            try:
+                np.linalg.cholesky(share - _LEAST_OBSERVED * np.eye(len(root)))
+            except np.linalg.LinAlgError:
+                return None
+            step = factorisation.solve(np.linalg.solve(share, z))
         step[:1] -= moved @ step
         return step
 

@@ -29,6 +29,7 @@ from ooreg.linalg.penalty import Penalty
 from ooreg.linalg.projection import Projector, Route
 from ooreg.optimize.edge import NEAR_EDGE, distance_to_edge
 from ooreg.optimize.objective import SUFFICIENT_GAIN, VALUE_NOISE
+from ooreg.optimize.separation import can_recede
 from ooreg.optimize.within import Absorbed, Panel, Within, gram_of, unexplained
 from ooreg.passes.extremes import Extremes, RecessionPass
 from ooreg.passes.likelihood import Likelihood
@@ -186,10 +187,8 @@ class WithinProblem:
 
     def is_flat(self, move: Move, last: Move) -> bool:
         """Whether the likelihood has all but stopped gaining, and only slowly, as it does under separation."""
-        # With a log link, a level of normal responses that are mostly negative is best fitted by a mean of 0.
-        can_recede = self.family.can_separate or (self.family.is_normal and self.family.link_name == "log")
         flat_gain = (_FLAT_GAIN + _FLAT_GAIN_PER_ROW * self.panel.rows.count) * self.row_weight
-        return can_recede and last.gain / _SLOWEST_SHRINKING < move.gain < flat_gain
+        return can_recede(self.family) and last.gain / _SLOWEST_SHRINKING < move.gain < flat_gain
 
     def is_at_edge(self, absorbed: Absorbed, position: Position, share: float) -> bool:
         if self.family.has_unitless_predictor and not self.family.has_edge:
