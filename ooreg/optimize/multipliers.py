@@ -64,8 +64,9 @@ def minimise(criterion: Callable[[np.ndarray], Trial], bounds: Range) -> Optimum
             if trial.value <= here.value + here.noise or np.abs(step).max() < _TOLERANCE:
                 break
             step /= 2
-        if not trial.value <= here.value + here.noise or np.abs(moved - logs).max() < _TOLERANCE:
-            return Optimum(logs, hessian, gain < _NEGLIGIBLE_GAIN + here.noise)
+        is_lower = trial.value <= here.value + here.noise
+        if not is_lower or np.abs(moved - logs).max() < _TOLERANCE:
+            return Optimum(moved if is_lower else logs, hessian, gain < _NEGLIGIBLE_GAIN + here.noise)
         logs, here = moved, trial
     return Optimum(logs, hessian, gain < _NEGLIGIBLE_GAIN + here.noise)
 
