@@ -43,6 +43,8 @@ RESPONSES = {None: "y", "binomial": "yes", "trials": "wins", "poisson": "count",
 RESPONSES |= {"negative_binomial": "spread", "multinomial": "kind"}
 _COSTLY = ("source", "solver", "executor", "checkpoint", "by", "large")
 """These stay plain unless that would miss a pair."""
+_VARIANTS = (*SMOOTHS[1:], *RANDOM[1:])
+"""These are read and solved as the first of their kind is, so they get no case of their own for another route."""
 _TOUCHED = {
     "source": ("subset", "weights", "by", "responses", "penalty", "tuned", "executor", "checkpoint"),
     "vcov": ("weights", "effects", "instruments", "by", "responses", "family", "penalty", "tuned", "cluster", "large"),
@@ -180,6 +182,7 @@ def covering(seed):
         return sum((own, other) not in seen and (other, own) not in seen for other in values.items()) + luck
 
     pairs = [pair for pair in every_pair() if all(set(pair) <= {name, *_TOUCHED.get(name, pair)} for name in pair)]
+    pairs = [pair for pair in pairs if not (pair.get("tuned") in _VARIANTS and set(pair) & set(_COSTLY) - {"by"})]
     for pair in draw.sample(pairs, len(pairs)):
         # Some solvers need a family.
         values = next(filter(is_allowed, (pair, {"family": "binomial"} | pair)), None)
