@@ -6,16 +6,19 @@ Where weights are needed they are the first of the columns. Without any, that is
 from __future__ import annotations
 
 import numpy as np
+from numpy import uintp
 
 from ooreg.blocks.jit import (
     TILE,
     bare_kernel,
     column_tile,
     double_at,
+    inner_bare_kernel,
     inner_kernel,
     inner_summing_kernel,
     kernel,
     raised,
+    set_item,
     summing_kernel,
 )
 
@@ -40,18 +43,41 @@ def pack(columns: np.ndarray, start: int, count: int, shift: np.ndarray, panel: 
                 panel[index, row] = (double_at(address + stride * row, 0) - centre) * panel[0, row]
 
 
-@kernel
-def add_times(columns: np.ndarray, shift: np.ndarray, coef: np.ndarray, out: np.ndarray) -> None:
-    """Add `coef` (columns - shift) to `out`, a row of each for each product."""
-    scratch = np.empty(2 * TILE)
-    for start in range(0, out.shape[1], len(scratch)):
-        count = min(len(scratch), out.shape[1] - start)
-        for index in range(len(columns)):
-            values, centre = column_tile(columns, index, start, count, scratch), shift[index]
-            for product in range(len(out)):
-                part, factor = out[product, start : start + count], coef[product, index]
+@inner_bare_kernel
+def _gather(columns: np.ndarray, index: int, start: int, count: int, spare: int) -> int:
+    """The address of `count` contiguous values of a column: in place, or else gathered at `spare`."""
+    address, stride = columns[index, 0] + start * columns[index, 1], columns[index, 1]
+    for row in range(0 if stride == 8 else count):
+        set_item(spare, row, double_at(address + row * stride, 0))
+    return address if stride == 8 else spare
+
+
+@bare_kernel
+def add_times(columns: np.ndarray, shift: np.ndarray, coef: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
+    """Add `coef` (columns - shift) to `out`, a row of each for each product.
+
+    Memory is quickest if several columns are read side by side. `work` has a row for each of those four.
+    """
+    spare, apart, whole = np.int64(work.ctypes.data), work.strides[0], len(columns) // 4 * 4
+    for start in range(0, out.shape[1], work.shape[1]):
+        first, count = uintp(start), min(work.shape[1], out.shape[1] - start)
+        for j in range(0, whole, 4):
+            a, b = _gather(columns, j, start, count, spare), _gather(columns, j + 1, start, count, spare + apart)
+            c = _gather(columns, j + 2, start, count, spare + 2 * apart)
+            d = _gather(columns, j + 3, start, count, spare + 3 * apart)
+            at_a, at_b, at_c, at_d = shift[j], shift[j + 1], shift[j + 2], shift[j + 3]
+            for k in range(len(out)):
+                by_a, by_b, by_c, by_d = coef[k, j], coef[k, j + 1], coef[k, j + 2], coef[k, j + 3]
                 for row in range(count):
-                    part[row] += (values[row] - centre) * factor
+                    total = out[k, first + uintp(row)] + (double_at(a, row) - at_a) * by_a
+                    total = total + (double_at(b, row) - at_b) * by_b + (double_at(c, row) - at_c) * by_c
+                    out[k, first + uintp(row)] = total + (double_at(d, row) - at_d) * by_d
+        for j in range(whole, len(columns)):
+            a, at_a = _gather(columns, j, start, count, spare), shift[j]
+            for k in range(len(out)):
+                by_a = coef[k, j]
+                for row in range(count):
+                    out[k, first + uintp(row)] += (double_at(a, row) - at_a) * by_a
 
 
 @kernel

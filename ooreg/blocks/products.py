@@ -22,7 +22,7 @@ _PANEL_CELLS = 1 << 16
 _LEAST_PANEL_ROWS = 512
 _LEAST_ROW_COLUMNS = 12
 _LEAST_CELL_INDICATORS = 3
-_STRIP = 2048
+_STRIP = 1024
 # One sweep for both products is quicker while their two vectors about fit the second-level cache.
 _MOST_FUSED_SLOTS = 1 << 17
 # With more dense columns BLAS is quicker at X M, and with more columns of M whole rows of it should be read at once.
@@ -99,7 +99,7 @@ def _dense_times(block: Block, coefs: np.ndarray, shift: np.ndarray) -> np.ndarr
         from ooreg.blocks import dense_kernels
 
         if (rows := _by_rows(block)) is None:
-            dense_kernels.add_times(addresses(block.dense), shift, slopes, results)
+            dense_kernels.add_times(addresses(block.dense), shift, slopes, np.empty((4, _STRIP)), results)
         else:
             for own, result in zip(slopes, results, strict=True):
                 dense_kernels.add_rows_times(rows, shift, own, result)

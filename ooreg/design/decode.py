@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.linalg.blas import dasum
 
 from ooreg.blocks.block import Block, Engine
 from ooreg.blocks.narrow import NarrowBlock
@@ -106,7 +107,7 @@ class Decoder:
                 if self.subtract_offset and block.offset is not None:
                     others = tuple(own - block.offset for own in block.responses)
                     block = replace(block, y=y - block.offset, offset=None, responses=others)
-                tally.checksum, tally.sums = checksums(block) if self.sums_all else (float(np.abs(y).sum()), tally.sums)
+                tally.checksum, tally.sums = checksums(block) if self.sums_all else (_absolute_sum(y), tally.sums)
             yield Decoded(block, tally, batch.borrowed and values.matrix is batch.matrix)
             del batch, values, y, block
 
@@ -217,6 +218,11 @@ class Decoder:
         tally.missing[node.label] = len(rows)
         if node.form != "column" and (count := int(np.count_nonzero(~evaluator.missing_input(node, rows)))):
             tally.undefined[node.label] = count
+
+
+def _absolute_sum(values: np.ndarray) -> float:
+    """BLAS needs no second array for it."""
+    return float(dasum(values)) if len(values) else 0.0
 
 
 def _check_amounts(amounts: np.ndarray, keep: np.ndarray, text: str, role: str, origin: str, *, whole: bool) -> None:

@@ -28,6 +28,8 @@ _CODECS = ("UNCOMPRESSED", "SNAPPY", "ZSTD", "GZIP")
 _TIME_UNITS = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 # A chunk with fewer rows and fewer bytes than these does not repay setting up its buffers.
 _LEAST_ROWS, _LEAST_BYTES = 30_000, 1 << 16
+# Buffers start at these sizes, since the decoder must win back the GIL to ask for more.
+_USUAL_DICTIONARY_BYTES, _USUAL_SCRATCH_BYTES = 1 << 14, 5 << 17
 _ENDING = bytes(range(192, 256))
 """Follows the inflated pages, as the kernels' slack. If it is out of place, a page had another size than it said."""
 
@@ -120,7 +122,11 @@ class PagedColumns:
         cursors["codec"] = [codecs.get(column.codec, kernels.JOINABLE) for column in columns]
         cursors["position"], cursors["end"] = [column.start for column in columns], [column.end for column in columns]
         cursors["rows_left"], cursors["entries"] = self._rows, -1
-        self._scratch, self._work = np.empty(0, np.uint8), kernels.new_work()
+        for column in columns:
+            column.buffers["dictionary"] = pa.py_buffer(np.empty(_USUAL_DICTIONARY_BYTES, np.uint8))
+        cursors["dictionary"] = [column.buffers["dictionary"].address for column in columns]
+        cursors["dictionary_size"] = _USUAL_DICTIONARY_BYTES
+        self._scratch, self._work = np.empty(_USUAL_SCRATCH_BYTES, np.uint8), kernels.new_work()
         self._shared: dict[str, Any] = {}
 
     @property

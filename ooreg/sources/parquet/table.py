@@ -87,6 +87,7 @@ class ParquetTable(FileTable):
         )
         parts: list[tuple[File, Partition]] = []
         largest, room = max(group_rows(self._footer), default=0), sizing.memory // 4
+        sound = None  # The last schema that had the columns. Most files have the same.
         wanted = [file for file in self.files if shares.get(file.path, 1)]
         for file in fetched(wanted, footer_spans, sizing.memory, lambda file: not is_put_off[file.path]):
             whole = RowGroups(file, None, names, sizing.batch_rows, paged, int(rows_per_byte * file.size) + 1)
@@ -94,9 +95,10 @@ class ParquetTable(FileTable):
                 parts.append((file, SiftedFile(whole, sieves[file.path]) if sieves else whole))
                 continue
             footer = self._footer_of(file)
-            if any(group_rows(footer)):
-                check_columns(footer.schema.to_arrow_schema(), names, file)
             counts = group_rows(footer)
+            if any(counts) and not (sound and footer.schema.equals(sound)):
+                check_columns(footer.schema.to_arrow_schema(), names, file)
+                sound = footer.schema
             largest = max([largest, *counts])
             runs = list(
                 runs_of_at_least(counts, self._sifted[file.path][0] if sieves else [True] * len(counts), target)
