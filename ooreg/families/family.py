@@ -4,7 +4,7 @@
     score         w (y - m) m' / V(m)     minus half the deviance's derivative in eta
     information   w m'^2 / V(m)           Fisher's, as in R
 
-A mean outside the family's range gives a deviance that is not finite. Nothing is clamped.
+A mean outside the family's range gives a deviance that is not finite. Nothing is clamped where it would show.
 """
 
 from __future__ import annotations
@@ -260,6 +260,9 @@ class Family:
         self, eta: np.ndarray, y: np.ndarray, *, compiled: bool, with_bend: bool = True
     ) -> tuple[plain.UnitTerms, Any]:
         """A kernel gives the `bend` for next to nothing. It may be one number."""
+        if self.link_name == "log" and self.can_separate and not self.is_binary and not self.zeros:
+            is_low = eta.min(initial=0.0) < plain.LOG_LEAST_MEAN  # A mean that underflows still fits a zero.
+            eta = np.where(y > 0, eta, np.maximum(eta, plain.LOG_LEAST_MEAN)) if is_low else eta
         if compiled and self.has_kernels:
             from ooreg.families.compiled import unit_terms
 

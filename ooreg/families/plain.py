@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ooreg.families.family import Family
 
 UnitTerms = tuple[np.ndarray, np.ndarray, np.ndarray]
-_LOG_LEAST_MEAN = -700.0
+LOG_LEAST_MEAN = -700.0
 _FAR_BELOW = -0.9
 """Nearer to -1, a relative difference has lost the digits of its ratio."""
 
@@ -40,7 +40,7 @@ def unit_terms(family: Family, eta: np.ndarray, y: np.ndarray) -> UnitTerms:
     else:
         unit, rate = _power_deviance(y, mean, power), slope if power == 0 else slope / mean * mean ** (1 - power)
     if family.zeros:
-        at_zero = 2 * (np.log(mean) - (1 if family.zeros == "floored" else _LOG_LEAST_MEAN))
+        at_zero = 2 * (np.log(mean) - (1 if family.zeros == "floored" else LOG_LEAST_MEAN))
         unit = np.where(y > 0, unit, np.maximum(at_zero, 0.0))
     return unit, (y - mean) * rate, slope * rate
 
@@ -78,7 +78,7 @@ def _power_deviance(y: np.ndarray, mean: np.ndarray, power: float) -> np.ndarray
     if power == 2:
         return 2 * ((y - mean) / mean - _log_ratio(1.0, y, mean))
     if power == 3:
-        return (y - mean) ** 2 / (y * mean**2)
+        return ((y - mean) / mean) ** 2 / y
     log = _log_ratio(1.0, y, mean)
     inner = y / mean * np.expm1((1 - power) * log) / (1 - power) - np.expm1((2 - power) * log) / (2 - power)
     return 2 * mean ** (2 - power) * np.where(y > 0, inner, 1 / (2 - power))
