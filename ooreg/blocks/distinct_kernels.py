@@ -44,8 +44,9 @@ def find_cells(
                         tile[word, row] |= uint64(codes[term, first + row]) << bits
             for row in range(rows):
                 mixed = hashes[row] ^ tile[word, row]
-                mixed = (mixed ^ mixed >> uint64(32)) * uint64(GOLDEN_MULTIPLIER)
                 hashes[row] = (mixed ^ mixed >> uint64(32)) * uint64(GOLDEN_MULTIPLIER)
+        for row in range(rows):
+            hashes[row] = (hashes[row] ^ hashes[row] >> uint64(32)) * uint64(GOLDEN_MULTIPLIER)
         # Most rows find their cell at the first probe. Without branches, those probes all wait for memory at once.
         for row in range(rows):
             cell = index[hashes[row] >> uint64(32) & mask]

@@ -23,15 +23,18 @@ def find_odd(columns: np.ndarray, rows: int, has_nan: np.ndarray, has_infinity: 
 
 @bare_kernel
 def take(sources: np.ndarray, rows: np.ndarray, targets: np.ndarray) -> None:
-    """Copy these rows of each source to its target, which is contiguous and has items of four or eight bytes."""
+    """Copy these rows of each source to its target, which is contiguous and has items of 2, 4 or 8 bytes."""
     for index in range(len(sources)):
         source, stride, target = sources[index, 0], sources[index, 1], targets[index, 0]
         if targets[index, 1] == 8:
             for row in range(len(rows)):
                 copy_bytes(target + 8 * row, source + rows[row] * stride, 8)
-        else:
+        elif targets[index, 1] == 4:
             for row in range(len(rows)):
                 copy_bytes(target + 4 * row, source + rows[row] * stride, 4)
+        else:
+            for row in range(len(rows)):
+                copy_bytes(target + 2 * row, source + rows[row] * stride, 2)
 
 
 @inner_bare_kernel

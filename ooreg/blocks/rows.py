@@ -8,7 +8,7 @@ import numpy as np
 
 from ooreg.blocks.block import addresses
 
-_KERNEL_ITEM_SIZES = {4, 8}
+_KERNEL_ITEM_SIZES = {2, 4, 8}
 
 
 def all_finite(values: np.ndarray) -> bool:

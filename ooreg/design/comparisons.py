@@ -28,8 +28,10 @@ _EQUALITIES = ("==", "!=", "%in%")
 def compare_numbers(head: str, left: Any, right: Any) -> np.ndarray:
     result = np.asarray(COMPARISONS[head](left, right), np.float64)
     for missing in (np.isnan(left), np.isnan(right)):
-        if missing.any():
-            np.copyto(result, np.nan, where=missing)
+        if np.ndim(missing):
+            result[np.flatnonzero(missing)] = np.nan
+        elif missing:
+            result[...] = np.nan
     return result
 
 

@@ -90,7 +90,7 @@ def _foreseen(rows: Rows) -> Triangle | None:
         return None
     try:
         gram = glance.run(GramPass(rows.shape))
-        first = gram.factor(glance.columns(), NO_PENALTY)
+        first = gram.factor(glance.columns(), NO_PENALTY, weighted=rows.weighted, rows=rows.count)
     except DataError:  # A fault in the data comes up again in the pass proper.
         return None
     is_ready = first.contraction > TEN_DIGITS and first.kept.all() and gram.squares().all()
