@@ -137,7 +137,7 @@ def disagreement(fit: Any, model: Model, path: str, period: int | None = None) -
         dense = x.times(whitening)
         dense *= roots[:, None]
         information += dense.T @ dense
-        right += (roots * (eta - offset)[rows] + scores[rows] / roots) @ dense
+        right += (roots * (eta[rows] - offset[rows]) + scores[rows] / roots) @ dense
     slopes = slice(len(whitening) - len(model.slopes), None)
     coef, bread = whitening @ np.linalg.solve(information, right), np.linalg.solve(information, whitening[slopes].T)
     # For each row: its stepped predictor, then how far a unit of its score would move each slope.
