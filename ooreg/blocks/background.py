@@ -63,7 +63,7 @@ class Background:
             stderr=quiet,
             env=os.environ | settings,
             pass_fds=[lock],
-            start_new_session=True,
+            process_group=0,  # Out of reach of Ctrl-C. In a session of its own, Linux would ignore its priority.
         )
 
 

@@ -20,13 +20,14 @@ from ooreg.linalg.factorisation import Factorisation
 from ooreg.optimize.cells import Cells, cells_pass
 from ooreg.optimize.edge import edge_notes
 from ooreg.optimize.exclusion import Exclusion
+from ooreg.optimize.feasible import feasible_near, needs_positive_predictor
 from ooreg.optimize.first_step import FirstSums, SampleFit, Setting, first_step, first_sums
 from ooreg.optimize.newton import newton
 from ooreg.optimize.null_model import WithNullModel
 from ooreg.optimize.objective import Evaluation, Objective
 from ooreg.optimize.outcome import Outcome
 from ooreg.optimize.solution import Solution
-from ooreg.optimize.steps import Stepper
+from ooreg.optimize.steps import DirectStepper, Stepper
 from ooreg.passes.base import Held, Rows, Together
 from ooreg.passes.columns import ColumnPass
 from ooreg.passes.one_sided import SidesPass
@@ -80,6 +81,8 @@ class Problem:
             here = stepper.evaluate(self.guess)
             if self.sampled is not None and not here.value <= self.sampled[1] * _CLEARLY_WORSE:
                 here = stepper.evaluate(self.sampled[0])
+            if not math.isfinite(here.value) and (position := self._feasible(stepper, self.guess)) is not None:
+                here = stepper.evaluate(position)
             if math.isfinite(here.value) and not here.value > self.null.deviance * _CLEARLY_WORSE > 0:
                 return here
         for position in (self.origin, self.guess):
@@ -96,6 +99,10 @@ class Problem:
             f"No starting point keeps every mean within the range of the {family} family with the {family.link_name} "
             f"link. {remedy} another link."
         )
+
+    def _feasible(self, stepper: Stepper, guess: np.ndarray) -> np.ndarray | None:
+        is_wanted = needs_positive_predictor(self.objective.family) and not self.objective.rows.is_small
+        return feasible_near(stepper, guess) if is_wanted and isinstance(stepper, DirectStepper) else None
 
 
 def set_up(rows: Rows, setting: Setting) -> Problem:

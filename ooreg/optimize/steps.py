@@ -19,7 +19,7 @@ from ooreg.passes.tsqr import TrianglePass
 
 _STEP_DIGITS = 1e-4
 """Only the gradient need be accurate. A step with this relative error slows Newton's method very little."""
-_MOST_SQUARES = 1e200
+MOST_SQUARES = 1e200
 _MOST_CHEAP_COLUMNS, _FAR = 500, 1e-3
 _NOISE_MARGIN, _MOST_PEARSON = 10, 2
 # The observed information is used once Fisher's step would gain less than this share of the deviance, so that among
@@ -96,7 +96,7 @@ class DirectStepper:
         state = objective.rows.run(weighted.step(TrianglePass(shape) if by_qr else GramPass(shape), excess))
         with np.errstate(all="ignore"):
             sizes = np.append(state.moments.squares(), state.totals.get("pearson", math.inf))
-        if not math.isfinite(state.totals["deviance"]) or not (sizes < _MOST_SQUARES).all():
+        if not math.isfinite(state.totals["deviance"]) or not (sizes < MOST_SQUARES).all():
             return Evaluation(position, math.inf, position)
         factorisation = state.moments.factor(objective.columns, objective.penalty, reveal=False)
         information = Information(factorisation, weighted, state.excess)

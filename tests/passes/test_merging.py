@@ -24,6 +24,7 @@ from ooreg.passes import (
     columns,
     effects,
     extremes,
+    floored,
     folds,
     gram,
     leverage,
@@ -121,6 +122,7 @@ PASSES = [
     theta.GammaPartPass(1.5),
     theta.MeanPartPass(Family("negative_binomial", "log", 1.5), AT),
     tsqr.TrianglePass(SHAPE),
+    floored.FlooredPass(gram.GramPass(SHAPE), Family("tweedie", "inverse", 1.5), AT, 0.1),
     working.WorkingPass(gram.GramPass(SHAPE), Family("tweedie", "log", 1.5), AT, True, 1e-9),
 ]
 
