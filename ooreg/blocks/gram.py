@@ -78,14 +78,14 @@ def _swept(
 
     width, slots = len(block.dense) + 2, factors.width if len(factors.entries) else 0
     padding = [_ZEROS] * (-(width + len(further)) % LANES)
-    weights = _ONES if block.weights is None else block.weights
-    columns = addresses([_ONES], block.dense, [block.y, *further, *padding, weights])
-    padded, side = len(columns) - 1, width + -width % LANES if with_head else 0
+    weights = [] if block.weights is None else [block.weights]
+    columns = addresses([_ONES], block.dense, [block.y, *further, *padding, *weights])
+    padded, side = len(columns) - len(weights), width + -width % LANES if with_head else 0
     centres = np.zeros(padded)
     centres[1:width] = shift[: width - 1]
     copies = _COPIES if slots * padded <= _MOST_COPIED_SUMS else 1
     head, sums = aligned(side, side), aligned(copies * slots, padded).reshape(copies, slots, padded)
-    work, sources = aligned(2 * padded + 1, _TILE_ROWS), np.empty(len(columns), np.int64)
+    work, sources = aligned(3 * padded + 1, _TILE_ROWS), np.empty(len(columns), np.int64)
     gram_kernels.add_products(columns, centres, block.rows, *factors.parts, work, sources, head, sums)
     return head[:width, :width], sums[0] if copies == 1 else sums.sum(axis=0)
 

@@ -8,7 +8,7 @@ from numpy import uint64, uintp
 from ooreg.blocks.block import LANES
 from ooreg.blocks.factors import CODES, INDICATOR, START, VALUES
 from ooreg.blocks.jit import GOLDEN_MULTIPLIER, bare_kernel, double_at, set_item
-from ooreg.blocks.lanes import LANE_BYTES, add_outer, add_scaled, columns_to_rows
+from ooreg.blocks.lanes import LANE_BYTES, add_outer, add_scaled, columns_to_rows, set_scaled
 
 
 @bare_kernel
@@ -26,15 +26,15 @@ def add_products(
 ) -> None:
     """With Z the columns less their centres: add Z'WZ to the upper triangle of `gram`, and S'WZ to `cross`.
 
-    Z is padded to whole `LANES`, and the weights follow it. `gram` may be for only its first columns. Rows are shared
+    Z is padded to whole `LANES`, and any weights follow it. `gram` may be for only its first columns. Rows are shared
     out among the copies `cross[0]`, `cross[1]`, ..., whose number is a power of two. `work` has room for a tile of
-    rows: twice for each column of Z, and once for the weights. `sources` has room for an address for each column.
+    rows: thrice for each column of Z, and once for the weights. `sources` has room for an address for each column.
     """
     width, tile, mask = len(centres), work.shape[1], len(cross) - 1
     by_rows, spare = np.int64(work.ctypes.data), np.int64(work.ctypes.data) + width * work.strides[0]
     for start in range(0, rows, tile):
         first, count = uintp(start), min(tile, rows - start)
-        for index in range(width + 1):
+        for index in range(len(columns)):
             stride = columns[index, 1]
             source = sources[index] = columns[index, 0] + start * stride
             if stride != 8 or count < tile:  # A whole square is read, which may go beyond the last row.
@@ -44,22 +44,26 @@ def add_products(
         for lane in range(0, width, LANES):
             addresses, shift = np.int64(sources.ctypes.data) + 8 * lane, np.int64(centres.ctypes.data) + 8 * lane
             columns_to_rows(by_rows + lane * work.strides[0], addresses, shift, (count + LANES - 1) // LANES)
-        weights = sources[width]
+        weighted = by_rows
+        if len(columns) > width:
+            weighted, weights = by_rows + (2 * width + 1) * work.strides[0], sources[width]
+            for lane in range(0, width, LANES):
+                for row in range(count):
+                    place = lane * work.strides[0] + LANE_BYTES * row
+                    set_scaled(weighted + place, by_rows + place, double_at(weights, row))
         for down in range(0, len(gram), LANES):
-            lane, left = down, by_rows + down * work.strides[0]
+            lane, left, apart = down, by_rows + down * work.strides[0], tile * LANE_BYTES
             while lane < len(gram):
                 out = np.int64(gram.ctypes.data) + down * gram.strides[0] + 8 * lane
-                right, tiles = by_rows + lane * work.strides[0], (len(gram) - lane) // LANES
-                lane += LANES * add_outer(out, gram.strides[0], left, right, tile * LANE_BYTES, weights, count, tiles)
+                right, tiles = weighted + lane * work.strides[0], (len(gram) - lane) // LANES
+                lane += LANES * add_outer(out, gram.strides[0], left, right, apart, count, tiles, lane == down)
         for entry in range(len(entries)):
             term, scaled = uintp(entries[entry, CODES]), entries[entry, VALUES]
             for lane in range(0, width, LANES):
-                source, apart, stride = by_rows + lane * work.strides[0], cross.strides[0], cross.strides[1]
+                source, apart, stride = weighted + lane * work.strides[0], cross.strides[0], cross.strides[1]
                 target = np.int64(cross.ctypes.data) + entries[entry, START] * stride + 8 * lane
                 for row in range(count):
-                    factor = double_at(weights, row)
-                    if scaled != INDICATOR:
-                        factor *= values[uintp(scaled), first + uintp(row)]
+                    factor = 1.0 if scaled == INDICATOR else values[uintp(scaled), first + uintp(row)]
                     place = np.int64(codes[term, first + uintp(row)]) * stride + (row & mask) * apart
                     add_scaled(target + place, source + LANE_BYTES * row, factor)
 

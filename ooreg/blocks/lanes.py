@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -20,9 +21,9 @@ _MOST_TILES = 3
 """AVX-512 has 32 registers, of which so many squares of sums take 24."""
 
 
-def _in_lanes(builder: Any, value: Any) -> Any:
+def _in_lanes(builder: Any, value: Any, width: int = LANES) -> Any:
     first = builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), width)(None))
 
 
 def _at(builder: Any, type_: Any, address: Any, index: Any = 0) -> Any:
@@ -122,61 +123,61 @@ def columns_to_rows(context: Any, rows: Any, sources: Any, centres: Any, squares
 
 
 @intrinsic
-def permute(context: Any, out: Any, values: Any, order: Any, dtype: Any) -> Any:
-    """Write LANES items of this type, chosen among as many `values` by the bytes of `order`. It is one instruction."""
+def set_scaled(context: Any, out: Any, values: Any, factor: Any) -> Any:
+    """Write `factor` times the LANES doubles at one address to another."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        item = context.get_value_type(dtype.dtype)
-        vector, places = ir.VectorType(item, LANES), builder.bitcast(arguments[2], ir.VectorType(ir.IntType(8), LANES))
-        given, places = builder.load(_at(builder, vector, arguments[1]), align=1), builder.zext(places, vector)
-        chosen = vector(None)
-        for lane in map(_WORD, range(LANES)):
-            value = builder.extract_element(given, builder.extract_element(places, lane))
-            chosen = builder.insert_element(chosen, value, lane)
-        builder.store(chosen, _at(builder, vector, arguments[0]), align=1)
+        out, values, factor = arguments
+        scaled = builder.fmul(_in_lanes(builder, factor), _load(builder, _VECTOR, values))
+        builder.store(scaled, _at(builder, _VECTOR, out), align=8)
         return context.get_dummy_value()
 
-    return types.void(types.int64, types.int64, types.int64, dtype), generate
+    return types.void(types.int64, types.int64, types.float64), generate
 
 
-def _add_outer(builder: Any, arguments: Any, lanes: range, vectors: range) -> None:
-    """Some rows of the result, in some of its vectors. Their sums must all fit in registers."""
-    out, stride, left, right, apart, weights, count = arguments
-    sums = {place: cgutils.alloca_once_value(builder, _VECTOR(None)) for place in itertools.product(lanes, vectors)}
-    tiles = {vector: builder.add(right, builder.mul(apart, _WORD(vector))) for vector in vectors}
+def _add_outer(builder: Any, arguments: Any, width: int, places: Iterable[tuple[int, int]]) -> None:
+    """Each place is a row of the result, and a vector of `width` doubles in it. Their sums must all fit in registers."""
+    out, stride, left, right, apart, count = arguments
+    vector, parts = ir.VectorType(_DOUBLE, width), LANES // width
+    sums = {place: cgutils.alloca_once_value(builder, vector(None)) for place in places}
     with cgutils.for_range(builder, count) as loop:
-        weight = _in_lanes(builder, _load(builder, _DOUBLE, weights, loop.index))
-        weighted = {n: builder.fmul(_load(builder, _VECTOR, tile, loop.index), weight) for n, tile in tiles.items()}
-        row = builder.add(left, builder.mul(loop.index, _WORD(LANE_BYTES)))
-        for (lane, vector), total in sums.items():
-            factor = _in_lanes(builder, _load(builder, _DOUBLE, row, lane))
-            term = builder.fmul(factor, weighted[vector], flags=_MAY_FUSE)
+        row = builder.mul(loop.index, _WORD(LANE_BYTES))
+        for (lane, number), total in sums.items():
+            tile = builder.add(right, builder.mul(apart, _WORD(number // parts)))
+            factor = _in_lanes(builder, _load(builder, _DOUBLE, builder.add(left, row), lane), width)
+            term = builder.fmul(factor, _load(builder, vector, builder.add(tile, row), number % parts), flags=_MAY_FUSE)
             builder.store(builder.fadd(builder.load(total), term, flags=_MAY_FUSE), total)
-    for (lane, vector), total in sums.items():
+    for (lane, number), total in sums.items():
         place = builder.add(out, builder.mul(stride, _WORD(lane)))
-        _add_to(builder, _at(builder, _VECTOR, place, vector), builder.load(total))
+        _add_to(builder, _at(builder, vector, place, number), builder.load(total))
 
 
 @intrinsic
 def add_outer(
-    context: Any, out: Any, stride: Any, left: Any, right: Any, apart: Any, weights: Any, count: Any, tiles: Any
+    context: Any, out: Any, stride: Any, left: Any, right: Any, apart: Any, count: Any, tiles: Any, is_diagonal: Any
 ) -> Any:
-    """Add the weighted outer products of `count` rows, to LANES rows of a matrix that are `stride` bytes apart.
+    """Add the outer products of `count` rows, to LANES rows of a matrix that are `stride` bytes apart.
 
     A tile has LANES doubles for each row. There is one on the `left`. On the `right` are so many `tiles`, `apart` bytes
-    from each other. It takes as many of those as the registers can serve, and gives that number.
+    from each other. It takes as many of those as the registers can serve, and gives that number. If the first lies on
+    the matrix's diagonal, what is below that may be left out.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        *given, tiles = arguments
+        *given, tiles, is_diagonal = arguments
         if "+avx512f" not in context.codegen().magic_tuple()[2]:
-            for first in (0, LANES // 2):
-                _add_outer(builder, given, range(first, first + LANES // 2), range(1))
+            half, places = LANES // 2, list(itertools.product(range(LANES), range(2)))
+            with builder.if_else(is_diagonal) as (diagonal, beside):
+                with diagonal:
+                    _add_outer(builder, given, half, [(lane, number) for lane, number in places if lane // half <= number])
+                with beside:
+                    _add_outer(builder, given, half, places[:LANES])
+                    _add_outer(builder, given, half, places[LANES:])
             return _WORD(1)
         taken = builder.select(builder.icmp_signed("<", tiles, _WORD(_MOST_TILES)), tiles, _WORD(_MOST_TILES))
         for number in range(1, _MOST_TILES + 1):
             with builder.if_then(builder.icmp_signed("==", taken, _WORD(number))):
-                _add_outer(builder, given, range(LANES), range(number))
+                _add_outer(builder, given, LANES, itertools.product(range(LANES), range(number)))
         return taken
 
-    return types.int64(*[types.int64] * 8), generate
+    return types.int64(*[types.int64] * 7, types.boolean), generate

@@ -9,14 +9,14 @@ from numpy import uintp
 
 from ooreg.blocks.block import LANES
 from ooreg.blocks.jit import OptionalKernel, copy_bytes, inner_bare_kernel, item_at, set_item
-from ooreg.blocks.lanes import permute
 from ooreg.blocks.sieve import FLOAT32, FLOAT64, INT64, MISSING, TILE_ROWS
 
 _GATHER_BITS = 0x0102040810204080
 """Times this, eight bytes that are 0 or 1 become the bits of the highest."""
-_IS_DROPPED = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little")
-_ORDERS = np.argsort(_IS_DROPPED, axis=1, kind="stable").astype(np.uint8).view(np.int64).ravel()
-_COUNTS = LANES - _IS_DROPPED.sum(axis=1, dtype=np.int64)
+# For the flags of LANES rows: how many are dropped before the first complete one, and how long its run is.
+_FLAGS = [f"{flags:0{LANES}b}"[::-1] for flags in range(1 << LANES)]
+_SKIPS = np.array([LANES - len(flags.lstrip("1")) for flags in _FLAGS])
+_RUNS = np.array([len(flags.lstrip("1").partition("1")[0]) for flags in _FLAGS])
 
 
 @inner_bare_kernel
@@ -100,15 +100,21 @@ def _copy_codes(column: Any, tile: int, count: int, done: int) -> bool:
 
 
 @inner_bare_kernel
-def _plan(gaps: int, count: int, orders: int, starts: int) -> int:
-    """For each group of `LANES` rows: the places of its complete ones, and how many came before. Gives their number."""
-    kept = 0
-    for group in range((count + LANES - 1) // LANES):
-        flags = uintp(item_at(gaps, group, np.int64) * _GATHER_BITS) >> uintp(56)
-        set_item(orders, group, _ORDERS[flags])
-        set_item(starts, group, kept)
-        kept += _COUNTS[flags]
-    return kept
+def _plan(gaps: int, count: int, moves: int) -> tuple[int, int]:
+    """List the moves that close the gaps, each of LANES rows from one place to another. A move overwrites what the
+    one before it took beyond its run. Gives their number, and that of the complete rows.
+    """
+    made, kept, row = 0, 0, 0
+    while row < count:
+        length, word = LANES, item_at(gaps + row, 0, np.int64)
+        if word:
+            flags = uintp(word * _GATHER_BITS) >> uintp(56)
+            row, length = row + _SKIPS[flags], _RUNS[flags]
+        length = max(0, min(length, count - row))
+        set_item(moves, 2 * made, np.int32(row))
+        set_item(moves, 2 * made + 1, np.int32(kept))
+        made, kept, row = made + (length > 0), kept + length, row + length
+    return made, kept
 
 
 @OptionalKernel
@@ -119,13 +125,13 @@ def sift(columns: np.ndarray, rows: int, work: np.ndarray, dropped: np.ndarray) 
     copied only once a row has been dropped. `work` has a tile for each column, and two more.
     """
     tiles, apart, done = np.int64(work.ctypes.data), work.strides[0], 0
-    orders, starts = tiles + len(columns) * apart, tiles + (len(columns) + 1) * apart
+    moves, spare = tiles + len(columns) * apart, tiles + (len(columns) + 1) * apart
     for start in range(0, rows, TILE_ROWS):
         count, gaps, has_gaps = min(TILE_ROWS, rows - start), np.int64(dropped.ctypes.data) + start, False
+        has_slack = start + count + LANES <= rows  # A move may read beyond its tile.
         for index in range(len(columns)):
             column, before = columns[index], columns[index].missing
-            # Whole groups are read, which in the last tile would go beyond a source's end.
-            column.tile = column.source + 8 * start if column.is_in_place and count == TILE_ROWS else 0
+            column.tile = column.source + 8 * start if column.is_in_place and has_slack else 0
             if not column.tile:
                 column.tile = tiles + index * apart
                 _convert(column, start, count, column.tile)
@@ -133,22 +139,22 @@ def sift(columns: np.ndarray, rows: int, work: np.ndarray, dropped: np.ndarray) 
                 _mark_nulls(column, start, count, column.tile)
             _screen(column, column.tile, count, gaps)
             has_gaps |= column.missing > before
-        kept, groups = (_plan(gaps, count, orders, starts), (count + LANES - 1) // LANES) if has_gaps else (count, 0)
+        made, kept = _plan(gaps, count, moves) if has_gaps else (0, count)
         for index in range(len(columns)):
             column = columns[index]
             tile, target = column.tile, column.target + 8 * done
             if column.are_codes:
-                for group in range(groups):
-                    order, before = item_at(orders, group, np.int64), item_at(starts, group, np.int64)
-                    permute(tile + 4 * before, tile + 4 * LANES * group, order, np.int32)
-                if not _copy_codes(column, tile, kept, done):
+                for move in range(made):
+                    row, place = item_at(moves, 2 * move, np.int32), item_at(moves, 2 * move + 1, np.int32)
+                    copy_bytes(spare + 4 * place, tile + 4 * row, 4 * LANES)
+                if not _copy_codes(column, spare if has_gaps else tile, kept, done):
                     return -1
             elif has_gaps:
                 if column.is_in_place and done == start:
                     copy_bytes(column.target, column.source, 8 * done)
-                for group in range(groups):
-                    order, before = item_at(orders, group, np.int64), item_at(starts, group, np.int64)
-                    permute(target + 8 * before, tile + 8 * LANES * group, order, np.int64)
+                for move in range(made):
+                    row, place = item_at(moves, 2 * move, np.int32), item_at(moves, 2 * move + 1, np.int32)
+                    copy_bytes(target + 8 * place, tile + 8 * row, 8 * LANES)
             elif done < start or not column.is_in_place:
                 copy_bytes(target, tile, 8 * count)
         done += kept
