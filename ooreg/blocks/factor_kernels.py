@@ -18,8 +18,11 @@ from ooreg.blocks.jit import (
     column_tile,
     double_at,
     inner_bare_kernel,
+    item_at,
     kernel,
+    prefetch,
     raised,
+    set_item,
 )
 from ooreg.blocks.lanes import add_scaled
 
@@ -121,7 +124,7 @@ def add_gram(
     A pair with more cells than that would repay goes straight to `table`. The two rows of `scratch` are at least as
     long as the block, and as `slots`.
     """
-    rows = codes.shape[1]
+    rows, corner, places = codes.shape[1], np.int64(table.ctypes.data), np.int64(scratch.ctypes.data)
     for a in range(len(entries)):
         for b in range(a, len(entries)):
             left, right, amounts = uintp(entries[a, CODES]), uintp(entries[b, CODES]), weights
@@ -144,9 +147,15 @@ def add_gram(
                 for other in range(one if a == b else 0, entries[b, MEMBERS]):
                     ours, theirs = uintp(entries[a, START] + one * height), uintp(entries[b, START] + other * breadth)
                     if not is_local:
-                        for row in range(rows):
-                            i, j = slots[ours + codes[left, row]], slots[theirs + codes[right, row]]
-                            table[min(i, j), max(i, j)] += double_at(amounts, row)
+                        for start in range(0, rows, TILE):
+                            for row in range(uintp(start), uintp(min(rows, start + TILE))):
+                                i, j = slots[ours + codes[left, row]], slots[theirs + codes[right, row]]
+                                place = corner + min(i, j) * table.strides[0] + max(i, j) * table.strides[1]
+                                set_item(places, row, place)
+                                prefetch(place)
+                            for row in range(uintp(start), uintp(min(rows, start + TILE))):
+                                place = item_at(places, row, np.int64)
+                                set_item(place, 0, double_at(place, 0) + double_at(amounts, row))
                         continue
                     cell = 0
                     for code in range(height):

@@ -53,10 +53,11 @@ def add_products(
                     set_scaled(weighted + place, by_rows + place, double_at(weights, row))
         for down in range(0, len(gram), LANES):
             lane, left, apart = down, by_rows + down * work.strides[0], tile * LANE_BYTES
+            ahead = np.int64(sources.ctypes.data) + 8 * down
             while lane < len(gram):
                 out = np.int64(gram.ctypes.data) + down * gram.strides[0] + 8 * lane
                 right, tiles = weighted + lane * work.strides[0], (len(gram) - lane) // LANES
-                lane += LANES * add_outer(out, gram.strides[0], left, right, apart, count, tiles, lane == down)
+                lane += LANES * add_outer(out, gram.strides[0], left, right, apart, count, tiles, ahead, lane - down)
         for entry in range(len(entries)):
             term, scaled = uintp(entries[entry, CODES]), entries[entry, VALUES]
             for lane in range(0, width, LANES):

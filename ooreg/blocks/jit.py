@@ -8,6 +8,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -115,6 +116,23 @@ def set_item(context: Any, address: Any, index: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(types.int64, types.int64, value), generate
+
+
+def emit_prefetch(builder: Any, address: Any) -> None:
+    """Ask for a cache line that will soon be needed. A request for memory that is not there does no harm."""
+    flag, pointer = cgutils.int32_t, cgutils.voidptr_t
+    kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+    function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+    builder.call(function, [builder.inttoptr(address, pointer), flag(0), flag(3), flag(1)])  # Data, into every cache
+
+
+@intrinsic
+def prefetch(context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        emit_prefetch(builder, arguments[0])
+        return context.get_dummy_value()
+
+    return types.void(types.int64), generate
 
 
 @intrinsic

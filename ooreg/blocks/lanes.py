@@ -12,6 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ooreg.blocks.block import LANES
+from ooreg.blocks.jit import emit_prefetch
 
 LANE_BYTES = 8 * LANES
 _DOUBLE, _WORD = ir.DoubleType(), ir.IntType(64)
@@ -135,13 +136,16 @@ def set_scaled(context: Any, out: Any, values: Any, factor: Any) -> Any:
     return types.void(types.int64, types.int64, types.float64), generate
 
 
-def _add_outer(builder: Any, arguments: Any, width: int, places: Iterable[tuple[int, int]]) -> None:
-    """Each place is a row of the result, and a vector of `width` doubles in it. Their sums must all fit in registers."""
+def _add_outer(builder: Any, arguments: Any, width: int, places: Iterable[tuple[int, int]], ahead: Any = None) -> None:
+    """A place is a row of the result, and a vector of `width` doubles in it. Their sums must all fit in registers."""
     out, stride, left, right, apart, count = arguments
     vector, parts = ir.VectorType(_DOUBLE, width), LANES // width
     sums = {place: cgutils.alloca_once_value(builder, vector(None)) for place in places}
     with cgutils.for_range(builder, count) as loop:
         row = builder.mul(loop.index, _WORD(LANE_BYTES))
+        if ahead is not None:  # Each row asks for one cache line, of each column in turn.
+            column = _load(builder, _WORD, ahead, builder.and_(loop.index, _WORD(LANES - 1)))
+            emit_prefetch(builder, builder.add(column, builder.mul(builder.add(count, loop.index), _WORD(8))))
         for (lane, number), total in sums.items():
             tile = builder.add(right, builder.mul(apart, _WORD(number // parts)))
             factor = _in_lanes(builder, _load(builder, _DOUBLE, builder.add(left, row), lane), width)
@@ -154,22 +158,34 @@ def _add_outer(builder: Any, arguments: Any, width: int, places: Iterable[tuple[
 
 @intrinsic
 def add_outer(
-    context: Any, out: Any, stride: Any, left: Any, right: Any, apart: Any, count: Any, tiles: Any, is_diagonal: Any
+    context: Any,
+    out: Any,
+    stride: Any,
+    left: Any,
+    right: Any,
+    apart: Any,
+    count: Any,
+    tiles: Any,
+    ahead: Any,
+    skew: Any,
 ) -> Any:
     """Add the outer products of `count` rows, to LANES rows of a matrix that are `stride` bytes apart.
 
     A tile has LANES doubles for each row. There is one on the `left`. On the `right` are so many `tiles`, `apart` bytes
-    from each other. It takes as many of those as the registers can serve, and gives that number. If the first lies on
-    the matrix's diagonal, what is below that may be left out.
+    from each other. It takes as many of those as the registers can serve, and gives that number. The first lies `skew`
+    columns beyond the matrix's diagonal, and what is below that may be left out.
+
+    Meanwhile it fetches the next `count` rows of the LANES columns whose addresses lie at `ahead`.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        *given, tiles, is_diagonal = arguments
+        *given, tiles, ahead, skew = arguments
         if "+avx512f" not in context.codegen().magic_tuple()[2]:
             half, places = LANES // 2, list(itertools.product(range(LANES), range(2)))
-            with builder.if_else(is_diagonal) as (diagonal, beside):
+            upper = [(lane, number) for lane, number in places if lane // half <= number]
+            with builder.if_else(cgutils.is_null(builder, skew)) as (diagonal, beside):
                 with diagonal:
-                    _add_outer(builder, given, half, [(lane, number) for lane, number in places if lane // half <= number])
+                    _add_outer(builder, given, half, upper, ahead)
                 with beside:
                     _add_outer(builder, given, half, places[:LANES])
                     _add_outer(builder, given, half, places[LANES:])
@@ -177,7 +193,7 @@ def add_outer(
         taken = builder.select(builder.icmp_signed("<", tiles, _WORD(_MOST_TILES)), tiles, _WORD(_MOST_TILES))
         for number in range(1, _MOST_TILES + 1):
             with builder.if_then(builder.icmp_signed("==", taken, _WORD(number))):
-                _add_outer(builder, given, LANES, itertools.product(range(LANES), range(number)))
+                _add_outer(builder, given, LANES, itertools.product(range(LANES), range(number)), ahead)
         return taken
 
-    return types.int64(*[types.int64] * 7, types.boolean), generate
+    return types.int64(*[types.int64] * 9), generate

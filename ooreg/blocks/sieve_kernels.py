@@ -13,10 +13,19 @@ from ooreg.blocks.sieve import FLOAT32, FLOAT64, INT64, MISSING, TILE_ROWS
 
 _GATHER_BITS = 0x0102040810204080
 """Times this, eight bytes that are 0 or 1 become the bits of the highest."""
+_LOW_BITS, _HIGH_BITS = np.array([2.0**52, 2.0**84 + 2.0**63]).view(np.int64).tolist()
 # For the flags of LANES rows: how many are dropped before the first complete one, and how long its run is.
 _FLAGS = [f"{flags:0{LANES}b}"[::-1] for flags in range(1 << LANES)]
 _SKIPS = np.array([LANES - len(flags.lstrip("1")) for flags in _FLAGS])
 _RUNS = np.array([len(flags.lstrip("1").partition("1")[0]) for flags in _FLAGS])
+
+
+@inner_bare_kernel
+def _as_double(whole: int) -> float:
+    """Rounded as by a cast, which AVX2 does one at a time. Each half becomes the last bits of a power of two."""
+    low = np.int64(whole & 0xFFFFFFFF | _LOW_BITS).view(np.float64)
+    high = np.int64(whole >> 32 & 0xFFFFFFFF ^ _HIGH_BITS).view(np.float64)
+    return high - (2.0**84 + 2.0**63 + 2.0**52) + low
 
 
 @inner_bare_kernel
@@ -39,7 +48,7 @@ def _convert(column: Any, start: int, count: int, out: int) -> None:
             set_item(out, row, np.float64(item_at(source, start + row, np.float32)))
     elif kind == INT64:
         for row in range(count):
-            set_item(out, row, np.float64(item_at(source, start + row, np.int64)))
+            set_item(out, row, _as_double(item_at(source, start + row, np.int64)))
     else:
         for row in range(count):
             set_item(out, row, np.float64(item_at(source, start + row, np.int32)))

@@ -8,14 +8,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy import uintp
 
 from ooreg.blocks.block import LANES
-from ooreg.blocks.jit import TILE, bare_kernel, column_tile, kernel, raised
+from ooreg.blocks.jit import TILE, bare_kernel, column_tile, emit_prefetch, kernel, raised
 from ooreg.blocks.lanes import add_scaled
 
 _AHEAD = 384
@@ -25,21 +24,16 @@ _STRETCH, _LINE_BYTES = 32, 64
 
 @intrinsic
 def _fetch_ahead(context: Any, data: Any, indices: Any, first: Any, stop: Any) -> Any:
-    """Ask for the entries that lie `_AHEAD` of these. Beside scattered reads, the processor's own guesses fall behind.
-
-    A request beyond the end of an array does no harm.
-    """
+    """Ask for the entries that lie `_AHEAD` of these. Beside scattered reads, the processor's guesses lag."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word, flag, pointer = cgutils.intp_t, cgutils.int32_t, cgutils.voidptr_t
-        kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
-        prefetch = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        word = cgutils.intp_t
         with cgutils.for_range_slice(builder, *arguments[2:], word(_STRETCH)) as (entry, _):
             for array, value in zip(signature.args[:2], arguments, strict=False):
                 start = context.make_array(array)(context, builder, value).data
                 for step in range(0, _STRETCH, 8 * _LINE_BYTES // array.dtype.bitwidth):
-                    address = builder.bitcast(builder.gep(start, [builder.add(entry, word(_AHEAD + step))]), pointer)
-                    builder.call(prefetch, [address, flag(0), flag(3), flag(1)])  # To read, into every cache, as data.
+                    item = builder.gep(start, [builder.add(entry, word(_AHEAD + step))])
+                    emit_prefetch(builder, builder.ptrtoint(item, word))
         return context.get_dummy_value()
 
     return types.void(data, indices, types.uintp, types.uintp), generate

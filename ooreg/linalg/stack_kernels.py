@@ -6,31 +6,14 @@ A matrix is packed: entry (i, j) with i <= j is at j (j + 1) / 2 + i, as a high 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy import uintp
 
-from ooreg.blocks.jit import bare_kernel, fused_multiply_add, inner_bare_kernel
+from ooreg.blocks.jit import bare_kernel, fused_multiply_add, inner_bare_kernel, prefetch
 
 _ROWS_AHEAD, _LINE, _MOST_FETCHED = 8, 64, 1024
 """With many groups, each row's sums are far from the last one's, so their first bytes are asked for ahead of time."""
-
-
-@intrinsic
-def _prefetch(context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        number = ir.IntType(32)
-        type_ = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], type_)
-        builder.call(function, [builder.inttoptr(arguments[0], cgutils.voidptr_t), number(1), number(3), number(1)])
-        return context.get_dummy_value()
-
-    return types.void(types.int64), generate
 
 
 @inner_bare_kernel
@@ -75,7 +58,7 @@ def add_products(
         own, weight = sums[uintp(members[index])], weights[index]
         ahead = np.int64(sums.ctypes.data) + members[min(np.int64(index) + _ROWS_AHEAD, len(members) - 1)] * size
         for address in range(ahead, ahead + min(size, _MOST_FETCHED) + _LINE, _LINE):
-            _prefetch(address)
+            prefetch(address)
         for entry in range(count):
             row[entry] = values[entry, index]
         for entry in range(count):

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ooreg.blocks.jit import kernel
+from ooreg.blocks.jit import kernel, prefetch
 
 _LEVEL_BYTES = 32
 _AHEAD = 24
@@ -36,19 +35,6 @@ def _add_four(context: Any, out: Any, values: Any, factor: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(types.int64, types.int64, types.float64), generate
-
-
-@intrinsic
-def _prefetch(context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        number = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        # For reading, into every level of the data cache.
-        builder.call(function, [builder.inttoptr(arguments[0], cgutils.voidptr_t), number(0), number(3), number(1)])
-        return context.get_dummy_value()
-
-    return types.void(types.int64), generate
 
 
 @kernel
@@ -91,7 +77,7 @@ def gather(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, x: np.ndar
     source, target = np.int64(x.ctypes.data), np.int64(out.ctypes.data)
     for row in range(len(indptr) - 2, -1, -1):
         for entry in range(indptr[row + 1] - 1, indptr[row] - 1, -1):
-            _prefetch(source + _LEVEL_BYTES * indices[np.uint64(max(entry - _AHEAD, 0))])
+            prefetch(source + _LEVEL_BYTES * indices[np.uint64(max(entry - _AHEAD, 0))])
             place = source + _LEVEL_BYTES * indices[np.uint64(entry)]
             _add_four(target + _LEVEL_BYTES * row, place, data[np.uint64(entry)])
 
@@ -105,7 +91,7 @@ def scatter(
     for row in range(len(indptr) - 1):
         scale = scales[row]
         for entry in range(indptr[row], indptr[row + 1]):
-            _prefetch(target + _LEVEL_BYTES * indices[np.uint64(min(entry + _AHEAD, last))])
+            prefetch(target + _LEVEL_BYTES * indices[np.uint64(min(entry + _AHEAD, last))])
             place = target + _LEVEL_BYTES * indices[np.uint64(entry)]
             _add_four(place, source + _LEVEL_BYTES * row, scale * data[np.uint64(entry)])
 

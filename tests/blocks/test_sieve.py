@@ -27,7 +27,7 @@ def drawn(random, type_, rows, share, skipped):
     types=st.lists(st.sampled_from(TYPES), min_size=1, max_size=4),
     coded=st.lists(st.sampled_from(TYPES[2:]), max_size=2),
     rows=st.sampled_from([1, 7, 8, 9, TILE_ROWS, TILE_ROWS + 1, 3 * TILE_ROWS - 5, 4 * TILE_ROWS]),
-    share=st.sampled_from([0, 0.001, 0.1, 1]),
+    share=st.sampled_from([0, 0.001, 0.1, 0.5, 1]),
     skipped=st.sampled_from([0, 3, 13]),
     seed=st.integers(0, 99),
 )
@@ -53,6 +53,14 @@ def test_the_complete_rows(types, coded, rows, share, skipped, seed):
         assert set(np.flatnonzero(~flags)) == set(codes)
     for column, wanted in zip(columns, expected, strict=True):
         assert column.is_missing(np.arange(rows)).tolist() == np.isnan(wanted).tolist()
+
+
+def test_large_integers_round_to_the_nearest_double():
+    random = np.random.default_rng(0)
+    edges = [sign * (2**power + step) for sign in (1, -1) for power in (31, 32, 53, 54, 62) for step in range(-3, 4)]
+    values = [*edges, -(2**63), 2**63 - 1, *(random.integers(-(2**63), 2**63, 999) >> np.arange(999) % 64).tolist()]
+    sifted = sift([as_stored(pa.array([*values, None], pa.int64()))], [np.float64], [None])
+    assert sifted.columns[0].tolist() == list(map(float, values))
 
 
 def test_doubles_without_a_gap_are_not_copied():
