@@ -9,6 +9,8 @@ import numpy as np
 from ooreg.blocks.block import addresses
 
 _KERNEL_ITEM_SIZES = {2, 4, 8}
+_FACTORS, _LEAST_FACTOR = 16, 1e-18
+"""A logarithm takes far longer than a product, and that of so many such factors stays in range."""
 
 
 def all_finite(values: np.ndarray) -> bool:
@@ -25,6 +27,16 @@ def find_odd(columns: Sequence[np.ndarray], *, compiled: bool) -> list[tuple[boo
     has_nan, has_infinity = np.zeros((2, len(columns)), bool)
     row_kernels.find_odd(addresses(columns), len(columns[0]), has_nan, has_infinity)
     return list(zip(has_nan.tolist(), has_infinity.tolist(), strict=True))
+
+
+def log_sum(values: np.ndarray) -> float:
+    """The sum of the logarithms of positive doubles."""
+    if not _LEAST_FACTOR <= values.min(initial=1.0) <= values.max(initial=1.0) <= 1 / _LEAST_FACTOR:
+        return float(np.log(values).sum())
+    whole = len(values) // _FACTORS * _FACTORS
+    return float(
+        np.log(values[:whole].reshape(_FACTORS, whole // _FACTORS).prod(axis=0)).sum() + np.log(values[whole:]).sum()
+    )
 
 
 def take_rows(columns: Sequence[np.ndarray], rows: np.ndarray, *, compiled: bool) -> list[np.ndarray]:

@@ -19,7 +19,7 @@ FLOAT64, FLOAT32, INT64, INT32 = range(4)
 _KINDS = {np.dtype("f8"): FLOAT64, np.dtype("f4"): FLOAT32, np.dtype("i8"): INT64, np.dtype("i4"): INT32}
 _FIELDS = (
     "source kind valid skipped",  # The values, and their bitmap
-    "is_in_place is_finite are_codes table last least",  # As in `Stored`. `last` is the table's last place.
+    "is_in_place is_finite is_weight are_codes table last least",  # As in `Stored`. `last` is the table's last place.
     "target item unseen",  # Where results go, and the bytes of each. A code's flag among `unseen` is cleared.
     "missing is_odd tile",  # The kernel's own: as in `Sifted`, and where the present tile lies
 )
@@ -41,6 +41,8 @@ class Stored(NamedTuple):
     table: np.ndarray | None = None
     """Unless the values are int32 codes already: the code of each from `least` on. The last is for all others."""
     least: int = 0
+    is_weight: bool = False
+    """Whether rows in which it is 0 are left out, though they do not count as incomplete."""
 
     def codes(self, rows: np.ndarray | slice = np.s_[:], *, compiled: bool = False) -> np.ndarray:
         """MISSING has every bit set, so this takes no branch, which nulls at random places would mislead."""
@@ -81,16 +83,15 @@ def sift(columns: Sequence[Stored], types: Sequence[Any], unseen: Sequence[np.nd
     the kernel is still being compiled.
     """
     rows = len(columns[0].values)
-    if all(column.is_finite and not column.are_codes for column in columns):
+    if all(column.is_finite and not (column.are_codes or column.is_weight) for column in columns):
         numbers = [column.values.astype(np.float64, copy=False) for column in columns]
         return Sifted(numbers, [0] * len(columns), [False] * len(columns), np.zeros(rows, bool))
     from ooreg.blocks import sieve_kernels
 
     sources = [_for_kernel(column.values) for column in columns]
-    targets, dropped = [np.empty(rows + LANES, type_) for type_ in types], np.zeros(rows + LANES, bool)
-    dropped[rows:] = True
+    targets, dropped = [np.empty(rows + LANES, type_) for type_ in types], np.zeros(rows, bool)
     records = np.array(list(map(_record, columns, sources, targets, unseen)), COLUMN)
-    work = aligned(len(columns) + 2, TILE_ROWS + LANES, np.empty)
+    work = aligned(len(columns) + 3, TILE_ROWS + LANES, np.empty)
     if (kept := sieve_kernels.sift(records, rows, work, dropped)) is None or kept < 0:
         return None
     for target in targets:
@@ -99,7 +100,7 @@ def sift(columns: Sequence[Stored], types: Sequence[Any], unseen: Sequence[np.nd
         column.values if kept == rows and column.is_in_place else target
         for column, target in zip(columns, targets, strict=True)
     ]
-    return Sifted(results, records["missing"].tolist(), records["is_odd"].astype(bool).tolist(), dropped[:rows])
+    return Sifted(results, records["missing"].tolist(), records["is_odd"].astype(bool).tolist(), dropped)
 
 
 def _for_kernel(values: np.ndarray) -> np.ndarray:
@@ -111,6 +112,6 @@ def _for_kernel(values: np.ndarray) -> np.ndarray:
 def _record(column: Stored, source: np.ndarray, target: np.ndarray, unseen: np.ndarray | None) -> tuple[int, ...]:
     valid, table, flags = (0 if part is None else part.ctypes.data for part in (column.valid, column.table, unseen))
     stored = source.ctypes.data, _KINDS[source.dtype], valid, column.skipped
-    settings = column.is_in_place, column.is_finite, column.are_codes, table
+    settings = column.is_in_place, column.is_finite, column.is_weight, column.are_codes, table
     last = 0 if column.table is None else len(column.table) - 1
     return *stored, *settings, last, column.least, target.ctypes.data, target.itemsize, flags, 0, 0, 0

@@ -91,6 +91,16 @@ def _screen(column: Any, tile: int, count: int, gaps: int) -> None:
 
 
 @inner_bare_kernel
+def _flag_zeros(tile: int, count: int, flags: int) -> bool:
+    zeros = 0
+    for row in range(count):
+        zeros += item_at(tile, row, np.float64) == 0
+    for row in range(count if zeros else 0):
+        set_item(flags, row, np.uint8(item_at(flags, row, np.uint8) | (item_at(tile, row, np.float64) == 0)))
+    return zeros > 0
+
+
+@inner_bare_kernel
 def _copy_codes(column: Any, tile: int, count: int, done: int) -> bool:
     """False if one is unknown."""
     target, unseen, least = column.target, column.unseen, np.int32(0)
@@ -114,6 +124,7 @@ def _plan(gaps: int, count: int, moves: int) -> tuple[int, int]:
     one before it took beyond its run. Gives their number, and that of the complete rows.
     """
     made, kept, row = 0, 0, 0
+    set_item(gaps + count, 0, np.int64(0))
     while row < count:
         length, word = LANES, item_at(gaps + row, 0, np.int64)
         if word:
@@ -128,13 +139,14 @@ def _plan(gaps: int, count: int, moves: int) -> tuple[int, int]:
 
 @OptionalKernel
 def sift(columns: np.ndarray, rows: int, work: np.ndarray, dropped: np.ndarray) -> int:
-    """Gives the number of complete rows, or -1 if one has an unknown code.
+    """Gives the number of complete rows that have weight, or -1 if one has an unknown code.
 
-    `dropped` flags the others, and comes with `LANES` more that are set. Targets have as much spare room. Doubles are
-    copied only once a row has been dropped. `work` has a tile for each column, and two more.
+    `dropped` flags the incomplete rows. Targets have spare room for `LANES` rows. Doubles are copied only once a row
+    has been left out. `work` has a tile for each column, and three more.
     """
     tiles, apart, done = np.int64(work.ctypes.data), work.strides[0], 0
-    moves, spare = tiles + len(columns) * apart, tiles + (len(columns) + 1) * apart
+    moves = tiles + len(columns) * apart
+    spare, unwanted = moves + apart, moves + 2 * apart
     for start in range(0, rows, TILE_ROWS):
         count, gaps, has_gaps = min(TILE_ROWS, rows - start), np.int64(dropped.ctypes.data) + start, False
         has_slack = start + count + LANES <= rows  # A move may read beyond its tile.
@@ -148,7 +160,10 @@ def sift(columns: np.ndarray, rows: int, work: np.ndarray, dropped: np.ndarray) 
                 _mark_nulls(column, start, count, column.tile)
             _screen(column, column.tile, count, gaps)
             has_gaps |= column.missing > before
-        made, kept = _plan(gaps, count, moves) if has_gaps else (0, count)
+        copy_bytes(unwanted, gaps, count)
+        for index in range(len(columns)):
+            has_gaps |= columns[index].is_weight != 0 and _flag_zeros(columns[index].tile, count, unwanted)
+        made, kept = _plan(unwanted, count, moves) if has_gaps else (0, count)
         for index in range(len(columns)):
             column = columns[index]
             tile, target = column.tile, column.target + 8 * done

@@ -12,7 +12,7 @@ from scipy.linalg.blas import dasum
 from ooreg.blocks.block import Block, Engine
 from ooreg.blocks.narrow import NarrowBlock
 from ooreg.blocks.products import kernel_factors
-from ooreg.blocks.rows import tick_off
+from ooreg.blocks.rows import log_sum, tick_off
 from ooreg.blocks.sieve import UNKNOWN
 from ooreg.design.design import Design
 from ooreg.design.evaluate import Evaluator
@@ -138,7 +138,7 @@ class Decoder:
         weights = values.numbers[spec.weights][0] if spec.weights else None
         tally.nobs = float(weights.sum()) if weights is not None and spec.frequency else values.rows
         if weights is not None and not spec.frequency:
-            tally.log_weights = float(np.log(weights).sum())
+            tally.log_weights = log_sum(weights)
         return values, tally
 
     def _screened(
@@ -205,7 +205,7 @@ class Decoder:
                 tally.missing[node.label] = count
             else:
                 self._note_gap(text, complete.gap(text), complete.evaluator, tally)
-        tally.dropped = tally.read - complete.values.rows
+        tally.dropped = int(np.count_nonzero(complete.dropped))
         if (group := self.design.spec.group) and tally.dropped:
             tally.drop_from_groups(complete.codes[group].codes(complete.dropped))
 

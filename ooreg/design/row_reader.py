@@ -45,12 +45,12 @@ class Values:
 
 
 class Complete(NamedTuple):
-    """The complete rows of a batch, and what the others lack."""
+    """The complete rows of a batch whose weight is not zero, and what the incomplete ones lack."""
 
     evaluator: Evaluator
     values: Values
     dropped: np.ndarray
-    """Flags for the other rows."""
+    """Flags for the incomplete rows."""
     missing: dict[str, int]
     """For the expressions that are missing in any row, the most rows in which one of their columns is."""
     unknown: set[str]
@@ -114,6 +114,8 @@ class RowReader:
             return None
         evaluator = self._evaluator(batch, compiled=True)
         numbers = {text: self._stored_numbers(evaluator, text) for text in self._numeric}
+        if (weights := self.design.spec.weights) in numbers:
+            numbers[weights] = [numbers[weights][0]._replace(is_weight=True)]
         codes = self._stored_codes(evaluator)
         plain = list(itertools.chain(*numbers.values()))
         flags = [*[None] * len(plain), *map(unseen.get, codes)]

@@ -12,8 +12,9 @@ from ooreg.errors import BudgetError, DataError, count_of, warn
 from ooreg.families.family import Family
 from ooreg.inference.covariance import MOST_SLOTS_BY_ROOT, Covariance
 from ooreg.linalg.factorisation import TEN_DIGITS, UNIT_ROUNDOFF, Factorisation
+from ooreg.linalg.gram import Gram
 from ooreg.linalg.moments import Moments
-from ooreg.optimize.least_squares import sharpened
+from ooreg.optimize.least_squares import second_gram, sharpened
 from ooreg.optimize.rebasing import can_rebase
 from ooreg.optimize.solution import Solution
 from ooreg.options import format_bytes
@@ -33,10 +34,12 @@ class _Scored(Derived):
 
     def __init__(self, source: Rows, step: MeatPass) -> None:
         super().__init__(source)
-        self.weighted, self._step = True, step
+        self.weighted, self._step, self.saturated = True, step, 0
 
-    def run(self, step: Pass[S]) -> S:
-        return self.source.run(replace(self._step, inner=step)).gram
+    def run(self, step: Pass[S] | None) -> S:
+        state = self.source.run(replace(self._step, inner=step))
+        self.saturated = state.saturated
+        return state.gram
 
 
 def _basis(rows: Rows, solution: Solution, family: Family) -> tuple[SandwichBasis, Factorisation]:
@@ -66,16 +69,22 @@ def robust_meat(
             half[np.ix_(regressors, factorisation.columns.slots)] = factorisation.inverse @ factorisation.inverse.T / 2
             bread = half + half.T, False
         step = MeatPass(step.basis, frequency, int(kind[2]) - 1, *bread)
-    state = rows.run(step)
-    if state.saturated:
-        saturated = count_of(state.saturated, "row has", "rows have")
+    scored, is_at_risk, at_any_cost = _Scored(rows, step), error > TEN_DIGITS and can_rebase(rows), whitener is not None
+    # The basis that suits the fit's own moments mostly suits the meat's, which then need no first pass.
+    moments: Moments | None = (
+        second_gram(scored, factorisation.moments, at_any_cost=at_any_cost) if is_at_risk else None
+    )
+    if moments is None:
+        gram: Gram = scored.run(None)
+        moments = gram
+        if is_at_risk and not scored.saturated:
+            moments = sharpened(scored, gram, at_any_cost=at_any_cost) or gram
+    if scored.saturated:
+        saturated = count_of(scored.saturated, "row has", "rows have")
         warn(f"{kind} is undefined, as {saturated} a leverage of 1 (a level with one row?). Use HC1.")
         return np.full(factorisation.r.shape, math.nan)
-    moments: Moments = state.gram
     if step.basis.whitener is not None:
         return moments.shifted(step.basis.summed_shift).symmetric(np.arange(1, len(factorisation.r) + 1))
-    if error > TEN_DIGITS and can_rebase(rows):
-        moments = sharpened(_Scored(rows, step), state.gram, at_any_cost=whitener is not None) or moments
     return moments.shifted(basis.summed_shift).sandwiched(factorisation.columns.slots, factorisation.inverse)
 
 

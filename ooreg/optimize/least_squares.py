@@ -22,6 +22,7 @@ from ooreg.errors import AccuracyWarning, DataError, warn
 from ooreg.linalg.cholesky import exactly_collinear, lu_coefficients
 from ooreg.linalg.factorisation import ROUNDING, SIX_DIGITS, TEN_DIGITS, UNIT_ROUNDOFF, Factorisation
 from ooreg.linalg.gram import Gram
+from ooreg.linalg.moments import Moments
 from ooreg.linalg.penalty import NO_PENALTY, Penalty
 from ooreg.linalg.triangle import Triangle
 from ooreg.optimize.accuracy import error_of, rss_error, rss_of, warn_if_inaccurate
@@ -35,7 +36,7 @@ from ooreg.passes.tsqr import TrianglePass
 DIRECT = ("cholesky", "lu", "qr")
 _CHEAP_FLOPS, _CHEAP_GRAM_PASSES = 3e10, 400
 _POLISHED_CELLS, _LEAST_POLISHED_CONDITION = 50_000, 10
-_MOST_GLANCED_SLOTS = 300
+_MOST_GLANCED_SLOTS = 600
 _REFINED_TO = TEN_DIGITS / 1000
 
 
@@ -48,15 +49,20 @@ def qr_is_affordable(rows: Rows) -> bool:
     return rows.shape.slots <= _affordable_columns(rows)
 
 
+def second_gram(rows: Rows, guide: Moments, *, at_any_cost: bool = False) -> Triangle | None:
+    """The R factor by a Gram pass in a better basis, where that can serve."""
+    most_weak = rows.shape.slots // 2 if at_any_cost else min(rows.shape.slots // 2, _affordable_columns(rows))
+    return rebased(rows, guide, most_weak) if can_rebase(rows) else None
+
+
 def sharpened(rows: Rows, gram: Gram, *, at_any_cost: bool = False) -> Triangle | None:
     """The same moments from another pass, as an R factor; or None, if that would take very long."""
-    most_weak = rows.shape.slots // 2 if at_any_cost else min(rows.shape.slots // 2, _affordable_columns(rows))
-    with np.errstate(all="ignore"):
-        means = gram.means()
-        if can_rebase(rows) and (triangle := rebased(rows, gram, most_weak)) is not None:
-            return triangle
+    if (triangle := second_gram(rows, gram, at_any_cost=at_any_cost)) is not None:
+        return triangle
     if not at_any_cost and not qr_is_affordable(rows):
         return None
+    with np.errstate(all="ignore"):
+        means = gram.means()
     return rows.run(TrianglePass(rows.shape, means if np.isfinite(means).all() else None))
 
 
@@ -84,8 +90,11 @@ def factorise(rows: Rows, solver: str, penalty: Penalty, *, rank_only: bool = Fa
 
 
 def _foreseen(rows: Rows) -> Triangle | None:
-    """Where the first rows have every level, and show that digits will be at risk, the second Gram pass comes first."""
-    is_narrow = rows.shape.sparse and rows.shape.slots <= _MOST_GLANCED_SLOTS and not rows.shape.partners
+    """Where the first rows show that the second Gram pass will be needed, it comes first.
+
+    If they lack a level, it runs twice. That costs little more than the first Gram pass would have.
+    """
+    is_narrow = rows.shape.sparse and rows.shape.slots <= _MOST_GLANCED_SLOTS
     if not is_narrow or (glance := rows.sample(glance=True)) is None:
         return None
     try:
@@ -93,9 +102,10 @@ def _foreseen(rows: Rows) -> Triangle | None:
         first = gram.factor(glance.columns(), NO_PENALTY, weighted=rows.weighted, rows=rows.count)
     except DataError:  # A fault in the data comes up again in the pass proper.
         return None
-    is_ready = first.contraction > TEN_DIGITS and first.kept.all() and gram.squares().all()
-    with np.errstate(all="ignore"):
-        return rebased(rows, gram, rows.shape.slots // 2) if is_ready and can_rebase(rows) else None
+    # A number within an unseen level could not be centred.
+    is_ready = all(gram.table.diagonal()[start : start + size].all() for _, start, size in rows.shape.partners)
+    is_needed = max(first.contraction, rss_error(first)) > TEN_DIGITS or not _is_counted(rows, first)
+    return second_gram(rows, gram) if is_ready and is_needed else None
 
 
 def _is_counted(rows: Rows, factorisation: Factorisation) -> bool:

@@ -21,7 +21,7 @@ from ooreg.blocks.block import Shape
 from ooreg.blocks.lapack import fold_panel
 from ooreg.linalg.cholesky import factor_skipping
 from ooreg.linalg.factorisation import TINY, UNIT_ROUNDOFF, inverted
-from ooreg.linalg.gram import Gram
+from ooreg.linalg.moments import Moments
 from ooreg.linalg.triangle import Triangle
 from ooreg.passes.base import Rows
 from ooreg.passes.rebased import RebasedPass
@@ -35,7 +35,7 @@ _INFLATION_MARGIN = 20
 _RESOLVED_PIVOT = 1e-14
 _VANISHING = (1e-12, 1e-24)
 """Shares of a square that count as zero: by the first Gram matrix, and by one that was summed with the centres."""
-_NEGLIGIBLE = 1e-18
+_NEGLIGIBLE = 1e-16
 """A residual with this share of its column's square needs no digits of its own."""
 _CHECK_MARGIN = 8
 _MOST_PASSES = 4
@@ -58,14 +58,20 @@ class _Basis:
     residuals: np.ndarray
     """A row of coefficients by slot for each weak one. Among the weak slots, they are a unit triangle."""
 
+    def suits(self, squares: np.ndarray) -> bool:
+        """Whether it has every slot that is not all zeros, and checks none that is."""
+        others = np.delete(squares, np.concatenate([self.strong, self.redundant, self.weak]))
+        return bool(squares[self.redundant].all() and not others.any())
 
-def rebased(rows: Rows, gram: Gram, most_weak: int) -> Triangle | None:
+
+@np.errstate(all="ignore")
+def rebased(rows: Rows, guide: Moments, most_weak: int) -> Triangle | None:
     """None if too many slots are weak, or the passes do not settle.
 
-    `gram` may be of only some rows, if every slot has some of them and there are no numbers within levels.
+    The `guide` only proposes a basis, which the pass checks. So it may be of some of the rows, or under other weights.
     """
-    shape, shift = rows.shape, gram.means()
-    first = _whole(gram.shifted(shift))
+    shape, shift = rows.shape, guide.means()
+    first = _whole(guide.shifted(shift))
     if not np.isfinite(first).all():
         return None
     squares, (own, partners) = np.diag(first).copy(), _partners(shape)
@@ -81,13 +87,18 @@ def rebased(rows: Rows, gram: Gram, most_weak: int) -> Triangle | None:
         check = _check_column(basis, squares)
         step = RebasedPass(shape, shift, centres, np.vstack([check, basis.residuals])[:, :-1])
         matrix = _whole(rows.run(step).shifted(np.append(shift[:-1], np.zeros(len(step.extras)))))
+        if not np.isfinite(matrix).all():
+            break
         slots = np.arange(shape.slots + 1)
         places = np.where(slots > shape.dense, slots + len(basis.weak), slots)
         extras = np.append(shape.dense + 1 + np.arange(len(basis.weak)), -1)
         strong, plain = places[basis.strong], np.ix_(places, places)
-        squares = np.maximum(squares, np.diag(matrix)[places])
+        squares = np.diag(matrix)[places]
+        squares[own] += centres[own] ** 2 * squares[partners]
+        squares[-1] = max(squares[-1], first[-1, -1] * min(1.0, squares[0] / first[0, 0]))
         allowed = (_CHECK_MARGIN * UNIT_ROUNDOFF) ** 2 * (1 + shape.entries) * (check**2 @ squares)
-        if not _is_strong(matrix, strong) or _root(matrix, strong, extras[:1])[-1, -1] ** 2 > allowed:
+        is_apt = basis.suits(squares) and _is_strong(matrix, strong)
+        if not is_apt or _root(matrix, strong, extras[:1])[-1, -1] ** 2 > allowed:
             if not may_sort_again:
                 break
             # These sums are of all the rows, and with the centres. In y's place they have its residual.
@@ -103,9 +114,9 @@ def rebased(rows: Rows, gram: Gram, most_weak: int) -> Triangle | None:
     return None
 
 
-def _whole(gram: Gram) -> np.ndarray:
-    matrix = np.pad(gram.symmetric(np.arange(gram.shape.slots)), (0, 1))
-    matrix[-1] = matrix[:, -1] = np.append(gram.with_response(), gram.head[-1, -1])
+def _whole(moments: Moments) -> np.ndarray:
+    matrix = np.pad(moments.symmetric(np.arange(moments.shape.slots)), (0, 1))
+    matrix[-1] = matrix[:, -1] = np.append(moments.with_response(), moments.squares()[-1])
     return matrix
 
 
@@ -192,7 +203,7 @@ def _triangle(
     count, by_slot = len(basis.strong), np.zeros((len(centres) + 1, len(root)))
     by_slot[basis.strong] = strong = root[:, :count].T
     by_slot[basis.redundant] = basis.multiples.T @ strong
-    left = root[:, count:].T - basis.residuals[:, basis.strong] @ strong
+    left = root[:, count:].T - basis.residuals @ by_slot  # After a second sorting, y's also has redundant slots.
     by_slot[basis.weak] = solve_triangular(basis.residuals[:, basis.weak], left, lower=True, unit_diagonal=True)
     by_slot[own] += centres[own, None] * by_slot[partners]
     lower = np.zeros((len(by_slot), len(by_slot)))

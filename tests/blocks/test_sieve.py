@@ -55,6 +55,21 @@ def test_the_complete_rows(types, coded, rows, share, skipped, seed):
         assert column.is_missing(np.arange(rows)).tolist() == np.isnan(wanted).tolist()
 
 
+@pytest.mark.parametrize("share", [0, 0.01, 0.6])
+@pytest.mark.parametrize("type_", ["f8", "i4"])
+def test_rows_without_weight_are_left_out_but_are_not_incomplete(type_, share):
+    random, rows = np.random.default_rng(0), 3 * TILE_ROWS + 5
+    weights, x = (
+        (random.random(rows) > 0.1).astype(type_),
+        np.where(random.random(rows) < share, np.nan, np.arange(rows)),
+    )
+    weights[:TILE_ROWS] = 2
+    columns = [Stored(weights, is_finite=True, is_weight=True), Stored(x, is_finite=not share)]
+    sifted, kept = sift(columns, [np.float64] * 2, [None] * 2), (weights > 0) & ~np.isnan(x)
+    assert [column.tolist() for column in sifted.columns] == [weights[kept].tolist(), x[kept].tolist()]
+    assert sifted.dropped.tolist() == np.isnan(x).tolist()
+
+
 def test_large_integers_round_to_the_nearest_double():
     random = np.random.default_rng(0)
     edges = [sign * (2**power + step) for sign in (1, -1) for power in (31, 32, 53, 54, 62) for step in range(-3, 4)]

@@ -171,7 +171,8 @@ def test_singletons_are_dropped_as_pyfixest_drops_them(planes):
     import pyfixest
 
     formula, complete = "arr_delay ~ dep_delay | tailnum + dest + hour", planes.dropna()
-    peer = pyfixest.feols(formula, complete, vcov={"CRV1": "dest"}, fixef_rm="singleton")
+    typed = complete.astype({"tailnum": "string", "dest": "string"})
+    peer = pyfixest.feols(formula, typed, vcov={"CRV1": "dest"}, fixef_rm="singleton")
     fit = ooreg.lm(formula, chunks(planes, 3), cluster="dest", singletons="drop")
     assert (fit.nobs, fit.n_singletons) == (peer._N, len(complete) - peer._N)
     close([*fit.coef, *fit.se, *fit.pvalues], [*peer.coef(), *peer.se(), *peer.pvalue()], 1e-5, 1e-12)

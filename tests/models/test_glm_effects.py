@@ -94,7 +94,8 @@ def test_a_real_poisson_panel_is_pyfixests(flights):
     rows = flights[flights.carrier == "FL"].head(900)[["dep_delay", "air_time", "hour", "tailnum", "day", "dest"]]
     rows = rows.assign(late=rows.dep_delay.clip(0) // 10)
     formula = "late ~ air_time + hour | tailnum + day"
-    peer = pyfixest.fepois(formula, rows, vcov={"CRV1": "tailnum"}, fixef_rm="none", iwls_tol=1e-13)
+    typed = rows.astype({"tailnum": "string"})
+    peer = pyfixest.fepois(formula, typed, vcov={"CRV1": "tailnum"}, fixef_rm="none", iwls_tol=1e-13)
     fit = ooreg.glm(formula, chunks(rows, 3), family="poisson", cluster="tailnum")
     assert fit.n_perfect > 0
     assert (fit.nobs, fit.nobs + fit.n_perfect_rows + fit.n_dropped) == (peer._N, len(rows))

@@ -217,6 +217,40 @@ def test_where_the_first_rows_show_the_need_one_pass_keeps_the_digits(r, table, 
     close(fit.rss, rss, 1e-12)
 
 
+FIRST_ROWS = {
+    "alike": lambda rows: rows,
+    "lack a level": lambda rows: rows[rows.dest != "BOS"],
+    "lack a level with a slope": lambda rows: rows[rows.origin != "JFK"],
+    "give a level no weight": lambda rows: rows.assign(w=rows.w * (rows.dest != "BOS")),
+    "nest a factor": lambda rows: rows.assign(
+        origin=np.where(rows.dest < "BN", "EWR", np.where(rows.dest < "C", "JFK", "LGA"))
+    ),
+    "hold a number constant": lambda rows: rows.assign(hour=7),
+    "hold it constant within a level": lambda rows: rows.assign(air_time=rows.air_time.mask(rows.origin == "JFK", 90)),
+    "make two numbers collinear": lambda rows: rows.assign(hour=2 * rows.dep_delay),
+}
+
+
+@pytest.mark.parametrize("case", FIRST_ROWS)
+def test_first_rows_that_mislead_cost_one_pass_and_no_digit(r, table, case, unexpanded, monkeypatch):
+    """The passes are for the levels, the fit and the meat. R gets the years centred, and each row once."""
+    monkeypatch.setattr("ooreg.engine.rows._LEAST_SAMPLE_ROWS", 100)
+    rest = table[table.groupby("dest").dest.transform("size") > 20]
+    first, terms = FIRST_ROWS[case](rest), "dest + hour + dep_delay + air_time * origin"
+    fit = ooreg.lm(f"arr_delay ~ year + I(year^2) + {terms}", [first, *[rest] * 60], weights="w", vcov="HC0")
+    assert fit.passes == 3 if case == "alike" else fit.passes <= 4
+    coef, errors, rss, fitted = r(
+        f"""m <- lm(arr_delay ~ I(year - 2028) + I((year - 2028)^2) + {terms}, d, weights = n * w)
+        half <- (model.matrix(m) * residuals(m) * d$w * sqrt(d$n)) %*% summary(m)$cov.unscaled
+        list(unname(coef(m)), unname(sqrt(colSums(half^2))), deviance(m), unname(head(fitted(m)[d$n > 1], 50)))""",
+        d=pd.concat([first.assign(n=1), rest.assign(n=60)]),
+    )
+    close(fit.se.iloc[2:], errors[2:], 1e-9)
+    close((fit.coef / errors).iloc[2:], np.divide(coef, errors)[2:], 1e-9, 1e-9)
+    close(fit.rss, rss, 1e-12)
+    close(fit.predict(rest.head(50)), fitted, 1e-9, 1e-7)
+
+
 @pytest.mark.parametrize("factor", ["", "+ origin"])
 def test_ill_conditioned_splines_need_no_tsqr_either(r, table, factor, unexpanded):
     terms = f"year + I(year^2) + bs(distance, df=8) + ns(dep_delay, df=6) {factor}"
