@@ -25,7 +25,7 @@ _FIRST_WAIT = 0.25
 _LONGEST_WAIT = 30.0
 _PASSING_STATUSES = (408, 425, 429)
 """Besides the server's own errors, from 500 up."""
-_STAMP_KEYS = "ETag etag generation mtime LastModified last_modified Last-Modified updated created"
+_STAMP_KEYS = "ETag etag generation mtime LastModified last_modified Last-Modified updated"
 _COPY_BYTES = 1 << 22
 
 
@@ -221,7 +221,16 @@ class Store:
         size = entry.info.get("size")
         if size is None:  # The content is made as it is sent, so its time says nothing either.
             return self._copy(entry.path, None)[1], ""
-        return int(size), stamp_in(entry.info)
+        stamp = stamp_in(entry.info)
+        if not stamp and entry.info.get("created"):  # A file that is written over may keep that time.
+            stamp = self.request(entry.path, lambda: self._last_change(entry))
+        return int(size), stamp
+
+    def _last_change(self, entry: Entry) -> str:
+        try:
+            return stamp_in({"mtime": self.filesystem.modified(entry.path)})
+        except NotImplementedError:
+            return stamp_in({"mtime": entry.info["created"]})
 
     def current_stamp(self, path: str) -> tuple[int, str]:
         self.filesystem.invalidate_cache(path)
