@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 import os
 import re
 import threading
@@ -34,6 +35,9 @@ def open_store(url: str, storage_options: Mapping[str, Any], opened: dict[int, S
         in_force = {**fsspec.config.conf.get("s3", {}), **storage_options}.get("config_kwargs") or {}
         storage_options = {**storage_options, "config_kwargs": {"max_pool_connections": MOST_REQUESTS, **in_force}}
     try:
+        is_web = re.match(r"https?://", url)
+        if is_web and "retries" in inspect.signature(fsspec.get_filesystem_class("http").__init__).parameters:
+            storage_options = {"retries": 0, **storage_options}  # They would multiply the store's own.
         filesystem, path = fsspec.core.url_to_fs(url, **storage_options)
     except ImportError as error:
         remedy = "pip install 'ooreg[s3]'" if re.search(r"\bs3a?://", url) else str(error)

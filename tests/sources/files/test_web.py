@@ -102,6 +102,8 @@ def test_a_lasting_failure_is_told_as_it_is(server, status, message):
     server.failures, server.status = math.inf, status
     with pytest.raises(ooreg.OoregError, match=message):
         ooreg.lm("y ~ x", f"{server.url}/a.csv")
+    with server.lock:
+        assert max(server.tries.values()) <= 4
 
 
 def test_half_an_answer_is_never_taken_for_the_whole(server):
